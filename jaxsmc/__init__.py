@@ -21,7 +21,7 @@ _HOMES = {
     "fit_model": "inference.model_fitting",
     "fit_time": "inference.time_fitting",
     "fit_time_many": "inference.batches",
-    "join_hosts": "inference.hosts",
+    "join_hosts": "parallel.hosts",
     "log_likelihood_fn": "inference.differentiable",
     "sample_chain": "inference.chain",
     "sample_paths": "inference.path_sampling",

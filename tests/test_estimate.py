@@ -14,7 +14,7 @@ from plain import GRAPH, assert_mean, cpg_model, graph_model, kmer_model
 
 import jaxsmc
 from jaxsmc import InputError, SamplerError, SamplerWarning, estimate, exact_log_likelihood, models
-from jaxsmc.sampler import smc
+from jaxsmc.solvers.smc.kernel import population as smc
 
 KEY = jax.random.key(0)
 

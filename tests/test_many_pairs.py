@@ -8,8 +8,8 @@ from scipy import optimize
 from jaxsmc import InputError, estimate_many, exact_log_likelihood, fit_model, simulate
 from jaxsmc.inference.checks import Options
 from jaxsmc.inference.path_sampling import draw_paths
-from jaxsmc.inference.path_statistics import log_densities, pool, summarise
 from jaxsmc.inference.problems import prepare
+from jaxsmc.solvers.smc.path_statistics import log_densities, pool, summarise
 
 KEY, MODEL = jax.random.key(8), cpg_model()
 

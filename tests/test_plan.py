@@ -4,8 +4,8 @@ from plain import GRAPH, cpg_model
 
 from jaxsmc import models
 from jaxsmc.paths.pair import encode_pair
-from jaxsmc.sampler.blocks import colour_blocks, find_neighbours, group_blocks
-from jaxsmc.sampler.islands import edge_sites, find_islands, island_partition
+from jaxsmc.solvers.smc.planning.blocks import colour_blocks, find_neighbours, group_blocks
+from jaxsmc.solvers.smc.planning.islands import edge_sites, find_islands, island_partition
 
 
 @pytest.mark.parametrize("count", [1, 2, 7])

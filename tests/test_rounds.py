@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from jaxsmc.inference import hosts
+from jaxsmc.parallel import hosts
 
 
 @pytest.mark.parametrize(

@@ -20,15 +20,15 @@ from scipy.linalg import expm
 
 from jaxsmc import exact_log_likelihood
 from jaxsmc.inference.checks import Options
-from jaxsmc.inference.engine import Engine
 from jaxsmc.inference.histories import list_jumps
 from jaxsmc.inference.problems import prepare
-from jaxsmc.sampler.density import jump_reader
-from jaxsmc.sampler.hazards import tabulate_hazards
-from jaxsmc.sampler.keys import as_key, threefry
-from jaxsmc.sampler.moves import Target, run_moves
-from jaxsmc.sampler.particles import log_ratio, reorder
-from jaxsmc.sampler.resampling import choose_ancestors
+from jaxsmc.solvers.keys import as_key, threefry
+from jaxsmc.solvers.smc.engine import Engine
+from jaxsmc.solvers.smc.kernel.density import jump_reader
+from jaxsmc.solvers.smc.kernel.hazards import tabulate_hazards
+from jaxsmc.solvers.smc.kernel.moves import Target, run_moves
+from jaxsmc.solvers.smc.kernel.particles import log_ratio, reorder
+from jaxsmc.solvers.smc.kernel.resampling import choose_ancestors
 
 
 def one_run(model, x, y, time, **options):

@@ -7,8 +7,8 @@ from plain import cpg_model, kmer_model
 
 from jaxsmc import models
 from jaxsmc.inference.problems import prepare
-from jaxsmc.sampler import unit_rates
-from jaxsmc.sampler.plan import make_plan
+from jaxsmc.solvers.smc.kernel import unit_rates
+from jaxsmc.solvers.smc.planning.plan import make_plan
 
 X = "CGATCGNCGTACGA|CGTTAGCATCGGCA"
 Y = "TGCCCATCATRCAA|TAT-ACTATTGATG"

@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import platformdirs
 
-from jaxsmc.sampler.programs import open_store
+from jaxsmc.solvers.programs import open_store
 
 _EVERY_PROGRAM = {
     "jax_persistent_cache_min_compile_time_secs": 0.0,

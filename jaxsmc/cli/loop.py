@@ -24,10 +24,10 @@ from jaxsmc.cli.plotting import check_plot, save_plot
 from jaxsmc.cli.request import Request
 from jaxsmc.cli.tasks import OK, Job, Report
 from jaxsmc.errors import InputError
-from jaxsmc.inference import hosts
 from jaxsmc.inference.batches import map_pairs
 from jaxsmc.inference.checks import Options
 from jaxsmc.io.records import SequencePair
+from jaxsmc.parallel import hosts
 
 _BYTES_IN_MEMORY = 2**22
 _SMALL_JOB_COLUMNS = 50_000

@@ -12,12 +12,12 @@ import jax
 import numpy as np
 
 from jaxsmc.errors import InputError, SamplerError
-from jaxsmc.inference import hosts
 from jaxsmc.inference.checks import Options, check_time, key_data
-from jaxsmc.inference.devices import confined_to, in_this_precision, num_workers
 from jaxsmc.inference.estimation import estimate
 from jaxsmc.inference.time_fitting import fit_time
 from jaxsmc.models.base import Model, check_model
+from jaxsmc.parallel import hosts
+from jaxsmc.parallel.devices import confined_to, in_this_precision, num_workers
 from jaxsmc.paths.pair import as_text
 
 _AHEAD = 32  # pairs in flight for each thread, so that a slow one does not idle the others

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Pair
-from jaxsmc.sampler.islands import edge_sites
+from jaxsmc.solvers.smc.planning.islands import edge_sites
 
 FAILURE_PROBABILITY = 0.25
 _WARMTH = 2.0  # omega: resampling leaves each particle 2-warm

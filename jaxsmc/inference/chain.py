@@ -9,21 +9,21 @@ from jaxtyping import Array
 
 from jaxsmc.errors import InputError, SamplerError
 from jaxsmc.inference.checks import Options, check_count, check_positive, host_random, report
-from jaxsmc.inference.engine import Engine, as_float, new_seed, tolerable_truncation
-from jaxsmc.inference.evidence import describe_stuck
 from jaxsmc.inference.histories import Histories, list_jumps, make_histories
 from jaxsmc.inference.path_sampling import NO_HISTORY, check_events
 from jaxsmc.inference.problems import prepare
 from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import as_text
-from jaxsmc.sampler.density import jump_reader
-from jaxsmc.sampler.hazards import tabulate_hazards
-from jaxsmc.sampler.keys import as_key
-from jaxsmc.sampler.moves import MoveCounts, Target, run_moves
-from jaxsmc.sampler.particles import Particles, log_ratio
-from jaxsmc.sampler.plan import Plan
-from jaxsmc.sampler.reachability import is_blocked_by_context
-from jaxsmc.sampler.unit_rates import UnitRates
+from jaxsmc.solvers.keys import as_key
+from jaxsmc.solvers.smc.engine import Engine, as_float, new_seed, tolerable_truncation
+from jaxsmc.solvers.smc.evidence import describe_stuck
+from jaxsmc.solvers.smc.kernel.density import jump_reader
+from jaxsmc.solvers.smc.kernel.hazards import tabulate_hazards
+from jaxsmc.solvers.smc.kernel.moves import MoveCounts, Target, run_moves
+from jaxsmc.solvers.smc.kernel.particles import Particles, log_ratio
+from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates
+from jaxsmc.solvers.smc.planning.plan import Plan
+from jaxsmc.solvers.smc.planning.reachability import is_blocked_by_context
 
 
 def sample_chain(

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from jaxsmc.errors import InputError, SamplerWarning
-from jaxsmc.sampler.resampling import SCHEMES
-from jaxsmc.sampler.tempering import MAX_STEPS
+from jaxsmc.solvers.smc.kernel.resampling import SCHEMES
+from jaxsmc.solvers.smc.kernel.tempering import MAX_STEPS
 
 METHODS = ("auto", "paper", "importance")
 MAX_PARTICLES = 2**26

@@ -11,14 +11,14 @@ from jaxtyping import Int
 
 from jaxsmc.inference.bounds import Bounds, paper_bounds, zeta
 from jaxsmc.inference.checks import Options, check_time, host_random, report
-from jaxsmc.inference.curve import Curve
-from jaxsmc.inference.evidence import Evidence, Unreachable
 from jaxsmc.inference.problems import prepare
 from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Columns, Pair
-from jaxsmc.sampler.islands import edge_sites, find_islands, island_partition
-from jaxsmc.sampler.plan import Problem
-from jaxsmc.sampler.survey import hidden_jumps
+from jaxsmc.solvers.smc.curve import Curve
+from jaxsmc.solvers.smc.evidence import Evidence, Unreachable
+from jaxsmc.solvers.smc.planning.islands import edge_sites, find_islands, island_partition
+from jaxsmc.solvers.smc.planning.plan import Problem
+from jaxsmc.solvers.smc.planning.survey import hidden_jumps
 
 _MODEST_RATIO = 3.0
 

@@ -28,19 +28,19 @@ from jaxsmc.inference.checks import (
     key_data,
     report,
 )
-from jaxsmc.inference.engine import as_float, tolerable_truncation
-from jaxsmc.inference.evidence import STUCK_BELOW, Evidence, Unreachable, describe_stuck
 from jaxsmc.inference.problems import prepare, ruled_out
 from jaxsmc.models.base import Model, check_model, is_traced, named_parameters
-from jaxsmc.sampler.density import Terms, jump_reader, leave_in_x
-from jaxsmc.sampler.keys import as_key
-from jaxsmc.sampler.numerics import Data
-from jaxsmc.sampler.particles import score_particles
-from jaxsmc.sampler.plan import Plan, Problem, Settings
-from jaxsmc.sampler.proposal import Draw
-from jaxsmc.sampler.smc import Run, run_population
-from jaxsmc.sampler.tempering import Schedule
-from jaxsmc.sampler.unit_rates import UnitRates, unit_rates
+from jaxsmc.solvers.keys import as_key
+from jaxsmc.solvers.numerics import Data
+from jaxsmc.solvers.smc.engine import as_float, tolerable_truncation
+from jaxsmc.solvers.smc.evidence import STUCK_BELOW, Evidence, Unreachable, describe_stuck
+from jaxsmc.solvers.smc.kernel.density import Terms, jump_reader, leave_in_x
+from jaxsmc.solvers.smc.kernel.particles import score_particles
+from jaxsmc.solvers.smc.kernel.population import Run, run_population
+from jaxsmc.solvers.smc.kernel.proposal import Draw
+from jaxsmc.solvers.smc.kernel.tempering import Schedule
+from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates, unit_rates
+from jaxsmc.solvers.smc.planning.plan import Plan, Problem, Settings
 
 _LEAST_TO_JUDGE = 32  # particles; fewer are noisy by the user's choice
 

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsmc.inference.checks import Options, check_time, host_random, report
-from jaxsmc.inference.evidence import Evidence, Unreachable, move_totals
 from jaxsmc.inference.problems import at_time_zero, prepare
 from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Columns
+from jaxsmc.solvers.smc.evidence import Evidence, Unreachable, move_totals
 
 
 @dataclasses.dataclass(frozen=True)

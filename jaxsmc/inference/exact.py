@@ -13,7 +13,7 @@ from jaxsmc.errors import InputError
 from jaxsmc.inference.checks import check_time
 from jaxsmc.models.base import NOT_FINITE, Model, is_traced
 from jaxsmc.paths.pair import encode_pair
-from jaxsmc.sampler.numerics import repeat, residues_at
+from jaxsmc.solvers.numerics import repeat, residues_at
 
 MAX_STATES = 2**20
 _STEP = 16.0  # expected events in one step of the series

@@ -20,13 +20,13 @@ from tqdm import trange
 from jaxsmc.errors import InputError
 from jaxsmc.inference.batches import map_pairs, usable_pair
 from jaxsmc.inference.checks import Options, check_count, check_positive, host_random, report
-from jaxsmc.inference.engine import new_seed
 from jaxsmc.inference.parameters import Coordinates, detached, profile_information
 from jaxsmc.inference.path_sampling import draw_paths
-from jaxsmc.inference.path_statistics import Statistics, log_densities, pool, summarise
 from jaxsmc.inference.problems import prepare
 from jaxsmc.inference.time_fitting import first_guess
 from jaxsmc.models.base import Model, check_model
+from jaxsmc.solvers.smc.engine import new_seed
+from jaxsmc.solvers.smc.path_statistics import Statistics, log_densities, pool, summarise
 
 _MOST_FOR_ERRORS = 64  # parameters
 _Point = tuple[Array, Array]  # the parameters' coordinates, and log(T / the starting T)

@@ -7,14 +7,14 @@ import numpy as np
 
 from jaxsmc.errors import InputError
 from jaxsmc.inference.checks import Options, check_count, check_time, host_random, report
-from jaxsmc.inference.curve import Sample, log_sum_exp
-from jaxsmc.inference.evidence import Evidence, Unreachable
 from jaxsmc.inference.histories import JUMP, Histories, list_jumps, make_histories
 from jaxsmc.inference.problems import prepare
 from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import as_text
-from jaxsmc.sampler.plan import Problem
-from jaxsmc.sampler.smc import Run
+from jaxsmc.solvers.smc.curve import Sample, log_sum_exp
+from jaxsmc.solvers.smc.evidence import Evidence, Unreachable
+from jaxsmc.solvers.smc.kernel.population import Run
+from jaxsmc.solvers.smc.planning.plan import Problem
 
 _MOST_EVENTS = 2e8
 _BYTES_PER_EVENT = 100

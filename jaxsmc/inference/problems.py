@@ -10,8 +10,8 @@ from jaxsmc.errors import InputError
 from jaxsmc.models.base import Model, is_traced
 from jaxsmc.paths.pair import encode_pair
 from jaxsmc.paths.sites import pad
-from jaxsmc.sampler.density import leave_in_x
-from jaxsmc.sampler.plan import Problem, pose_problem
+from jaxsmc.solvers.smc.kernel.density import leave_in_x
+from jaxsmc.solvers.smc.planning.plan import Problem, pose_problem
 
 
 def prepare(model: Model, x: Any, y: Any) -> Problem:

@@ -8,10 +8,10 @@ from jaxtyping import Bool, Float
 
 from jaxsmc.errors import InputError, SamplerError
 from jaxsmc.inference.checks import Options, check_time, host_random, report
-from jaxsmc.inference.evidence import REACH, Evidence, Unreachable
 from jaxsmc.inference.problems import at_time_zero, prepare
 from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Columns
+from jaxsmc.solvers.smc.evidence import REACH, Evidence, Unreachable
 
 _PROBES = 9
 

@@ -11,15 +11,15 @@ from jaxtyping import Array, Float, Int
 
 from jaxsmc.errors import InputError
 from jaxsmc.inference.checks import check_time, host_random
-from jaxsmc.inference.engine import as_float, new_seed
 from jaxsmc.inference.problems import prepare
 from jaxsmc.models.base import NOT_FINITE, Model
 from jaxsmc.paths.pair import as_text, write_sites
 from jaxsmc.paths.sites import Sites
-from jaxsmc.sampler.density import leave_in_x
-from jaxsmc.sampler.keys import as_key
-from jaxsmc.sampler.numerics import residues_at
-from jaxsmc.sampler.programs import program
+from jaxsmc.solvers.keys import as_key
+from jaxsmc.solvers.numerics import residues_at
+from jaxsmc.solvers.programs import program
+from jaxsmc.solvers.smc.engine import as_float, new_seed
+from jaxsmc.solvers.smc.kernel.density import leave_in_x
 
 _MOST_JUMPS = 1e8
 

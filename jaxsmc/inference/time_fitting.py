@@ -11,11 +11,11 @@ from jaxtyping import Float
 
 from jaxsmc.errors import InputError
 from jaxsmc.inference.checks import Options, check_positive, host_random, report
-from jaxsmc.inference.evidence import REACH, Evidence, Unreachable
 from jaxsmc.inference.problems import prepare
 from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Columns
-from jaxsmc.sampler.plan import Problem
+from jaxsmc.solvers.smc.evidence import REACH, Evidence, Unreachable
+from jaxsmc.solvers.smc.planning.plan import Problem
 
 _SATURATION = 3.0  # substitutions at a typical site
 _POSTERIOR_DROP = 10.0  # nats below the mode, beyond which the posterior is ignored

@@ -15,10 +15,10 @@ from jaxtyping import Array, Float
 
 from jaxsmc.models.base import Model
 from jaxsmc.paths.sites import BASE_BITS, UNKNOWN_BASE, Sites, is_packed
-from jaxsmc.sampler.numerics import batch_size, lookup, residues_at, sum_rows
-from jaxsmc.sampler.programs import program
-from jaxsmc.sampler.units import States
-from jaxsmc.sampler.windows import tabulate_windows
+from jaxsmc.solvers.numerics import batch_size, lookup, residues_at, sum_rows
+from jaxsmc.solvers.programs import program
+from jaxsmc.solvers.smc.kernel.packed_rates import tabulate_windows
+from jaxsmc.solvers.smc.planning.units import States
 
 _LEAST_ENTRIES = 2**14  # Small batches stay in the cache, and those of padding are skipped.
 _REVIVED = 0.05  # of the base rate, for a change that is forbidden in both surroundings

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxsmc.sampler.density import JumpReader, Terms, score_jumps
-from jaxsmc.sampler.hazards import Hazards
-from jaxsmc.sampler.particles import (
+from jaxsmc.solvers.smc.kernel.density import JumpReader, Terms, score_jumps
+from jaxsmc.solvers.smc.kernel.hazards import Hazards
+from jaxsmc.solvers.smc.kernel.particles import (
     Particles,
     capacity_of,
     flatten,
@@ -18,8 +18,8 @@ from jaxsmc.sampler.particles import (
     put,
     take,
 )
-from jaxsmc.sampler.plan import Plan
-from jaxsmc.sampler.proposal import Draw, draw_blocks
+from jaxsmc.solvers.smc.kernel.proposal import Draw, draw_blocks
+from jaxsmc.solvers.smc.planning.plan import Plan
 
 _Tree = TypeVar("_Tree")
 

@@ -18,8 +18,8 @@ from jaxtyping import Array, Float, Int
 from jaxsmc.models.base import Model, RateFunction
 from jaxsmc.paths.jumps import Paths
 from jaxsmc.paths.sites import BASE_BITS, Sites, is_packed
-from jaxsmc.sampler.numerics import batch_size, lookup, repeat, residues_at, row, safe_log, vmap_all
-from jaxsmc.sampler.windows import tabulate_windows
+from jaxsmc.solvers.numerics import batch_size, lookup, repeat, residues_at, row, safe_log, vmap_all
+from jaxsmc.solvers.smc.kernel.packed_rates import tabulate_windows
 
 SLOT_STEP = 4  # slots compared in one kernel; every capacity is a multiple
 

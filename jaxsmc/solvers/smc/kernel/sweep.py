@@ -12,12 +12,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxsmc.sampler.blocks import Blocks
-from jaxsmc.sampler.density import JumpReader
-from jaxsmc.sampler.numerics import Data, lookup, with_row
-from jaxsmc.sampler.particles import Particles, flatten, log_ratio, put, reorder, score_blocks, take
-from jaxsmc.sampler.plan import Settings
-from jaxsmc.sampler.resampling import Weights, equal_weights, note_ess, resample, reweigh
+from jaxsmc.solvers.numerics import Data, lookup, with_row
+from jaxsmc.solvers.smc.kernel.density import JumpReader
+from jaxsmc.solvers.smc.kernel.particles import (
+    Particles,
+    flatten,
+    log_ratio,
+    put,
+    reorder,
+    score_blocks,
+    take,
+)
+from jaxsmc.solvers.smc.kernel.resampling import Weights, equal_weights, note_ess, resample, reweigh
+from jaxsmc.solvers.smc.planning.blocks import Blocks
+from jaxsmc.solvers.smc.planning.plan import Settings
 
 _RESAMPLE_BELOW = 0.85  # ESS fraction
 _LARGEST_INCREMENT = 2.0  # nats from the mean, for one block

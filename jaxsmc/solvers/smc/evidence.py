@@ -9,11 +9,11 @@ from jaxtyping import Bool, Float
 
 from jaxsmc.errors import SamplerError
 from jaxsmc.inference.checks import Options
-from jaxsmc.inference.curve import Curve, Points, Sample
-from jaxsmc.inference.engine import Engine
-from jaxsmc.sampler.plan import Problem
-from jaxsmc.sampler.reachability import is_blocked_by_context
-from jaxsmc.sampler.smc import Run
+from jaxsmc.solvers.smc.curve import Curve, Points, Sample
+from jaxsmc.solvers.smc.engine import Engine
+from jaxsmc.solvers.smc.kernel.population import Run
+from jaxsmc.solvers.smc.planning.plan import Problem
+from jaxsmc.solvers.smc.planning.reachability import is_blocked_by_context
 
 BUDGET_PARTICLES = 2**22
 BUDGET_JUMPS = 2e8  # proposed at one anchor

@@ -8,9 +8,9 @@ from jaxtyping import Float, Int
 
 from jaxsmc.errors import InputError
 from jaxsmc.paths.sites import ragged
-from jaxsmc.sampler.islands import edge_sites
-from jaxsmc.sampler.numerics import Data
-from jaxsmc.sampler.units import Links
+from jaxsmc.solvers.numerics import Data
+from jaxsmc.solvers.smc.planning.islands import edge_sites
+from jaxsmc.solvers.smc.planning.units import Links
 
 
 class Blocks(NamedTuple):

@@ -8,12 +8,12 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsmc.paths.jumps import Paths, empty_paths
-from jaxsmc.sampler.blocks import Blocks
-from jaxsmc.sampler.density import JumpReader, Terms, score_jumps
-from jaxsmc.sampler.hazards import Hazards
-from jaxsmc.sampler.numerics import repeat, row, with_row
-from jaxsmc.sampler.plan import Plan, Settings
-from jaxsmc.sampler.proposal import Draw, draw_blocks
+from jaxsmc.solvers.numerics import repeat, row, with_row
+from jaxsmc.solvers.smc.kernel.density import JumpReader, Terms, score_jumps
+from jaxsmc.solvers.smc.kernel.hazards import Hazards
+from jaxsmc.solvers.smc.kernel.proposal import Draw, draw_blocks
+from jaxsmc.solvers.smc.planning.blocks import Blocks
+from jaxsmc.solvers.smc.planning.plan import Plan, Settings
 
 _Tree = TypeVar("_Tree")
 

@@ -12,14 +12,14 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsmc.models.base import Model
-from jaxsmc.sampler.density import jump_reader
-from jaxsmc.sampler.hazards import Hazards
-from jaxsmc.sampler.moves import MoveCounts, Target, no_moves, run_moves
-from jaxsmc.sampler.numerics import Data, centre, ess_fraction
-from jaxsmc.sampler.particles import flatten, log_ratio, reorder, score_particles
-from jaxsmc.sampler.plan import Plan, Settings
-from jaxsmc.sampler.resampling import note_ess, resample, reweigh
-from jaxsmc.sampler.sweep import Population
+from jaxsmc.solvers.numerics import Data, centre, ess_fraction
+from jaxsmc.solvers.smc.kernel.density import jump_reader
+from jaxsmc.solvers.smc.kernel.hazards import Hazards
+from jaxsmc.solvers.smc.kernel.moves import MoveCounts, Target, no_moves, run_moves
+from jaxsmc.solvers.smc.kernel.particles import flatten, log_ratio, reorder, score_particles
+from jaxsmc.solvers.smc.kernel.resampling import note_ess, resample, reweigh
+from jaxsmc.solvers.smc.kernel.sweep import Population
+from jaxsmc.solvers.smc.planning.plan import Plan, Settings
 
 MAX_STEPS = 1024
 

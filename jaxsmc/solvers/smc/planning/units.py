@@ -7,8 +7,8 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsmc.paths.pair import Pair
 from jaxsmc.paths.sites import Sites
-from jaxsmc.sampler.numerics import Data
-from jaxsmc.sampler.survey import Survey
+from jaxsmc.solvers.numerics import Data
+from jaxsmc.solvers.smc.planning.survey import Survey
 
 # By the size of the unit: the variance of the log weight below which its states do not pay.
 _WORTH_JOINING = {2: 0.0002, 3: 0.01, 4: 0.05}

@@ -16,12 +16,12 @@ from jaxsmc.errors import InputError
 from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Pair
 from jaxsmc.paths.sites import Sites, is_packed, make_sites, pad, ragged
-from jaxsmc.sampler import blocks as blocking
-from jaxsmc.sampler import units as uniting
-from jaxsmc.sampler.grid import Grid, make_grid
-from jaxsmc.sampler.islands import island_partition, line_up
-from jaxsmc.sampler.reachability import fewest_jumps
-from jaxsmc.sampler.survey import Survey, hidden_jumps, survey_pair
+from jaxsmc.solvers.smc.planning import blocks as blocking
+from jaxsmc.solvers.smc.planning import units as uniting
+from jaxsmc.solvers.smc.planning.grid import Grid, make_grid
+from jaxsmc.solvers.smc.planning.islands import island_partition, line_up
+from jaxsmc.solvers.smc.planning.reachability import fewest_jumps
+from jaxsmc.solvers.smc.planning.survey import Survey, hidden_jumps, survey_pair
 
 MAX_CAPACITY = 2048
 _MAX_TABLE_BYTES = 8 * 2**30

@@ -17,8 +17,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxsmc.inference import hosts
-from jaxsmc.sampler.smc import Run, run_population
+from jaxsmc.parallel import hosts
+from jaxsmc.solvers.smc.kernel.population import Run, run_population
 
 _MOST_THREADS = 8
 _MOST_PARTICLES_A_ROUND = 2**18  # for each worker

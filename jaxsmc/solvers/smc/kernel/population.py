@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, UInt32
 
 from jaxsmc.models.base import Model
-from jaxsmc.sampler.density import jump_reader, leave_in_x
-from jaxsmc.sampler.hazards import tabulate_hazards
-from jaxsmc.sampler.keys import as_key
-from jaxsmc.sampler.particles import Particles, draw_particles
-from jaxsmc.sampler.plan import Plan, Settings
-from jaxsmc.sampler.programs import program
-from jaxsmc.sampler.resampling import Weights
-from jaxsmc.sampler.sweep import sweep
-from jaxsmc.sampler.tempering import History, Schedule, first_history, temper
-from jaxsmc.sampler.unit_rates import UnitRates
+from jaxsmc.solvers.keys import as_key
+from jaxsmc.solvers.programs import program
+from jaxsmc.solvers.smc.kernel.density import jump_reader, leave_in_x
+from jaxsmc.solvers.smc.kernel.hazards import tabulate_hazards
+from jaxsmc.solvers.smc.kernel.particles import Particles, draw_particles
+from jaxsmc.solvers.smc.kernel.resampling import Weights
+from jaxsmc.solvers.smc.kernel.sweep import sweep
+from jaxsmc.solvers.smc.kernel.tempering import History, Schedule, first_history, temper
+from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates
+from jaxsmc.solvers.smc.planning.plan import Plan, Settings
 
 
 class Run(NamedTuple):

@@ -12,10 +12,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsmc.paths.jumps import PADDING, Paths, empty_paths, pack_jumps
-from jaxsmc.sampler.hazards import Hazards
-from jaxsmc.sampler.numerics import last_at_most, lookup, with_row
-from jaxsmc.sampler.plan import Plan
-from jaxsmc.sampler.units import States
+from jaxsmc.solvers.numerics import last_at_most, lookup, with_row
+from jaxsmc.solvers.smc.kernel.hazards import Hazards
+from jaxsmc.solvers.smc.planning.plan import Plan
+from jaxsmc.solvers.smc.planning.units import States
 
 
 class Draw(NamedTuple):

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxsmc.sampler.numerics import centre, ess_fraction, last_at_most, lookup
+from jaxsmc.solvers.numerics import centre, ess_fraction, last_at_most, lookup
 
 SCHEMES = ("systematic", "multinomial")
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxsmc.models.base import RateFunction
 from jaxsmc.paths.sites import BASE_BITS
-from jaxsmc.sampler.numerics import lookup
+from jaxsmc.solvers.numerics import lookup
 
 
 class WindowRates(NamedTuple):

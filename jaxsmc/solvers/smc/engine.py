@@ -11,13 +11,13 @@ import numpy as np
 
 from jaxsmc.errors import InputError, SamplerError
 from jaxsmc.inference.checks import Options
-from jaxsmc.inference.curve import Sample
-from jaxsmc.inference.devices import run_populations
 from jaxsmc.models.base import NOT_FINITE
-from jaxsmc.sampler.plan import MAX_CAPACITY, Problem, make_plan
-from jaxsmc.sampler.smc import Run
-from jaxsmc.sampler.tempering import MAX_STEPS, Schedule
-from jaxsmc.sampler.unit_rates import unit_rates
+from jaxsmc.parallel.devices import run_populations
+from jaxsmc.solvers.smc.curve import Sample
+from jaxsmc.solvers.smc.kernel.population import Run
+from jaxsmc.solvers.smc.kernel.tempering import MAX_STEPS, Schedule
+from jaxsmc.solvers.smc.kernel.unit_rates import unit_rates
+from jaxsmc.solvers.smc.planning.plan import MAX_CAPACITY, Problem, make_plan
 
 _MOST_POPULATION_BYTES = 2**30
 _MOST_SINGLE_POPULATION_BYTES = 16 * 2**30

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsmc.sampler.numerics import Data
+from jaxsmc.solvers.numerics import Data
 
 
 class Grid(NamedTuple):

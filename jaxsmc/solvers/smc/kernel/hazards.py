@@ -16,9 +16,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsmc.sampler.numerics import Data, lookup, residues_at, row, sum_rows, with_row
-from jaxsmc.sampler.plan import Plan
-from jaxsmc.sampler.unit_rates import UnitRates
+from jaxsmc.solvers.numerics import Data, lookup, residues_at, row, sum_rows, with_row
+from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates
+from jaxsmc.solvers.smc.planning.plan import Plan
 
 # With fewer expected jumps to go, the hazards have reached their limit, and h could underflow.
 _SHORTEST = 1e-5

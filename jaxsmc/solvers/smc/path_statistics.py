@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxsmc.models.base import Model
 from jaxsmc.paths.sites import pad
-from jaxsmc.sampler.numerics import safe_log
-from jaxsmc.sampler.plan import Problem
+from jaxsmc.solvers.numerics import safe_log
+from jaxsmc.solvers.smc.planning.plan import Problem
 
 
 class Entries(NamedTuple):

@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import Model
 from jaxsmc.paths.sites import Sites
-from jaxsmc.sampler.numerics import batch_size, residues_at
-from jaxsmc.sampler.programs import program
+from jaxsmc.solvers.numerics import batch_size, residues_at
+from jaxsmc.solvers.programs import program
 
 _LARGEST_RATIO = 1000.0  # of two rates, so that a zero rate makes no infinite link
 

@@ -1,0 +1,1 @@
+"""Shares work among threads, devices and hosts."""

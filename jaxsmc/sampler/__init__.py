@@ -1,1 +1,0 @@
-"""The engine: proposals, weights, resampling and moves, in one compiled program."""

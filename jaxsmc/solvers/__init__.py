@@ -1,0 +1,1 @@
+"""The ways to compute a likelihood, and the choice between them."""

@@ -1,0 +1,1 @@
+"""The particle engine: sequential Monte Carlo over substitution paths."""

@@ -1,0 +1,1 @@
+"""What the host decides before a run."""
