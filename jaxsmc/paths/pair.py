@@ -52,7 +52,7 @@ def encode_pair(model: Model, x: Any, y: Any, *, quiet: bool = False) -> Pair:
             f"{len(x_text) * _BYTES_PER_COLUMN / 2**30:.0f} GiB; split the alignment into regions."
         )
     letters = alphabet if isinstance(alphabet, str) else DNA
-    x_codes, y_codes = _codes("x", x_text, letters), _codes("y", y_text, letters)
+    x_codes, y_codes = letter_codes("x", x_text, letters), letter_codes("y", y_text, letters)
     breaks = x_codes == ord(BREAK)
     for position in np.flatnonzero(breaks != (y_codes == ord(BREAK))):
         raise InputError(f"The break '|' at position {position + 1} must stand in both x and y.")
@@ -76,10 +76,7 @@ def encode_pair(model: Model, x: Any, y: Any, *, quiet: bool = False) -> Pair:
         masked=width * int(masked.sum()),
         summed=width * int((~masked & (after.sum(1) > 1)).sum()),
     )
-    contexts = model.contexts(len(column))
-    if breaks.any():
-        chain = np.cumsum(breaks)[column]
-        contexts = np.where(chain[contexts] == chain[:, None], contexts, -1)
+    contexts = contexts_within_chains(model, breaks, column)
     start = np.where(masked, -1, before.argmax(1)).astype(np.int32)
     return Pair(start, after | masked[:, None], contexts, column, columns)
 
@@ -118,7 +115,33 @@ def write_sites(
     return "".join(letters)
 
 
-def _codes(name: str, text: str, letters: str) -> Int[np.ndarray, "column"]:
+def contexts_within_chains(
+    model: Model, breaks: Bool[np.ndarray, "column"], column: Int[np.ndarray, "site"]
+) -> Int[np.ndarray, "site context"]:
+    """The model's contexts, with -1 for a site across a break."""
+    contexts = model.contexts(len(column))
+    if not breaks.any():
+        return contexts
+    chain = np.cumsum(breaks)[column]
+    return np.where(chain[contexts] == chain[:, None], contexts, -1)
+
+
+def codon_meanings(
+    codons: tuple[str, ...], meanings: Bool[np.ndarray, "base 4"]
+) -> Bool[np.ndarray, "site codon"]:
+    """Group bases in threes. A codon may be any that its three letters allow."""
+    bases = np.array([[DNA.index(base) for base in codon] for codon in codons])
+    return np.asarray(meanings.reshape(-1, 3, 4)[:, np.arange(3), bases].all(2))
+
+
+def foreign_codon(codons: Alphabet) -> str:
+    """What a message calls a codon that the alphabet lacks."""
+    sense = sum(amino_acid != "*" for amino_acid in GENETIC_CODE.values())
+    return "stop codon" if len(codons) == sense else "codon outside the alphabet"
+
+
+def letter_codes(name: str, text: str, letters: str) -> Int[np.ndarray, "column"]:
+    """The upper-case ASCII code of each letter, which must be one that the alphabet explains."""
     codes = np.frombuffer(text.encode("utf-32-le", "replace"), np.uint32)
     codes = np.where((codes >= ord("a")) & (codes <= ord("z")), codes - 32, codes)
     codes = np.where(codes < 128, codes, 0).astype(np.uint8)
@@ -134,20 +157,14 @@ def _codes(name: str, text: str, letters: str) -> Int[np.ndarray, "column"]:
 def _as_codons(
     codons: tuple[str, ...], before: np.ndarray, after: np.ndarray, column: np.ndarray, quiet: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Group bases in threes. A codon may be any that its three letters allow."""
     if len(column) % 3:
         raise InputError(
             f"x has {len(column)} bases, which is no multiple of 3; trim it to whole codons."
         )
-    bases = np.array([[DNA.index(base) for base in codon] for codon in codons])
-    before, after = (
-        np.asarray(meaning.reshape(-1, 3, 4)[:, np.arange(3), bases].all(2))
-        for meaning in (before, after)
-    )
+    before, after = codon_meanings(codons, before), codon_meanings(codons, after)
     column = column[::3]
     stop = np.asarray(~before.any(1) | ~after.any(1))
-    sense = sum(amino_acid != "*" for amino_acid in GENETIC_CODE.values())
-    kind = "stop codon" if len(codons) == sense else "codon outside the alphabet"
+    kind = foreign_codon(codons)
     for site in np.flatnonzero(stop[:-1]):
         raise InputError(
             f"{'y' if before[site].any() else 'x'} has an internal {kind} at position "

@@ -1,0 +1,1 @@
+"""What a solver of trees provides, and the choice between the solvers."""
