@@ -32,6 +32,7 @@ class FormatName(StrEnum):
 
 class Method(StrEnum):
     AUTO = "auto"
+    SMC = "smc"
     PAPER = "paper"
     IMPORTANCE = "importance"
 

@@ -14,7 +14,7 @@ from jaxsmc.errors import InputError, SamplerWarning
 from jaxsmc.solvers.smc.kernel.resampling import SCHEMES
 from jaxsmc.solvers.smc.kernel.tempering import MAX_STEPS
 
-METHODS = ("auto", "paper", "importance")
+METHODS = ("auto", "smc", "paper", "importance")
 MAX_PARTICLES = 2**26
 _HOST_BYTES_PER_PARTICLE = 100
 

@@ -31,8 +31,8 @@ from jaxsmc.inference.checks import (
 from jaxsmc.inference.problems import prepare, ruled_out
 from jaxsmc.models.base import Model, check_model, is_traced, named_parameters
 from jaxsmc.solvers.keys import as_key
-from jaxsmc.solvers.numerics import Data
-from jaxsmc.solvers.smc.engine import as_float, tolerable_truncation
+from jaxsmc.solvers.numerics import Data, as_float
+from jaxsmc.solvers.smc.engine import tolerable_truncation
 from jaxsmc.solvers.smc.evidence import STUCK_BELOW, Evidence, Unreachable, describe_stuck
 from jaxsmc.solvers.smc.kernel.density import Terms, jump_reader, leave_in_x
 from jaxsmc.solvers.smc.kernel.particles import score_particles
@@ -40,6 +40,7 @@ from jaxsmc.solvers.smc.kernel.population import Run, run_population
 from jaxsmc.solvers.smc.kernel.proposal import Draw
 from jaxsmc.solvers.smc.kernel.tempering import Schedule
 from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates, unit_rates
+from jaxsmc.solvers.smc.methods import Method
 from jaxsmc.solvers.smc.planning.plan import Plan, Problem, Settings
 
 _LEAST_TO_JUDGE = 32  # particles; fewer are noisy by the user's choice
@@ -114,6 +115,7 @@ def log_likelihood_fn(
             rates if model is default else None,
             # Under the pilot's own model, an ESS far below the pilot's is only an unlucky draw.
             constants._replace(pilot_ess=as_float(0)) if model is default else constants,
+            method=engine.method,
             settings=settings,
             populations=populations,
         )
@@ -156,7 +158,7 @@ def _impossible(problem: Problem, default: Model) -> Callable[..., Array]:
     return log_likelihood
 
 
-@functools.partial(jax.jit, static_argnames=("settings", "populations"))
+@functools.partial(jax.jit, static_argnames=("method", "settings", "populations"))
 def _log_likelihood(
     words: Array,
     time: Array,
@@ -164,6 +166,7 @@ def _log_likelihood(
     rates: UnitRates | None,
     constants: _Constants,
     *,
+    method: Method,
     settings: Settings,
     populations: int,
 ) -> Array:
@@ -175,14 +178,12 @@ def _log_likelihood(
     positive = jnp.where(valid & (time > 0), time, constants.max_time)
     fixed_model, fixed_time = lax.stop_gradient((model, positive))
     if rates is None:
-        rates = unit_rates(
-            fixed_model, plan.sites, plan.states, with_context=settings.method == "auto"
-        )
+        rates = unit_rates(fixed_model, plan.sites, plan.states, with_context=method.layout.guided)
 
     def one_population(seed: Array) -> tuple[Array, Array]:
         run = run_population(
             seed, fixed_time, constants.schedule, fixed_model, plan, rates,
-            settings=settings, keep_paths=True,
+            settings=settings, bridge=method.bridge, keep_paths=True,
         )  # fmt: skip
         return _reweighted(run, model, positive, plan), _symptoms(run)
 
@@ -190,7 +191,9 @@ def _log_likelihood(
     values, symptoms = lax.map(one_population, seeds)
     value = jax.nn.logsumexp(values) - math.log(populations)
     value -= positive * leave_in_x(model, plan.sites).sum()
-    healthy = _is_healthy(symptoms, lax.stop_gradient(values), constants.pilot_ess, settings)
+    healthy = _is_healthy(
+        symptoms, lax.stop_gradient(values), constants.pilot_ess, method, settings
+    )
     value = jnp.where(time > 0, value, _at_zero(model, time, plan, constants.ruled_out))
     # A product, so that the derivatives are NaN as well.
     poison = jnp.where(valid & (healthy | (time == 0)), 1.0, jnp.nan)
@@ -246,11 +249,13 @@ def _symptoms(run: Run) -> Array:
     return jnp.stack([run.truncation, weights.least_ess, variance, stuck.astype(shares.dtype)])
 
 
-def _is_healthy(symptoms: Array, values: Array, pilot_ess: Data, settings: Settings) -> Array:
+def _is_healthy(
+    symptoms: Array, values: Array, pilot_ess: Data, method: Method, settings: Settings
+) -> Array:
     truncation, ess, _, stuck = symptoms.mean(0)
     healthy = truncation <= 2 * tolerable_truncation(settings.num_particles)
     # The other methods are run as asked, however poorly they do.
-    if settings.method != "auto" or settings.num_particles < _LEAST_TO_JUDGE:
+    if not method.adaptive or settings.num_particles < _LEAST_TO_JUDGE:
         return healthy
     variance = jnp.sum(jax.nn.softmax(values) ** 2 * symptoms[:, 2])
     collapsed = (variance > 0.75) | ((ess < pilot_ess / 10) & (variance > 0.05)) | (ess == 0)

@@ -7,9 +7,7 @@ from jaxtyping import Array, Bool, Int
 
 from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Pair
-
-BASE_BITS = 3  # two for the base, and one that marks it unknown
-UNKNOWN_BASE = 4
+from jaxsmc.paths.words import BASE_BITS, UNKNOWN_BASE, placed
 
 
 class Sites(NamedTuple):
@@ -68,13 +66,13 @@ def pack_windows(
     """The bases within twice the radius of each site, leftmost in the lowest bits."""
     radius = contexts.shape[1] // 2
     codes = np.append(np.where(residues < 0, UNKNOWN_BASE, residues), UNKNOWN_BASE)
-    window = codes[:-1] << 2 * radius * BASE_BITS
+    window = placed(codes[:-1], 2 * radius)
     for direction, place in ((-1, radius - 1), (1, radius)) if radius else ():
         # Walking the contexts, rather than the indices, stops at an end or a break.
         following, sites = np.append(contexts[:, place], -1), np.arange(len(residues))
         for distance in range(1, 2 * radius + 1):
             sites = following[sites]
-            window |= codes[sites] << (2 * radius + direction * distance) * BASE_BITS
+            window |= placed(codes[sites], 2 * radius + direction * distance)
     return window.astype(np.int32)
 
 

@@ -41,7 +41,7 @@ def _counters(shape: tuple[int, ...]) -> Array:
 def _random_bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
     left, right = threefry(key, _counters(shape), _BITS)
     if width == 64:
-        return left.astype(jnp.uint64) << 32 | right.astype(jnp.uint64)
+        return (left.astype(jnp.uint64) << 32) | right.astype(jnp.uint64)
     return left.astype(f"uint{width}")
 
 

@@ -112,3 +112,8 @@ def batch_size(length: int, entries_each: int) -> int:
     small = small[length % small == 0]
     divisors = np.append(small, length // small)
     return int(divisors[divisors * entries_each <= 2**22].max(initial=1))
+
+
+def as_float(value: Any) -> np.ndarray:
+    """In the precision that JAX is set to, so that a Python float compiles nothing new."""
+    return np.asarray(value, jnp.result_type(float))

@@ -6,24 +6,22 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsmc.errors import InputError, SamplerError
 from jaxsmc.inference.checks import Options
 from jaxsmc.models.base import NOT_FINITE
 from jaxsmc.parallel.devices import run_populations
+from jaxsmc.solvers.numerics import as_float
 from jaxsmc.solvers.smc.curve import Sample
 from jaxsmc.solvers.smc.kernel.population import Run
-from jaxsmc.solvers.smc.kernel.tempering import MAX_STEPS, Schedule
+from jaxsmc.solvers.smc.kernel.tempering import Schedule
 from jaxsmc.solvers.smc.kernel.unit_rates import unit_rates
+from jaxsmc.solvers.smc.methods import METHODS, Method, make_schedule
 from jaxsmc.solvers.smc.planning.plan import MAX_CAPACITY, Problem, make_plan
 
 _MOST_POPULATION_BYTES = 2**30
 _MOST_SINGLE_POPULATION_BYTES = 16 * 2**30
-_PILOT_ESS = 0.9  # of each step, when a pilot run chooses the temperatures
-_LEAST_STEPS = 4
-_SAFE_ESS = 0.2  # a run with fixed temperatures adds a step only to stay above this
 
 
 class Engine:
@@ -33,11 +31,12 @@ class Engine:
         self, problem: Problem, max_time: float, options: Options, *, shared: bool = True
     ) -> None:
         self.problem, self.options, self.max_time, self._shared = problem, options, max_time, shared
+        self.method = METHODS[options.method]
         asked_to_temper = (options.num_steps or 1) > 1 or options.num_moves is not None
-        self._tempered = options.method == "paper" or asked_to_temper
+        self._tempered = self.method.always_tempered or asked_to_temper
         self._schedules: dict[float, Schedule] = {}
         self._least_capacity = 0
-        self._size = _population_size(options)
+        self._size = _population_size(self.method, options)
         self._replan()
 
     @property
@@ -63,7 +62,7 @@ class Engine:
 
     def temper(self) -> bool:
         """Change to small blocks with temperatures and moves; False if that is not possible."""
-        if self._tempered or self.options.method != "auto" or self.options.num_steps:
+        if self._tempered or not self.method.adaptive or self.options.num_steps:
             return False
         self._tempered = True
         self._schedules.clear()
@@ -126,7 +125,11 @@ class Engine:
         while done < len(jobs):
             shared = (self.problem.model, self.plan, self.rates)
             for run in run_populations(
-                jobs[done:], shared, settings=self.settings, keep_paths=keep_paths
+                jobs[done:],
+                shared,
+                settings=self.settings,
+                bridge=self.method.bridge,
+                keep_paths=keep_paths,
             ):
                 if run.truncation > tolerable_truncation(self.settings.num_particles):
                     self.grow()  # The same seed runs again, so long paths are not selected against.
@@ -139,36 +142,21 @@ class Engine:
         return self.sample(run, time)
 
     def _choose_schedule(self, random: np.random.Generator, time: float) -> Schedule:
-        steps, moves = self.options.num_steps, self.options.num_moves
         if not self._tempered:
-            return _schedule([1], 0, 0)
-        if self.options.method == "paper":
-            if steps is None:
-                # The variance of the log weight grows as beta ** 2; give each step about 1/4 of 1.
-                probe = self._pilot(random, time, _schedule([1], 0, 0)).log_weights
-                variance = probe[np.isfinite(probe)].var() if np.isfinite(probe).any() else 0
-                steps = int(np.clip(4 * variance, 4, 256))
-            moves = self.num_blocks if moves is None else moves
-            return _schedule(np.arange(1, steps + 1) / steps, moves, 0)
-        # From 0, where the sweep only drops impossible paths and whole paths are weighed after it.
-        if steps is not None:
-            return _schedule(np.arange(steps + 1) / steps, 1 if moves is None else moves, 0)
-        pilot = self._pilot(random, time, _schedule([0], moves or 1, _PILOT_ESS))
-        if moves is None:  # enough sweeps for the slowest block to move in many particles
-            slowest = np.min((pilot.accepted + 1) / (pilot.tried + 1))
-            moves = math.ceil(1 / max(3 * slowest, 0.25))
-        # A heavy tail can hide from the pilot, so it is not trusted with very long steps.
-        temperatures = np.union1d([0, 1], pilot.temperatures)
-        if len(temperatures) <= _LEAST_STEPS:
-            temperatures = np.linspace(0, 1, _LEAST_STEPS + 1)
-        return _schedule(temperatures, moves, _SAFE_ESS)
+            return make_schedule([1])
+        return self.method.choose_schedule(
+            lambda schedule: self._pilot(random, time, schedule),
+            self.options.num_steps,
+            self.options.num_moves,
+            self.num_blocks,
+        )
 
     def _replan(self) -> None:
         options, model = self.options, self.problem.model
         plan, settings, self.blocks = make_plan(
             self.problem,
             self.max_time,
-            method=options.method,
+            layout=self.method.layout,
             num_particles=self._size,
             tempered=self._tempered,
             partition=options.partition,
@@ -182,17 +170,17 @@ class Engine:
             resampling=options.resampling,
         )
         needed = self._bytes_per_particle() * self._size
-        if options.method == "paper" and options.num_particles:
+        if self.method.one_population and options.num_particles:
             if needed > _MOST_SINGLE_POPULATION_BYTES:
                 raise InputError(
                     f"One population of {self._size:,} particles would need {needed / 2**30:,.0f} "
-                    "GiB; use fewer, or method='auto', which runs them in chunks."
+                    "GiB; use fewer, or method='smc', which runs them in chunks."
                 )
         elif needed > _MOST_POPULATION_BYTES and self._size > 32:
             self._size = -(-self._size // 2)
             return self._replan()
         self.rates = unit_rates(
-            model, self.plan.sites, self.plan.states, with_context=options.method == "auto"
+            model, self.plan.sites, self.plan.states, with_context=self.method.layout.guided
         )
         if not np.isfinite(np.asarray(self.rates.leave)[:2]).all():
             raise InputError(NOT_FINITE)
@@ -216,21 +204,10 @@ def new_seed(random: np.random.Generator) -> np.ndarray:
     return random.integers(2**32, size=2, dtype=np.uint32)
 
 
-def as_float(value: Any) -> np.ndarray:
-    """In the precision that JAX is set to, so that a Python float compiles nothing new."""
-    return np.asarray(value, jnp.result_type(float))
-
-
-def _population_size(options: Options) -> int:
+def _population_size(method: Method, options: Options) -> int:
     usual = 1024 if jax.default_backend() == "cpu" else 2**16
     if options.num_particles is None:
         return min(usual, options.max_particles or usual)
-    if options.method == "paper":
+    if method.one_population:
         return options.num_particles
     return math.ceil(options.num_particles / math.ceil(options.num_particles / (4 * usual)))
-
-
-def _schedule(temperatures: Any, num_moves: int, least_ess: float) -> Schedule:
-    padded = np.ones(MAX_STEPS + 1)
-    padded[: len(temperatures)] = temperatures
-    return Schedule(as_float(padded), np.asarray(num_moves, np.int32), as_float(least_ess))

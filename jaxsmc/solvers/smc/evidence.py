@@ -137,7 +137,6 @@ class Evidence:
             describe_stuck(self.engine, *move_totals(self.samples[anchor]))
             for anchor in self.curve.anchors
         ]
-        advice = "use more particles" if self.options.method == "auto" else "use method='auto'"
         found = []
         for anchor, doubtful, error in zip(
             self._nearest(times), self._is_doubtful(points), points.standard_error, strict=True
@@ -146,7 +145,7 @@ class Evidence:
             if doubtful:
                 problems.append(
                     "A few paths carry much of the weight, so the standard error may be too "
-                    f"small; {advice}."
+                    f"small; {self.engine.method.advice}."
                 )
             if self.options.num_particles is None and error > self.options.tolerance:
                 problems.append(
@@ -210,7 +209,7 @@ class Evidence:
             raise Unreachable
         raise SamplerError(
             "No sampled path had a positive probability. Zero rates may make y unreachable or "
-            "nearly so; use more particles with method='auto', or give those rates a small value."
+            "nearly so; use more particles with method='smc', or give those rates a small value."
         )
 
 
@@ -224,7 +223,7 @@ def describe_stuck(engine: Engine, tried: np.ndarray, accepted: np.ndarray) -> l
     return [
         f"Moves are stuck in {len(stuck)} block(s), the first at positions {column.min()} to "
         f"{column.max()}, so the result may be off by more than its error; use smaller blocks, "
-        "as method='auto' does, or more moves."
+        "as method='smc' does, or more moves."
     ]
 
 

@@ -17,7 +17,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxsmc.models.base import Model, RateFunction
 from jaxsmc.paths.jumps import Paths
-from jaxsmc.paths.sites import BASE_BITS, Sites, is_packed
+from jaxsmc.paths.sites import Sites, is_packed
+from jaxsmc.paths.words import base_at, from_place, placed
 from jaxsmc.solvers.numerics import batch_size, lookup, repeat, residues_at, row, safe_log, vmap_all
 from jaxsmc.solvers.smc.kernel.packed_rates import tabulate_windows
 
@@ -121,21 +122,21 @@ def _tempered(rates: RateFunction, base_rates: Array, power: Array) -> RateFunct
 def _packed_reader(rates: RateFunction, size: int, sites: Sites) -> JumpReader:
     """The window is one word, and each rate one look-up in a table of all k-mers."""
     radius = sites.contexts.shape[1] // 2
-    table, centre = tabulate_windows(rates, size, radius), 2 * radius * BASE_BITS
+    table, centre = tabulate_windows(rates, size, radius), 2 * radius
 
     def altered(site: Array, other: Paths) -> Array:
         distance = other.sites - site
-        shifted = other.changes << (centre + distance * BASE_BITS)
+        shifted = placed(other.changes, centre + distance)
         return jnp.where(jnp.abs(distance) <= 2 * radius, shifted, 0)
 
     def terms(site: Array, before: Array, change: Array) -> Terms:
-        after = before ^ change << centre
-        new = jnp.minimum(after >> centre & 3, size - 1)
+        after = before ^ placed(change, centre)
+        new = jnp.minimum(base_at(after, centre), size - 1)
         shifts = [
-            table.leave(after >> place) - table.leave(before >> place)
-            for place in range(0, centre + 1, BASE_BITS)
+            table.leave(from_place(after, place)) - table.leave(from_place(before, place))
+            for place in range(centre + 1)
         ]
-        rate = table.rate(before >> radius * BASE_BITS, new)
+        rate = table.rate(from_place(before, radius), new)
         return Terms(safe_log(rate), sum(shifts[1:], shifts[0]))
 
     return JumpReader(lambda site: lookup(sites.window, site), altered, terms)

@@ -54,7 +54,7 @@ class _Sheet(NamedTuple):
         """Shifts by 1, 2, 4 and so on carry the largest value round each member's residues."""
         moves = np.arange(len(self.destination), dtype=np.int32)
         members, shifts = np.divmod(moves, len(moves) // len(self.has_member))
-        doubling = shifts & (shifts + 1) == 0  # Entry 0 shifts by 1.
+        doubling = np.bitwise_count(shifts + 1) == 1  # Entry 0 shifts by 1.
         members, destination = members[doubling], self.destination[doubling]
 
         def spread(step: Array, values: Array) -> Array:

@@ -8,22 +8,23 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsmc.models.base import RateFunction
-from jaxsmc.paths.sites import BASE_BITS
+from jaxsmc.paths.words import code_at, first_places, placed
 from jaxsmc.solvers.numerics import lookup
 
 
 class WindowRates(NamedTuple):
     """Each method reads the k-mer in the lowest bits. One with an unknown middle has no rates."""
 
+    width: int
     table: Float[Array, "kmer base"]
     kmer_of: Int[np.ndarray, "code"]
     leaving: Float[Array, "code"]
 
     def rate(self, window: Array, new: Array) -> Array:
-        return lookup(self.table, lookup(self.kmer_of, window & len(self.kmer_of) - 1), new)
+        return lookup(self.table, lookup(self.kmer_of, first_places(window, self.width)), new)
 
     def leave(self, window: Array) -> Array:
-        return lookup(self.leaving, window & len(self.kmer_of) - 1)
+        return lookup(self.leaving, first_places(window, self.width))
 
 
 def tabulate_windows(rates: RateFunction, size: int, radius: int) -> WindowRates:
@@ -35,7 +36,7 @@ def tabulate_windows(rates: RateFunction, size: int, radius: int) -> WindowRates
         jnp.int32(0), jnp.maximum(middle, 0), jnp.asarray(contexts)
     )
     table = jnp.where(middle[:, None] < 0, 0.0, table)
-    codes = np.arange(1 << BASE_BITS * width)[:, None] >> BASE_BITS * np.arange(width) & 7
+    codes = code_at(np.arange(placed(1, width))[:, None], np.arange(width))
     kmer_of = np.ravel_multi_index(np.where(codes < size, codes + 1, 0).T, (size + 1,) * width)
     kmer_of = kmer_of.astype(np.int32)
-    return WindowRates(table, kmer_of, lookup(table.sum(1), kmer_of))
+    return WindowRates(width, table, kmer_of, lookup(table.sum(1), kmer_of))

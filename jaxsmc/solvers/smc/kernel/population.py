@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, Int, UInt32
 from jaxsmc.models.base import Model
 from jaxsmc.solvers.keys import as_key
 from jaxsmc.solvers.programs import program
-from jaxsmc.solvers.smc.kernel.density import jump_reader, leave_in_x
+from jaxsmc.solvers.smc.kernel.bridges import Bridge
+from jaxsmc.solvers.smc.kernel.density import leave_in_x
 from jaxsmc.solvers.smc.kernel.hazards import tabulate_hazards
 from jaxsmc.solvers.smc.kernel.particles import Particles, draw_particles
 from jaxsmc.solvers.smc.kernel.resampling import Weights
@@ -42,6 +43,7 @@ def run_population(
     rates: UnitRates,
     *,
     settings: Settings,
+    bridge: Bridge,
     keep_paths: bool = False,
 ) -> Run:
     """Draw, weigh, and if the first temperature is below 1, temper."""
@@ -51,25 +53,17 @@ def run_population(
     overflow_rate = jnp.sum(particles.draw.counts >= settings.capacity, dtype=time.dtype)
     overflow_rate /= settings.num_particles
 
-    first, paper = jnp.asarray(schedule.temperatures)[0], settings.method == "paper"
-    population = sweep(
-        sweep_key,
-        jump_reader(model, plan.sites, first if paper else None),
-        plan.blocks,
-        particles,
-        time=time,
-        exponent=jnp.ones_like(first) if paper else first,
-        settings=settings,
-    )
+    first, targets = jnp.asarray(schedule.temperatures)[0], bridge.targets(model, plan.sites, time)
+    population = sweep(sweep_key, targets(first), plan.blocks, particles, settings)
     history = first_history(plan, first, population.weights.least_ess, overflow_rate)
     if settings.tempered:
         population, history = temper(
             temper_key,
-            model,
+            bridge,
+            targets,
             plan,
             hazards,
             (population, history),
-            time=time,
             schedule=schedule,
             settings=settings,
         )

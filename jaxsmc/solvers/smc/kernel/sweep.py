@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsmc.solvers.numerics import Data, lookup, with_row
-from jaxsmc.solvers.smc.kernel.density import JumpReader
+from jaxsmc.solvers.smc.kernel.moves import Target
 from jaxsmc.solvers.smc.kernel.particles import (
     Particles,
     flatten,
@@ -42,19 +42,12 @@ _Carry = tuple[Population, Array, Array]
 
 
 def sweep(
-    key: PRNGKeyArray,
-    reader: JumpReader,
-    blocks: Blocks,
-    particles: Particles,
-    *,
-    time: Array,
-    exponent: Array,
-    settings: Settings,
+    key: PRNGKeyArray, target: Target, blocks: Blocks, particles: Particles, settings: Settings
 ) -> Population:
     """Score fresh draws, and weigh them by (model / proposal) ** exponent."""
     num_blocks, num_particles = particles.draw.counts.shape
     unmoved = jnp.arange(num_particles, dtype=jnp.int32)
-    band = settings.band
+    (reader, time, exponent), band = target, settings.band
 
     def weigh_block(block: Array, carry: _Carry) -> _Carry:
         (particles, weights, offsets), lineage, held = carry

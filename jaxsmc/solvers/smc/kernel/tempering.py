@@ -1,8 +1,4 @@
-"""The loop of temperatures: resample, move, and reweigh for the next temperature.
-
-The paper's bridge tempers the multiplier, phi ** beta, and rescores the paths at each step. The
-default bridge is proposal ** (1 - beta) * model ** beta, whose log weight is linear in beta.
-"""
+"""The loop of temperatures: resample, move, and reweigh for the next law of the bridge."""
 
 from typing import NamedTuple
 
@@ -11,12 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxsmc.models.base import Model
-from jaxsmc.solvers.numerics import Data, centre, ess_fraction
-from jaxsmc.solvers.smc.kernel.density import jump_reader
+from jaxsmc.solvers.numerics import Data
+from jaxsmc.solvers.smc.kernel.bridges import Bridge, Targets
 from jaxsmc.solvers.smc.kernel.hazards import Hazards
-from jaxsmc.solvers.smc.kernel.moves import MoveCounts, Target, no_moves, run_moves
-from jaxsmc.solvers.smc.kernel.particles import flatten, log_ratio, reorder, score_particles
+from jaxsmc.solvers.smc.kernel.moves import MoveCounts, no_moves, run_moves
+from jaxsmc.solvers.smc.kernel.particles import reorder
 from jaxsmc.solvers.smc.kernel.resampling import note_ess, resample, reweigh
 from jaxsmc.solvers.smc.kernel.sweep import Population
 from jaxsmc.solvers.smc.planning.plan import Plan, Settings
@@ -27,7 +22,7 @@ MAX_STEPS = 1024
 class Schedule(NamedTuple):
     temperatures: Float[Data, "step"]  # rising to 1, and padded with 1
     num_moves: Int[Data, ""]
-    # The default bridge adds a step wherever the ESS fraction would fall below this.
+    # The geometric bridge adds a step wherever the ESS fraction would fall below this.
     least_ess: Float[Data, ""]
 
 
@@ -54,18 +49,16 @@ def first_history(plan: Plan, temperature: Array, ess: Array, overflow_rate: Arr
 
 def temper(
     key: PRNGKeyArray,
-    model: Model,
+    bridge: Bridge,
+    targets: Targets,
     plan: Plan,
     hazards: Hazards,
     start: tuple[Population, History],
     *,
-    time: Array,
     schedule: Schedule,
     settings: Settings,
 ) -> tuple[Population, History]:
     """Carry a weighted population from its temperature to 1."""
-    paper = settings.method == "paper"
-    reader = None if paper else jump_reader(model, plan.sites)
 
     def step(carry: tuple[Population, History]) -> tuple[Population, History]:
         (particles, weights, offsets), history = carry
@@ -73,37 +66,23 @@ def temper(
         now = history.temperatures[index - 1]
         resample_key, move_key = jax.random.split(jax.random.fold_in(key, index))
         weights, ancestors = resample(resample_key, weights, settings.resampling)
-        target = Target(
-            reader or jump_reader(model, plan.sites, now),
-            time,
-            jnp.ones_like(now) if paper else now,
-        )
         particles, moves = run_moves(
             move_key,
             plan,
             hazards,
-            target,
+            targets(now),
             reorder(particles, ancestors),
             num_moves=jnp.where(now > 0, schedule.num_moves, 0),  # Fresh draws need none.
-            random_scan=paper,
+            random_scan=bridge.random_scan,
         )
 
-        ratio = log_ratio(particles, time)
-        following = jnp.min(jnp.where(schedule.temperatures > now, schedule.temperatures, 1.0))
-        if paper:
-            terms = score_particles(
-                jump_reader(model, plan.sites, following), plan.blocks, particles.draw
-            )
-            particles = particles._replace(terms=terms)
-            gain = jnp.where(ratio == -jnp.inf, ratio, log_ratio(particles, time) - ratio)
-            gain, constants = centre(gain)
-            increments = gain.sum(0)
-        else:
-            ratio, constants = centre(ratio)
-            safe = _next_temperature(ratio.sum(0), now, following, schedule.least_ess)
-            following = jnp.where(index < MAX_STEPS, safe, 1.0)
-            increments = flatten(ratio.sum(0), following - now)
-            constants *= following - now
+        ceiling = jnp.min(jnp.where(schedule.temperatures > now, schedule.temperatures, 1.0))
+        # The last step that the history has room for must reach 1.
+        ceiling = jnp.where(index < MAX_STEPS, ceiling, 1.0)
+        least_ess = jnp.where(index < MAX_STEPS, schedule.least_ess, 0.0)
+        following, particles, increments, constants = bridge.step(
+            targets, plan.blocks, particles, (now, ceiling), least_ess
+        )
         weights, offset, ess = reweigh(weights, increments)
         weights = note_ess(weights, ess)
 
@@ -123,20 +102,3 @@ def temper(
         return (history.temperatures[history.num_steps - 1] < 1) & alive
 
     return lax.while_loop(unfinished, step, start)
-
-
-def _next_temperature(
-    ratio: Float[Array, "particle"], now: Array, ceiling: Array, least_ess: Data
-) -> Array:
-    """The ceiling if the ESS there is high enough, else the temperature where it just is."""
-
-    def holds(temperature: Array) -> Array:
-        return ess_fraction(flatten(ratio, temperature - now)) >= least_ess
-
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = (low + high) / 2
-        good = holds(middle)
-        return jnp.where(good, middle, low), jnp.where(good, high, middle)
-
-    return lax.fori_loop(0, jnp.where(holds(ceiling), 0, 14), halve, (now, ceiling))[1]

@@ -14,7 +14,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsmc.models.base import Model
-from jaxsmc.paths.sites import BASE_BITS, UNKNOWN_BASE, Sites, is_packed
+from jaxsmc.paths.sites import Sites, is_packed
+from jaxsmc.paths.words import base_at, from_place, is_known_at, unknown_word, with_base
 from jaxsmc.solvers.numerics import batch_size, lookup, residues_at, sum_rows
 from jaxsmc.solvers.programs import program
 from jaxsmc.solvers.smc.kernel.packed_rates import tabulate_windows
@@ -68,33 +69,30 @@ def _from_windows(model: Model, sites: Sites, states: States) -> UnitRates:
     """Each member's window holds the k-mers of all the sites that it affects."""
     size, radius, base_rates = len(model.alphabet), sites.contexts.shape[1] // 2, model.base_rates()
     table = tabulate_windows(model.rate_function(), size, radius)
-    members, middle = jnp.asarray(states.sites), radius * BASE_BITS
+    members = jnp.asarray(states.sites)
     in_x, in_y = (lookup(row, jnp.maximum(members, 0)) for row in (sites.window, sites.end_window))
-    unknown = sum(UNKNOWN_BASE << place for place in range(0, 4 * middle + 1, BASE_BITS))
+    unknown = unknown_word(4 * radius + 1)
     # Members ascend, so the one before has counted every site up to here.
     counted_to = jnp.concatenate([jnp.full_like(members[:1], -1), members[:-1] + radius])
-
-    def with_base(window: Array, place: Array | int, base: Array) -> Array:
-        return window & ~(7 << place) | base << place
 
     def in_context(window: Array) -> UnitRates:
         for other, residue in zip(members, states.residues, strict=True):
             distance = other[None] - members
-            placed = with_base(window, 2 * middle + distance * BASE_BITS, residue[None])
+            placed = with_base(window, 2 * radius + distance, residue[None])
             window = jnp.where((other[None] >= 0) & (abs(distance) <= 2 * radius), placed, window)
 
         def add_affected(step: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-            site, kmer = members - radius + step, window >> step * BASE_BITS
-            start, end = (row >> step * BASE_BITS + middle & 3 for row in (in_x, in_y))
-            counted = (members >= 0) & (site > counted_to) & (kmer >> middle & UNKNOWN_BASE == 0)
+            site, kmer = members - radius + step, from_place(window, step)
+            start, end = (base_at(row, step + radius) for row in (in_x, in_y))
+            counted = (members >= 0) & (site > counted_to) & is_known_at(kmer, radius)
             outside = functools.reduce(jnp.logical_and, (site != one[None] for one in members))
-            rate = table.rate(with_base(kmer, middle, start), end)
+            rate = table.rate(with_base(kmer, radius, start), end)
             favour = _log_observed(rate, lookup(base_rates[0], start, end), counted & outside)
             return sums[0] + jnp.where(counted, table.leave(kmer), 0.0), sums[1] + favour
 
         nothing = jnp.zeros(members.shape, base_rates.dtype)
         sums = lax.fori_loop(jnp.int32(0), jnp.int32(2 * radius + 1), add_affected, (nothing,) * 2)
-        moves = _by_move(states, size, lambda new: table.rate(window >> middle, new))
+        moves = _by_move(states, size, lambda new: table.rate(from_place(window, radius), new))
         return UnitRates(moves, *map(sum_rows, sums))
 
     return lax.map(in_context, jnp.stack([in_x, in_y, jnp.full_like(in_x, unknown)]))

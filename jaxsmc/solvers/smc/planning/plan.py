@@ -44,11 +44,19 @@ class Plan(NamedTuple):
     grid: Grid
 
 
+class Layout(NamedTuple):
+    """What a method asks of its plan."""
+
+    # The proposal knows the context: units of several sites, and resampling between blocks.
+    # Otherwise each site follows the exact conditioned law of the base rates.
+    guided: bool
+    islands: bool = False  # the paper's blocks, of which a move takes one
+
+
 @dataclasses.dataclass(frozen=True)
 class Settings:
     """What is fixed at compilation, beside the shapes of the plan."""
 
-    method: str
     num_particles: int  # in one population
     capacity: int  # slots for jumps in a block; a path that fills the last has overflowed
     band: int  # how far apart neighbouring blocks lie; 0 turns resampling between blocks off
@@ -78,7 +86,7 @@ def make_plan(
     problem: Problem,
     time: float,
     *,
-    method: str,
+    layout: Layout,
     num_particles: int,
     tempered: bool,
     partition: Any = None,
@@ -96,11 +104,11 @@ def make_plan(
     fewest = np.where(np.isfinite(problem.fewest_jumps), problem.fewest_jumps, 1)
 
     labels = None if partition is None else blocking.check_partition(partition, length)
-    if labels is None and method == "paper":
+    if labels is None and layout.islands:
         labels = island_partition(pair, hidden)
     if labels is not None:
         links = uniting.Links(*(row[labels[links.first] == labels[links.second]] for row in links))
-    units = _units(problem, links, joined=method == "auto")
+    units = _units(problem, links, joined=layout.guided)
     most_units = 512 if length <= 1024 else 1024
     # Every particle pays for the longest path of each block, so an easy pair is left whole.
     if labels is None and not tempered and length <= most_units:
@@ -117,23 +125,22 @@ def make_plan(
             lengths=(max(1, 2 * (model.radius or 0)), most_units),
         )
 
-    states, unit_states = _states(problem, units, with_context=method == "auto", shared=shared)
+    states, unit_states = _states(problem, units, with_context=layout.guided, shared=shared)
     neighbours = blocking.find_neighbours(pair.contexts, labels)
     band = int(np.abs(neighbours - np.arange(len(neighbours))[:, None])[neighbours >= 0].max())
     settings = Settings(
-        method=method,
         num_particles=num_particles,
         capacity=_capacity(_slots(np.bincount(labels, fewest), np.bincount(labels, hidden)), time),
-        band=max(band, 1) if method == "auto" and band <= _WIDEST_BAND else 0,
+        band=max(band, 1) if layout.guided and band <= _WIDEST_BAND else 0,
         tempered=tempered,
     )
-    width = 1 if method == "paper" else max(1, _lanes() // num_particles)
+    width = 1 if layout.islands else max(1, _lanes() // num_particles)
     blocks = _arrange(labels, units, unit_states, states, neighbours, width, most_units, shared)
     grid = make_grid(
         # Beside all that such a proposal misses, a coarser grid costs nothing.
         time * float(survey.fastest.max()) / (4 if units.shape[1] > _UNIT_SIZES[0] else 1),
         states.sites.size * len(model.alphabet),
-        fine=method != "auto" or not pair.contexts.size,
+        fine=not layout.guided or not pair.contexts.size,
         shared=shared,
     )
     return Plan(sites, states, blocks, grid), settings, labels

@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsmc.paths.pair import Pair
 from jaxsmc.paths.sites import Sites
+from jaxsmc.paths.words import placed
 from jaxsmc.solvers.numerics import Data
 from jaxsmc.solvers.smc.planning.survey import Survey
 
@@ -118,7 +119,8 @@ def surroundings(pair: Pair, sites: Sites, *, with_context: bool) -> Int[np.ndar
     label = np.unique(bits, return_inverse=True)[1]
     if not with_context:
         return label * pair.allowed.shape[1] + pair.start
-    return (label << 27 | sites.window[:length]) << 27 | sites.end_window[:length]
+    places = 2 * pair.contexts.shape[1] + 1  # in a window
+    return placed(placed(label, places) | sites.window[:length], places) | sites.end_window[:length]
 
 
 def unit_kinds(
