@@ -28,6 +28,7 @@ from jaxsmc.solvers.smc.kernel.density import jump_reader
 from jaxsmc.solvers.smc.kernel.hazards import tabulate_hazards
 from jaxsmc.solvers.smc.kernel.moves import Target, run_moves
 from jaxsmc.solvers.smc.kernel.particles import log_ratio, reorder
+from jaxsmc.solvers.smc.kernel.proposal import pair_proposal
 from jaxsmc.solvers.smc.kernel.resampling import choose_ancestors
 
 
@@ -106,11 +107,11 @@ def test_moves_leave_the_target_invariant(random_scan):
     @jax.jit
     def move(key, plan, particles, log_weights):
         start_key, move_key = jax.random.split(key)
-        hazards = tabulate_hazards(plan, engine.rates, jnp.float32(time))
+        proposal = pair_proposal(plan, tabulate_hazards(plan, engine.rates, jnp.float32(time)))
         target = Target(jump_reader(model, plan.sites), jnp.float32(time), jnp.float32(1))
         ancestors = choose_ancestors(start_key, jax.nn.softmax(log_weights), "systematic")
         moved, counts = run_moves(
-            move_key, plan, hazards, target, reorder(particles, ancestors),
+            move_key, proposal, plan.blocks, target, reorder(particles, ancestors),
             num_moves=jnp.int32(90 if random_scan else 30), random_scan=random_scan,
         )  # fmt: skip
         return moved.draw.counts.sum(0), log_ratio(moved, time).sum(0), counts

@@ -21,6 +21,7 @@ from jaxsmc.solvers.smc.kernel.density import jump_reader
 from jaxsmc.solvers.smc.kernel.hazards import tabulate_hazards
 from jaxsmc.solvers.smc.kernel.moves import MoveCounts, Target, run_moves
 from jaxsmc.solvers.smc.kernel.particles import Particles, log_ratio
+from jaxsmc.solvers.smc.kernel.proposal import pair_proposal
 from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates
 from jaxsmc.solvers.smc.planning.plan import Plan
 from jaxsmc.solvers.smc.planning.reachability import is_blocked_by_context
@@ -143,9 +144,15 @@ def _advance(
     particles: Particles,
     num_moves: Array,
 ) -> tuple[Particles, MoveCounts, Array]:
-    hazards = tabulate_hazards(plan, rates, time)
+    proposal = pair_proposal(plan, tabulate_hazards(plan, rates, time))
     target = Target(jump_reader(model, plan.sites), time, jnp.ones_like(time))
     particles, counts = run_moves(
-        as_key(seed), plan, hazards, target, particles, num_moves=num_moves, random_scan=True
+        as_key(seed),
+        proposal,
+        plan.blocks,
+        target,
+        particles,
+        num_moves=num_moves,
+        random_scan=True,
     )
     return particles, counts, jnp.isfinite(log_ratio(particles, time)).all()

@@ -210,7 +210,7 @@ def _at_zero(model: Model, time: Array, plan: Plan, ruled_out: Data) -> Array:
 def _reweighted(run: Run, model: Model, time: Array, plan: Plan) -> Array:
     """A population's log Z without x's constant, carrying the derivatives."""
     assert run.particles is not None
-    known = Terms(*(field.sum(0) for field in run.particles.terms))
+    known = jax.tree.map(lambda field: field.sum(0), run.particles.terms)
     terms = _path_terms(model, plan, run.particles.draw, known)
     log_weights = run.weights.log_weights
     density = terms.log_rates + run.jumps.astype(time.dtype) * jnp.log(time) - time * terms.leave
@@ -235,7 +235,7 @@ def _path_terms_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
     def score(model: Model) -> Terms:
         reader = jump_reader(model, plan.sites)
         terms = score_particles(reader, plan.blocks, draw, differentiable=True)
-        return Terms(*(field.sum(0) for field in terms))
+        return jax.tree.map(lambda field: field.sum(0), terms)
 
     return jax.jvp(score, (model,), (tangents[0],))
 

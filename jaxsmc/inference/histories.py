@@ -21,9 +21,9 @@ JUMP = np.dtype(
 
 def list_jumps(paths: Paths, chosen: Int[np.ndarray, "path"], start: np.ndarray) -> np.ndarray:
     """The jumps of the chosen particles, which are numbered anew, by particle and then by time."""
-    paths = Paths(*(field[..., chosen] for field in jax.device_get(paths)))
+    paths = jax.tree.map(lambda field: field[..., chosen], jax.device_get(paths))
     real = np.nonzero(paths.jumps >= 0)
-    found = Paths(*(field[real] for field in paths))
+    found = jax.tree.map(lambda field: field[real], paths)
     order = np.lexsort((-found.remaining, found.sites, real[-1]))
     jumps = np.empty(len(order), JUMP)
     jumps["particle"], jumps["remaining"] = real[-1][order], found.remaining[order]

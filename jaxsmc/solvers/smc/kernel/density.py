@@ -8,8 +8,9 @@ A jump's two terms depend only on the earlier jumps near it. They are summed by 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,7 +20,16 @@ from jaxsmc.models.base import Model, RateFunction
 from jaxsmc.paths.jumps import Paths
 from jaxsmc.paths.sites import Sites, is_packed
 from jaxsmc.paths.words import base_at, from_place, placed
-from jaxsmc.solvers.numerics import batch_size, lookup, repeat, residues_at, row, safe_log, vmap_all
+from jaxsmc.solvers.numerics import (
+    batch_size,
+    lookup,
+    repeat,
+    residues_at,
+    row,
+    safe_log,
+    vmap_all,
+    with_row,
+)
 from jaxsmc.solvers.smc.kernel.packed_rates import tabulate_windows
 
 SLOT_STEP = 4  # slots compared in one kernel; every capacity is a multiple
@@ -28,14 +38,23 @@ SLOT_STEP = 4  # slots compared in one kernel; every capacity is a multiple
 class Terms(NamedTuple):
     log_rates: Float[Array, "*block particle"]  # summed over the jumps
     leave: Float[Array, "*block particle"]  # the mean leaving rate over time, less x's
+    # On a tree, each jump's change in the leaving rate, which the branches below it share.
+    shifts: Float[Array, "*block slot particle"] | None = None
+
+
+def no_terms(paths: Paths) -> Terms:
+    nothing = jnp.zeros_like(paths.remaining[..., 0, :])
+    return Terms(
+        nothing, nothing, None if paths.branches is None else jnp.zeros_like(paths.remaining)
+    )
 
 
 class JumpReader(NamedTuple):
     """How to find the residues around a jump, and its terms from them."""
 
-    in_x: Callable[[Array], Array]  # site -> residues around it in x
-    altered: Callable[[Array, Paths], Array]  # site, another jump -> what that XORs into them
-    terms: Callable[[Array, Array, Array], Terms]  # site, residues, change -> terms at time 0
+    in_x: Callable[[Array], Any]  # site -> residues around it in x
+    altered: Callable[[Array, Paths], Any]  # site, another jump -> what that XORs into them
+    terms: Callable[[Array, Any, Paths], Terms]  # site, residues, the jump -> its terms
 
 
 def jump_reader(model: Model, sites: Sites, power: Array | None = None) -> JumpReader:
@@ -82,31 +101,36 @@ def score_jumps(
     neighbours, firsts = lax.div(steps, slots), lax.rem(steps, slots)
 
     def add_terms(slot: Array, total: Terms) -> Terms:
-        jump = Paths(*(row(field, slot, 1) for field in own))
+        jump = jax.tree.map(lambda field: row(field, slot, 1), own)
         real, site = jump.sites >= 0, jnp.maximum(jump.sites, 0)
 
-        def apply_earlier(step: Array, residues: Array) -> Array:
+        def apply_earlier(step: Array, residues: Any) -> Any:
             neighbour, first = row(neighbours, step), row(firsts, step)
             for offset in range(SLOT_STEP):
-                other = Paths(*(row(row(field, neighbour), first + offset, 1) for field in near))
-                earlier = jnp.where(other.remaining > jump.remaining, other.jumps, 0)
-                residues ^= reader.altered(site, other._replace(jumps=earlier))
+                other = jax.tree.map(
+                    lambda field, at=first + offset: row(row(field, neighbour), at, 1), near
+                )
+                earlier = jnp.where(other.precede(jump), other.jumps, 0)
+                altered = reader.altered(site, other._replace(jumps=earlier))
+                residues = jax.tree.map(jnp.bitwise_xor, residues, altered)
             return residues
 
         num_steps = occupied.sum(dtype=jnp.int32)
         residues = lax.fori_loop(jnp.int32(0), num_steps, apply_earlier, reader.in_x(site))
-        terms = reader.terms(site, residues, jump.changes)
+        terms = jax.tree.map(
+            lambda term: jnp.where(real, term, 0.0), reader.terms(site, residues, jump)
+        )
         return Terms(
-            total.log_rates + jnp.where(real, terms.log_rates, 0.0),
-            total.leave + jnp.where(real, jump.remaining * terms.leave, 0.0),
+            total.log_rates + terms.log_rates,
+            total.leave + terms.leave,
+            jax.tree.map(lambda old, new: with_row(old, slot, new, 1), total.shifts, terms.shifts),
         )
 
-    nothing = jnp.zeros(own_counts.shape, own.remaining.dtype)
     return repeat(
         own_counts.max(),
         own.jumps.shape[1],
         add_terms,
-        Terms(nothing, nothing),
+        no_terms(own),
         differentiable=differentiable,
     )
 
@@ -129,15 +153,15 @@ def _packed_reader(rates: RateFunction, size: int, sites: Sites) -> JumpReader:
         shifted = placed(other.changes, centre + distance)
         return jnp.where(jnp.abs(distance) <= 2 * radius, shifted, 0)
 
-    def terms(site: Array, before: Array, change: Array) -> Terms:
-        after = before ^ placed(change, centre)
+    def terms(site: Array, before: Array, jump: Paths) -> Terms:
+        after = before ^ placed(jump.changes, centre)
         new = jnp.minimum(base_at(after, centre), size - 1)
         shifts = [
             table.leave(from_place(after, place)) - table.leave(from_place(before, place))
             for place in range(centre + 1)
         ]
         rate = table.rate(from_place(before, radius), new)
-        return Terms(safe_log(rate), sum(shifts[1:], shifts[0]))
+        return Terms(safe_log(rate), jump.remaining * sum(shifts[1:], shifts[0]))
 
     return JumpReader(lambda site: lookup(sites.window, site), altered, terms)
 
@@ -155,15 +179,17 @@ def _graph_reader(rates: RateFunction, sites: Sites) -> JumpReader:
         here = members(site) == other.sites[..., None, None]
         return jnp.where(here, other.changes[..., None, None], 0)
 
-    def terms(site: Array, before: Array, change: Array) -> Terms:
+    def terms(site: Array, before: Array, jump: Paths) -> Terms:
         places = members(site)
-        after = before ^ jnp.where(places == site[..., None, None], change[..., None, None], 0)
+        after = before ^ jnp.where(
+            places == site[..., None, None], jump.changes[..., None, None], 0
+        )
         both = jnp.stack([before, after])
         readers = jnp.broadcast_to(jnp.maximum(places[..., 0], 0), both.shape[:-1])
         found = vmap_all(rates, 4)(readers, jnp.maximum(both[..., 0], 0), both[..., 1:])
         leave = jnp.where(both[..., 0] < 0, 0.0, found.sum(-1))
         new = jnp.maximum(after[:, :, 0, :1], 0)
         rate = jnp.take_along_axis(found[0, :, :, 0], new, axis=-1, mode="clip")[..., 0]
-        return Terms(safe_log(rate), jnp.sum(leave[1] - leave[0], axis=-1))
+        return Terms(safe_log(rate), jump.remaining * jnp.sum(leave[1] - leave[0], axis=-1))
 
     return JumpReader(lambda site: residues_at(sites.start, members(site)), altered, terms)

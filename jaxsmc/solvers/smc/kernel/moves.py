@@ -8,7 +8,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsmc.solvers.smc.kernel.density import JumpReader, Terms, score_jumps
-from jaxsmc.solvers.smc.kernel.hazards import Hazards
 from jaxsmc.solvers.smc.kernel.particles import (
     Particles,
     capacity_of,
@@ -18,8 +17,8 @@ from jaxsmc.solvers.smc.kernel.particles import (
     put,
     take,
 )
-from jaxsmc.solvers.smc.kernel.proposal import Draw, draw_blocks
-from jaxsmc.solvers.smc.planning.plan import Plan
+from jaxsmc.solvers.smc.kernel.proposal import Draw, Proposal
+from jaxsmc.solvers.smc.planning.blocks import Blocks
 
 _Tree = TypeVar("_Tree")
 
@@ -38,14 +37,14 @@ class MoveCounts(NamedTuple):
     overflowed: Float[Array, "block"]
 
 
-def no_moves(plan: Plan) -> MoveCounts:
-    return MoveCounts(*jnp.zeros((3, len(plan.blocks.required)), float))
+def no_moves(blocks: Blocks) -> MoveCounts:
+    return MoveCounts(*jnp.zeros((3, len(blocks.required)), float))
 
 
 def run_moves(
     key: PRNGKeyArray,
-    plan: Plan,
-    hazards: Hazards,
+    proposal: Proposal,
+    blocks: Blocks,
     target: Target,
     particles: Particles,
     *,
@@ -53,7 +52,7 @@ def run_moves(
     random_scan: bool,
 ) -> tuple[Particles, MoveCounts]:
     """Update ``num_moves`` blocks that each particle picks at random, or all blocks so often."""
-    blocks, num_particles = plan.blocks, particles.draw.counts.shape[1]
+    num_particles = particles.draw.counts.shape[1]
 
     def step(index: Array, carry: tuple[Particles, MoveCounts]) -> tuple[Particles, MoveCounts]:
         scan_key, move_key = jax.random.split(jax.random.fold_in(key, index))
@@ -63,19 +62,19 @@ def run_moves(
             )
         else:
             chosen = blocks.groups[index % blocks.num_groups][:, None]
-        particles, outcome = update_blocks(move_key, plan, hazards, target, carry[0], chosen)
+        particles, outcome = update_blocks(move_key, proposal, blocks, target, carry[0], chosen)
         if not random_scan:
             outcome = MoveCounts(*(field.sum(1, keepdims=True) for field in outcome))
         return particles, jax.tree.map(lambda old, new: old.at[chosen].add(new), carry[1], outcome)
 
     num_steps = num_moves if random_scan else num_moves * blocks.num_groups
-    return lax.fori_loop(jnp.int32(0), num_steps, step, (particles, no_moves(plan)))
+    return lax.fori_loop(jnp.int32(0), num_steps, step, (particles, no_moves(blocks)))
 
 
 def update_blocks(
     key: PRNGKeyArray,
-    plan: Plan,
-    hazards: Hazards,
+    proposal: Proposal,
+    blocks: Blocks,
     target: Target,
     particles: Particles,
     chosen: Int[Array, "lane #particle"],
@@ -83,21 +82,21 @@ def update_blocks(
     """One Metropolis update of each chosen block. No two may have a neighbour in common."""
     draw_key, accept_key = jax.random.split(key)
     capacity = capacity_of(particles.draw.paths)
-    fresh = draw_blocks(draw_key, plan, hazards, chosen, particles.draw.paths.jumps.shape[1:])
+    fresh = proposal(draw_key, chosen, particles.draw.paths.jumps.shape[1:])
 
-    def with_fresh(blocks: Array) -> Draw:
-        if blocks.ndim > chosen.ndim:
-            return jax.vmap(with_fresh)(blocks)
-        return _choose(blocks == chosen, fresh, take(particles.draw, blocks))
+    def with_fresh(listed: Array) -> Draw:
+        if listed.ndim > chosen.ndim:
+            return jax.vmap(with_fresh)(listed)
+        return _choose(listed == chosen, fresh, take(particles.draw, listed))
 
-    def rescore(blocks: Array) -> tuple[Terms, Array]:
-        own, near = with_fresh(blocks), with_fresh(neighbours_of(plan.blocks, blocks))
+    def rescore(listed: Array) -> tuple[Terms, Array]:
+        own, near = with_fresh(listed), with_fresh(neighbours_of(blocks, listed))
         terms = score_jumps(target.reader, own.paths, own.counts, near.paths, near.counts)
-        before = log_ratio(take(particles, blocks), target.time)
+        before = log_ratio(take(particles, listed), target.time)
         after = log_ratio(Particles(own, terms), target.time)
         return terms, jnp.stack([flatten(ratio, target.exponent) for ratio in (before, after)])
 
-    touched = neighbours_of(plan.blocks, chosen)
+    touched = neighbours_of(blocks, chosen)
     terms, ratios = lax.map(rescore, touched)
     before, after = ratios.sum(0)
     uniform = jax.random.uniform(accept_key, after.shape, after.dtype)

@@ -9,11 +9,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsmc.paths.jumps import Paths, empty_paths
 from jaxsmc.solvers.numerics import repeat, row, with_row
-from jaxsmc.solvers.smc.kernel.density import JumpReader, Terms, score_jumps
-from jaxsmc.solvers.smc.kernel.hazards import Hazards
-from jaxsmc.solvers.smc.kernel.proposal import Draw, draw_blocks
+from jaxsmc.solvers.smc.kernel.density import JumpReader, Terms, no_terms, score_jumps
+from jaxsmc.solvers.smc.kernel.proposal import Draw, Proposal
 from jaxsmc.solvers.smc.planning.blocks import Blocks
-from jaxsmc.solvers.smc.planning.plan import Plan, Settings
+from jaxsmc.solvers.smc.planning.plan import Settings
 
 _Tree = TypeVar("_Tree")
 
@@ -60,23 +59,26 @@ def neighbours_of(blocks: Blocks, chosen: Array) -> Int[Array, "neighbour lane #
 
 
 def draw_particles(
-    key: PRNGKeyArray, plan: Plan, hazards: Hazards, settings: Settings
+    key: PRNGKeyArray,
+    proposal: Proposal,
+    blocks: Blocks,
+    settings: Settings,
+    *,
+    branched: bool = False,
 ) -> Particles:
     """Draw every block of every particle, a group of blocks at a time. Nothing is scored yet."""
-    shape = (len(plan.blocks.required), settings.num_particles)
+    shape = (len(blocks.required), settings.num_particles)
 
     def draw_group(group: Array, draw: Draw) -> Draw:
-        blocks = plan.blocks.groups[group][:, None]
-        fresh = draw_blocks(
-            jax.random.fold_in(key, group), plan, hazards, blocks, (settings.capacity, shape[1])
-        )
-        return put(draw, blocks, fresh)
+        chosen = blocks.groups[group][:, None]
+        fresh = proposal(jax.random.fold_in(key, group), chosen, (settings.capacity, shape[1]))
+        return put(draw, chosen, fresh)
 
     nothing = jnp.zeros(shape, float)
-    paths = empty_paths((shape[0], settings.capacity, shape[1]))
+    paths = empty_paths((shape[0], settings.capacity, shape[1]), branched=branched)
     draw = Draw(paths, jnp.zeros(shape, jnp.int32), nothing)
-    draw = lax.fori_loop(jnp.int32(0), plan.blocks.num_groups, draw_group, draw)
-    return Particles(draw, Terms(nothing, nothing))
+    draw = lax.fori_loop(jnp.int32(0), blocks.num_groups, draw_group, draw)
+    return Particles(draw, no_terms(paths))
 
 
 def score_blocks(
@@ -99,12 +101,11 @@ def score_particles(
         scored = score_blocks(reader, blocks, draw, chosen, differentiable=differentiable)
         return put(terms, chosen, scored)
 
-    nothing = jnp.zeros_like(draw.log_density)
     return repeat(
         blocks.num_groups,
         len(blocks.groups),
         score_group,
-        Terms(nothing, nothing),
+        no_terms(draw.paths),
         differentiable=differentiable,
     )
 

@@ -4,19 +4,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxsmc.models.base import Model
 from jaxsmc.solvers.keys import as_key
 from jaxsmc.solvers.programs import program
-from jaxsmc.solvers.smc.kernel.bridges import Bridge
+from jaxsmc.solvers.smc.kernel.bridges import Bridge, Targets
 from jaxsmc.solvers.smc.kernel.density import leave_in_x
 from jaxsmc.solvers.smc.kernel.hazards import tabulate_hazards
 from jaxsmc.solvers.smc.kernel.particles import Particles, draw_particles
+from jaxsmc.solvers.smc.kernel.proposal import Proposal, pair_proposal
 from jaxsmc.solvers.smc.kernel.resampling import Weights
 from jaxsmc.solvers.smc.kernel.sweep import sweep
 from jaxsmc.solvers.smc.kernel.tempering import History, Schedule, first_history, temper
 from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates
+from jaxsmc.solvers.smc.planning.blocks import Blocks
 from jaxsmc.solvers.smc.planning.plan import Plan, Settings
 
 
@@ -46,23 +48,49 @@ def run_population(
     bridge: Bridge,
     keep_paths: bool = False,
 ) -> Run:
+    """A population of a pair's paths."""
+    proposal = pair_proposal(plan, tabulate_hazards(plan, rates, time))
+    run = evolve(
+        as_key(seed),
+        proposal,
+        plan.blocks,
+        bridge.targets(model, plan.sites, time),
+        leave_in_x(model, plan.sites).sum(),
+        schedule=schedule,
+        settings=settings,
+        bridge=bridge,
+    )
+    return run if keep_paths else run._replace(particles=None)
+
+
+def evolve(
+    key: PRNGKeyArray,
+    proposal: Proposal,
+    blocks: Blocks,
+    targets: Targets,
+    leave_in_x: Float[Array, ""],
+    *,
+    schedule: Schedule,
+    settings: Settings,
+    bridge: Bridge,
+    branched: bool = False,
+) -> Run:
     """Draw, weigh, and if the first temperature is below 1, temper."""
-    draw_key, sweep_key, temper_key = jax.random.split(as_key(seed), 3)
-    hazards = tabulate_hazards(plan, rates, time)
-    particles = draw_particles(draw_key, plan, hazards, settings)
-    overflow_rate = jnp.sum(particles.draw.counts >= settings.capacity, dtype=time.dtype)
+    draw_key, sweep_key, temper_key = jax.random.split(key, 3)
+    particles = draw_particles(draw_key, proposal, blocks, settings, branched=branched)
+    overflow_rate = jnp.sum(particles.draw.counts >= settings.capacity, dtype=leave_in_x.dtype)
     overflow_rate /= settings.num_particles
 
-    first, targets = jnp.asarray(schedule.temperatures)[0], bridge.targets(model, plan.sites, time)
-    population = sweep(sweep_key, targets(first), plan.blocks, particles, settings)
-    history = first_history(plan, first, population.weights.least_ess, overflow_rate)
+    first = jnp.asarray(schedule.temperatures)[0]
+    population = sweep(sweep_key, targets(first), blocks, particles, settings)
+    history = first_history(blocks, first, population.weights.least_ess, overflow_rate)
     if settings.tempered:
         population, history = temper(
             temper_key,
             bridge,
             targets,
-            plan,
-            hazards,
+            proposal,
+            blocks,
             (population, history),
             schedule=schedule,
             settings=settings,
@@ -75,11 +103,11 @@ def run_population(
     crowded_share = jnp.sum(jnp.where(crowded, shares, 0.0)) / jnp.maximum(shares.sum(), 1.0)
     return Run(
         offsets=offsets,
-        leave_in_x=leave_in_x(model, plan.sites).sum(),
+        leave_in_x=leave_in_x,
         weights=weights,
         jumps=particles.draw.counts.sum(0, dtype=jnp.int32),
         leave=particles.terms.leave.sum(0),
         truncation=jnp.maximum(history.overflow_rate, crowded_share),
         history=history,
-        particles=particles if keep_paths else None,
+        particles=particles,
     )

@@ -4,6 +4,7 @@ A block's units stand end to end on one line of integrated hazard. An exponentia
 lands on the next jump, however many unchanged sites it passes.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -22,6 +23,10 @@ class Draw(NamedTuple):
     paths: Paths
     counts: Int[Array, "lane particle"]  # equal to the capacity after an overflow
     log_density: Float[Array, "lane particle"]  # with time as a share of T
+
+
+# (key, blocks[lane, #particle], (slots, particles)) to fresh paths of those blocks
+Proposal = Callable[[PRNGKeyArray, Array, tuple[int, ...]], Draw]
 
 
 class _Line(NamedTuple):
@@ -44,6 +49,10 @@ class _Cursor(NamedTuple):
 
 
 _Carry = tuple[Array, _Cursor, Draw, Array]
+
+
+def pair_proposal(plan: Plan, hazards: Hazards) -> Proposal:
+    return lambda key, blocks, shape: draw_blocks(key, plan, hazards, blocks, shape)
 
 
 def draw_blocks(

@@ -9,12 +9,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsmc.solvers.numerics import Data
 from jaxsmc.solvers.smc.kernel.bridges import Bridge, Targets
-from jaxsmc.solvers.smc.kernel.hazards import Hazards
 from jaxsmc.solvers.smc.kernel.moves import MoveCounts, no_moves, run_moves
 from jaxsmc.solvers.smc.kernel.particles import reorder
+from jaxsmc.solvers.smc.kernel.proposal import Proposal
 from jaxsmc.solvers.smc.kernel.resampling import note_ess, resample, reweigh
 from jaxsmc.solvers.smc.kernel.sweep import Population
-from jaxsmc.solvers.smc.planning.plan import Plan, Settings
+from jaxsmc.solvers.smc.planning.blocks import Blocks
+from jaxsmc.solvers.smc.planning.plan import Settings
 
 MAX_STEPS = 1024
 
@@ -36,13 +37,13 @@ class History(NamedTuple):
     overflow_rate: Float[Array, ""]  # the largest over the steps, in proposals for a whole path
 
 
-def first_history(plan: Plan, temperature: Array, ess: Array, overflow_rate: Array) -> History:
+def first_history(blocks: Blocks, temperature: Array, ess: Array, overflow_rate: Array) -> History:
     steps = jnp.ones(MAX_STEPS + 1, float)
     return History(
         jnp.int32(1),
         steps.at[0].set(temperature),
         steps.at[0].set(ess),
-        no_moves(plan),
+        no_moves(blocks),
         overflow_rate,
     )
 
@@ -51,8 +52,8 @@ def temper(
     key: PRNGKeyArray,
     bridge: Bridge,
     targets: Targets,
-    plan: Plan,
-    hazards: Hazards,
+    proposal: Proposal,
+    blocks: Blocks,
     start: tuple[Population, History],
     *,
     schedule: Schedule,
@@ -68,8 +69,8 @@ def temper(
         weights, ancestors = resample(resample_key, weights, settings.resampling)
         particles, moves = run_moves(
             move_key,
-            plan,
-            hazards,
+            proposal,
+            blocks,
             targets(now),
             reorder(particles, ancestors),
             num_moves=jnp.where(now > 0, schedule.num_moves, 0),  # Fresh draws need none.
@@ -81,7 +82,7 @@ def temper(
         ceiling = jnp.where(index < MAX_STEPS, ceiling, 1.0)
         least_ess = jnp.where(index < MAX_STEPS, schedule.least_ess, 0.0)
         following, particles, increments, constants = bridge.step(
-            targets, plan.blocks, particles, (now, ceiling), least_ess
+            targets, blocks, particles, (now, ceiling), least_ess
         )
         weights, offset, ess = reweigh(weights, increments)
         weights = note_ess(weights, ess)
