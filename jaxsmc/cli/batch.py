@@ -8,10 +8,12 @@ from typing import IO, NamedTuple
 from jaxsmc.cli.request import Request
 from jaxsmc.cli.tasks import SIMULATE
 from jaxsmc.errors import InputError
-from jaxsmc.io.pairs import read_selection
 from jaxsmc.io.records import Selection, SequencePair
+from jaxsmc.io.sequences.pairs import read_selection
 
 _EXAMPLE_ISLANDS = 20
+# With the later fields in the digest, runs from before they were added could not be resumed.
+_DIGESTED_FIELDS = SequencePair._fields.index("coordinates")
 
 
 class Batch(NamedTuple):
@@ -35,9 +37,9 @@ def read_batch(request: Request, spool: IO[bytes]) -> Batch:
         if not size:
             header = pair.header
             digest.update(json.dumps(header).encode())
-        line = json.dumps(pair._replace(header=())).encode() + b"\n"
-        spool.write(line)
-        digest.update(line)
+        pair = pair._replace(header=())
+        spool.write(json.dumps(pair).encode() + b"\n")
+        digest.update(json.dumps(pair[:_DIGESTED_FIELDS]).encode() + b"\n")
         size += 1
         columns += len(pair.x)
     spool.seek(0)

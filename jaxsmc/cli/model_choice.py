@@ -85,8 +85,8 @@ def model_for_ancestor(options: ModelOptions) -> Callable[[str], "Model"]:
 
 def _check_structure_files(path: Path, given: dict[str, Any]) -> None:
     """A fault that every pair would meet is an error of the command, not a status of each row."""
-    from jaxsmc.io.chains import read_chains
-    from jaxsmc.io.energies import pair_table, solvent_table
+    from jaxsmc.io.structures.chains import read_chains
+    from jaxsmc.io.structures.energies import pair_table, solvent_table
 
     read_chains(path)
     solvent_table(given.get("solvent_energies"))

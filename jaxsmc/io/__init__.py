@@ -2,16 +2,17 @@
 
 from typing import TYPE_CHECKING, Any
 
-from jaxsmc.io.pairs import read_pairs
-from jaxsmc.io.rate_tables import named_s5f, read_kmer, read_s5f
+from jaxsmc.io.rates.models import named_s5f, read_kmer, read_s5f
 from jaxsmc.io.records import SequencePair
+from jaxsmc.io.sequences.pairs import read_alignment, read_pairs
 
 if TYPE_CHECKING:
-    from jaxsmc.io.structures import read_structure_model
+    from jaxsmc.io.structures.mapping import read_structure_model
 
 __all__ = [
     "SequencePair",
     "named_s5f",
+    "read_alignment",
     "read_kmer",
     "read_pairs",
     "read_s5f",
@@ -21,7 +22,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name == "read_structure_model":  # Its libraries would slow the start of every command.
-        from jaxsmc.io.structures import read_structure_model
+        from jaxsmc.io.structures.mapping import read_structure_model
 
         return read_structure_model
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

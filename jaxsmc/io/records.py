@@ -1,13 +1,24 @@
 """What every reader of sequences yields, and how sequences are chosen by name."""
 
 import difflib
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxsmc.errors import InputError
+from jaxsmc.io.notes import note, warn
 
 _NAMES_SHOWN = 25
 _LONGEST_NAME = 120
+_ANCESTRAL_NAME = re.compile(
+    r"germ|na[iï]ve|ancest|unmutated|IG[HKL]V\d|(?<![a-z])(anc|root|uca|mrca|gl|parent)(?![a-z])",
+    re.IGNORECASE,
+)
+
+Coordinates = tuple[tuple[int, str, int], ...]
+"""Runs of columns along the ancestor's + strand: first column, source and start, all from 0."""
 
 
 class SequencePair(NamedTuple):
@@ -21,6 +32,16 @@ class SequencePair(NamedTuple):
     time: float | None = None  # from a table's time column
     header: tuple[str, ...] = ()  # the table's columns
     cells: tuple[str, ...] = ()  # the table's row, one cell a column
+    coordinates: Coordinates = ()  # in a MAF or axt file
+    loci: tuple[str, ...] = ()  # of each antibody chain, such as IGH; empty where unknown
+
+
+class Alignment(NamedTuple):
+    """All the sequences of a file."""
+
+    sequences: dict[str, str]  # by name, in the file's order
+    reference: str | None = None  # the species along which the blocks of a MAF were joined
+    coordinates: Coordinates = ()  # in the reference
 
 
 class Selection(NamedTuple):
@@ -33,6 +54,18 @@ class Selection(NamedTuple):
     id_column: str | None = None
     time_column: str | None = None
     ancestors_only: bool = False  # pair each ancestor with itself
+    dots: str | None = None
+
+
+def genome_positions(pair: SequencePair, columns: Iterable[int]) -> list[tuple[str, int]]:
+    """The source and the position, from 0, of the ancestor's base in each column of a MAF pair."""
+    is_base = np.frombuffer(pair.x.encode("ascii", "replace"), np.uint8) != ord("-")
+    before = np.cumsum(is_base) - is_base
+    firsts, sources, starts = map(np.array, zip(*pair.coordinates, strict=True))
+    wanted = np.fromiter(columns, int)
+    runs = np.searchsorted(firsts, wanted, "right") - 1
+    positions = starts[runs] + before[wanted] - before[firsts[runs]]
+    return list(zip(sources[runs].tolist(), positions.tolist(), strict=True))
 
 
 def length_problem(x: str, y: str) -> str | None:
@@ -80,6 +113,14 @@ def choose(
         return [(ancestor, ancestor)]
     if len(names) < 2:
         raise InputError(f"{file} has only one sequence; it needs an ancestor and a descendant.")
+    guessed = selection.ancestor is None and not descendants
+    if guessed and _ANCESTRAL_NAME.search(names[1]) and not _ANCESTRAL_NAME.search(names[0]):
+        warn(
+            f"{file}: {names[0]!r} comes first and so is taken as the ancestor, though "
+            f"{names[1]!r} is named like one; choose with --ancestor."
+        )
+    else:
+        note(f"{file}: the ancestor is {names[ancestor]!r}.")
     descendants = descendants or [index for index in everything if index != ancestor]
     return [(ancestor, descendant) for descendant in descendants]
 

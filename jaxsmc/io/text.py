@@ -14,11 +14,13 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 from jaxsmc.errors import InputError
+from jaxsmc.paths.pair import MAX_COLUMNS
 
 Source = str | os.PathLike[str] | IO[Any]
 """A path, ``"-"`` for standard input, or an open file."""
 
 _HEAD_BYTES = 512
+_LONGEST_LINE = 4 * MAX_COLUMNS  # A table's row holds both sequences, and often a third.
 _DECOMPRESSORS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
@@ -78,7 +80,9 @@ def read_lines(source: Source, encoding: str | None = None) -> Iterator[str]:
     with open_bytes(source) as stream:
         try:
             text = stream if isinstance(stream.read(0), str) else _decode(name, stream, encoding)
-            for line in text:
+            while line := text.readline(_LONGEST_LINE):
+                if len(line) == _LONGEST_LINE:
+                    raise too_long(name)
                 # Joined files have a byte-order mark at each seam; DOS ends a file with Ctrl-Z;
                 # text pasted from Markdown keeps its fences.
                 line = line.rstrip("\r\n\x1a\0").lstrip("\ufeff")
@@ -90,6 +94,19 @@ def read_lines(source: Source, encoding: str | None = None) -> Iterator[str]:
 def read_text(source: Source, encoding: str | None = None) -> str:
     """A whole file, with Unix line ends."""
     return "".join(f"{line}\n" for line in read_lines(source, encoding))
+
+
+def too_long(file: str) -> InputError:
+    """The error with which a reader stops, as soon as it has passed the limit."""
+    return InputError(
+        f"{file} goes past the limit of {MAX_COLUMNS:,} columns; split it into regions."
+    )
+
+
+def check_columns(file: str, columns: int) -> None:
+    """Stop at the limit, however much of the file is still to come."""
+    if columns > MAX_COLUMNS:
+        raise too_long(file)
 
 
 def check_decoded(text: str, place: str) -> str:

@@ -120,7 +120,7 @@ def test_maf_blocks_break_only_where_the_ancestor_is_not_adjacent():
     ape, rat = read(MAF, ancestor="man")
     assert ape[:3] == ("ape", "AC-Gcg|C|G", "ACTGca|T|G")
     assert rat[:3] == ("rat", "TT", "TA")
-    assert read(MAF, ancestor="ape", descendant="man")[0].x == "ACTG|caTG"
+    assert read(MAF, ancestor="ape", descendant="man")[0].x == "CAGT|caTG"
     assert "No block" in read(MAF, ancestor="ape", descendant="rat")[0].problem
 
 
@@ -146,7 +146,6 @@ def test_a_paralogue_in_a_maf_block_is_noted():
         (NEXUS.replace("nchar=16", "nchar=17"), {}, "cannot be read as NEXUS"),
         (FORMS["stockholm"] * 2, {}, "More than one"),
         (MAF[:-3], {"ancestor": "man"}, "cannot be read as MAF"),
-        (MAF, {"ancestor": "man.chr1"}, "by species: man"),
     ],
 )
 def test_mistakes_are_refused_with_the_cause(text, options, cause):

@@ -5,7 +5,7 @@ import pytest
 from Bio.Data.IUPACData import protein_letters_1to3
 
 from jaxsmc import InputError
-from jaxsmc.io.energies import pair_table, solvent_table
+from jaxsmc.io.structures.energies import pair_table, solvent_table
 from jaxsmc.models import AMINO_ACIDS
 
 HALF = np.random.default_rng(1).integers(-99, 99, (20, 20))

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from jaxsmc.errors import InputError
-from jaxsmc.io.energies import import_extra
+from jaxsmc.io.structures.energies import import_extra
 from jaxsmc.io.text import Source, read_text, source_name
 
 CONTACT_ANGSTROMS = 6.5

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxsmc.errors import InputError
 from jaxsmc.io.delimited import Row
-from jaxsmc.io.motif_tables import VALUE_HEADINGS, MotifTable, read_motif_table
+from jaxsmc.io.rates.motif_tables import VALUE_HEADINGS, MotifTable, read_motif_table
 from jaxsmc.io.text import Source
 from jaxsmc.models.alphabets import DNA
 from jaxsmc.models.neighbours import MAX_KMER, Kmer, kmer

@@ -8,8 +8,8 @@ from Bio.Align import PairwiseAligner, substitution_matrices
 from jaxtyping import Int
 
 from jaxsmc.errors import InputError
-from jaxsmc.io.chains import Chain, accessibility, contacts, read_chains
-from jaxsmc.io.energies import pair_table, solvent_table
+from jaxsmc.io.structures.chains import Chain, accessibility, contacts, read_chains
+from jaxsmc.io.structures.energies import pair_table, solvent_table
 from jaxsmc.io.text import Source, source_name
 from jaxsmc.models.alphabets import AMINO_ACIDS
 from jaxsmc.models.codons import goldman_yang

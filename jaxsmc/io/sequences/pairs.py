@@ -5,21 +5,27 @@ import re
 from collections.abc import Iterator, Sequence
 
 from jaxsmc.errors import InputError
-from jaxsmc.io.alignments import alignment_pairs
 from jaxsmc.io.delimited import DELIMITERS
-from jaxsmc.io.maf import maf_pairs
-from jaxsmc.io.records import Selection, SequencePair
-from jaxsmc.io.tables import header_delimiter, table_pairs
+from jaxsmc.io.records import Alignment, Selection, SequencePair
+from jaxsmc.io.sequences.alignments import alignment_pairs, all_sequences
+from jaxsmc.io.sequences.letters import check_dots
+from jaxsmc.io.sequences.maf import AXT_SUMMARY
+from jaxsmc.io.sequences.phylip import PHYLIP_HEADER
+from jaxsmc.io.sequences.plain_formats import CLUSTAL_TITLE
+from jaxsmc.io.sequences.syntax import Lines
+from jaxsmc.io.sequences.tables import header_delimiter, table_pairs
 from jaxsmc.io.text import Source, read_lines, source_name
 
 _SIGNATURES = {
     "FASTA": r">.*",
     "NEXUS": r"#nexus.*",
     "Stockholm": r"# ?stockholm.*",
-    "MAF": r"##maf.*|a(\s+\w+=\S+)+|a",
-    "Clustal": r"clustal.*|(muscle|probcons|msaprobs|kalign|biopython) .*alignment.*",
-    "PHYLIP": r"\d+\s+\d+(\s+[a-z ]+)?",
+    "MAF": r"##maf.*|a( \w+=\S+)*",
+    "axt": AXT_SUMMARY,
+    "Clustal": CLUSTAL_TITLE,
+    "PHYLIP": PHYLIP_HEADER,
 }
+_LONGEST_SIGNATURE = 1000
 _LONGEST_PREAMBLE = 100  # lines of titles and comments
 _RAW_SEQUENCE = re.compile(r"[-.ACGTUN\s]{12,}", re.IGNORECASE)
 
@@ -79,58 +85,96 @@ def read_pairs(
     return read_selection(source, selection, encoding)
 
 
+def read_alignment(
+    source: Source,
+    *,
+    reference: str | None = None,
+    dots: str | None = None,
+    encoding: str | None = None,
+) -> Alignment:
+    r"""Read all the sequences of an alignment, in any format that `read_pairs` takes.
+
+    Parameters
+    ----------
+    source, dots, encoding
+        As in `read_pairs`.
+    reference
+        The species along which the blocks of a MAF or axt file are joined; by default, the first.
+        A species that a block lacks has gaps there. Other formats need none.
+
+    Returns
+    -------
+    Alignment
+        Its ``sequences`` map names to letters. ``reference`` is None unless blocks were joined.
+
+    Examples
+    --------
+    >>> from io import StringIO
+    >>> read_alignment(StringIO(">a\nACGT\n>b\nAC-T\n")).sequences
+    {'a': 'ACGT', 'b': 'AC-T'}
+    """
+    selection = Selection(reference, dots=dots)
+    file, (kind, first_line, lines) = source_name(source), _open(source, selection, encoding)
+    if kind not in _SIGNATURES:
+        raise InputError(f"{file} is a table; give an alignment, such as a FASTA file.")
+    return all_sequences(file, kind, _numbered(lines, first_line), selection)
+
+
 def read_selection(
     source: Source, selection: Selection, encoding: str | None = None
 ) -> Iterator[SequencePair]:
     """Yield the chosen pairs of a file in any format."""
-    file = source_name(source)
-    lines = read_lines(source, encoding)
-    head: list[str] = []
-    for line in itertools.islice(lines, _LONGEST_PREAMBLE):
-        head.append(line)
-        if kind := _alignment_kind(line):
-            yield from _read_alignment(file, kind, head, lines, selection)
-            return
-        if (delimiter := header_delimiter(line, selection)) and delimiter != " ":
-            yield from table_pairs(file, _from(line, lines), delimiter, len(head), selection)
-            return
-    start, delimiter = _unfamiliar_header(file, head, selection)
-    yield from table_pairs(
-        file, itertools.chain(head[start:], lines), delimiter, start + 1, selection
-    )
-
-
-def _names(names: str | Sequence[str] | None) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else tuple(names or ())
-
-
-def _from(line: str, lines: Iterator[str]) -> Iterator[str]:
-    return itertools.chain([line], lines)
-
-
-def _alignment_kind(line: str) -> str | None:
-    for kind, signature in _SIGNATURES.items():
-        if re.fullmatch(signature, line.strip(), re.IGNORECASE):
-            return kind
-    return None
-
-
-def _read_alignment(
-    file: str, kind: str, head: list[str], lines: Iterator[str], selection: Selection
-) -> Iterator[SequencePair]:
+    file, (kind, first_line, lines) = source_name(source), _open(source, selection, encoding)
+    if kind not in _SIGNATURES:
+        yield from table_pairs(file, lines, kind, first_line, selection)
+        return
     columns = (selection.id_column, selection.time_column)
     if any((*columns, *selection.ancestor_columns, *selection.descendant_columns)):
         raise InputError(
             f"{file} is a {kind} alignment, and has no named columns; use --ancestor, "
             "--descendant and --time."
         )
-    for number, line in enumerate(head[:-1], 1):
+    yield from alignment_pairs(file, kind, _numbered(lines, first_line), selection)
+
+
+def _names(names: str | Sequence[str] | None) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names or ())
+
+
+def _numbered(lines: Iterator[str], first_line: int) -> Lines:
+    return enumerate((line.replace("\N{NO-BREAK SPACE}", " ") for line in lines), first_line)
+
+
+def _open(
+    source: Source, selection: Selection, encoding: str | None
+) -> tuple[str, int, Iterator[str]]:
+    """The alignment's format or the table's delimiter, the line where it starts, and its lines."""
+    check_dots(selection.dots)
+    file, lines = source_name(source), read_lines(source, encoding)
+    head: list[str] = []
+    for line in itertools.islice(lines, _LONGEST_PREAMBLE):
+        head.append(line)
+        if kind := _alignment_kind(line):
+            _check_preamble(file, head[:-1])
+            return kind, len(head), itertools.chain([line], lines)
+        if (delimiter := header_delimiter(line, selection)) and delimiter != " ":
+            return delimiter, len(head), itertools.chain([line], lines)
+    start, delimiter = _unfamiliar_header(file, head, selection)
+    return delimiter, start + 1, itertools.chain(head[start:], lines)
+
+
+def _alignment_kind(line: str) -> str | None:
+    line = " ".join(line[:_LONGEST_SIGNATURE].split())
+    for kind, signature in _SIGNATURES.items():
+        if re.fullmatch(signature, line, re.IGNORECASE):
+            return kind
+    return None
+
+
+def _check_preamble(file: str, lines: list[str]) -> None:
+    for number, line in enumerate(lines, 1):
         if _RAW_SEQUENCE.fullmatch(line.strip()) and line.strip("-. \t"):
             raise InputError(f"{file} has a sequence without a name on line {number}; name it.")
-    lines = _from(head[-1], lines)
-    if kind == "MAF":
-        return maf_pairs(file, lines, selection)
-    return alignment_pairs(file, kind, lines, selection)
 
 
 def _unfamiliar_header(file: str, head: list[str], selection: Selection) -> tuple[int, str]:
@@ -148,5 +192,5 @@ def _unfamiliar_header(file: str, head: list[str], selection: Selection) -> tupl
     first = next(line for line in head if line.strip())
     raise InputError(
         f"{file} begins with {first[:40]!r} and is in no known format; give FASTA, PHYLIP, "
-        "Clustal, NEXUS, Stockholm, MAF, or a table with a header."
+        "Clustal, NEXUS, Stockholm, MAF, axt, or a table with a header."
     )

@@ -1,0 +1,186 @@
+"""Joins the blocks of a genome alignment along one species, with a break between distant ones."""
+
+import collections
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+
+from jaxsmc.errors import InputError
+from jaxsmc.io.notes import warn
+from jaxsmc.io.records import Alignment, Selection, SequencePair, choose, list_names, suggest
+from jaxsmc.io.sequences.letters import read_letters, tell_dots
+from jaxsmc.io.sequences.maf import Segment, axt_blocks, maf_blocks
+from jaxsmc.io.sequences.species import has_prefix, is_contig, species_of
+from jaxsmc.io.sequences.syntax import Lines
+from jaxsmc.io.text import check_columns, check_decoded
+from jaxsmc.models.alphabets import BREAK
+
+BLOCK_PARSERS = {"MAF": maf_blocks, "axt": axt_blocks}
+_COMPLEMENT = str.maketrans(
+    "ACGTURYKMBVDHacgturykmbvdh",
+    "TGCAAYRMKVBHDtgcaayrmkvbhd",
+)
+_ROLES = ("target", "query")
+
+Rows = dict[int, Segment]
+"""One species' row in each block that has one."""
+
+
+class Genomes:
+    """The blocks of a file, by species."""
+
+    def __init__(self, file: str, kind: str, lines: Lines, selection: Selection) -> None:
+        self.file, self._dots, self._is_pairwise = file, selection.dots, kind == "axt"
+        self._blocks: list[list[Segment]] = []
+        self._sources: dict[str, int] = {}  # each with its place in the file
+        self._read(BLOCK_PARSERS[kind](file, lines), selection)
+        if not self._sources:
+            raise InputError(f"{file} has no blocks; add some.")
+        self._repeated: set[str] = set()
+        self._rows = self._by_position(selection) or self._by_name(selection)
+        self.names = [check_decoded(name, file) for name in self._rows]
+        if any("." in segment.letters for block in self._blocks for segment in block):
+            tell_dots(file, self._dots or "missing")
+
+    def pairs(self, selection: Selection) -> Iterator[SequencePair]:
+        """Each pair has the blocks that hold both of its species."""
+        ancestor = selection.ancestor and self.only(selection.ancestor)
+        descendants = [each for name in selection.descendants for each in self._matches(name)]
+        selection = selection._replace(ancestor=ancestor, descendants=tuple(descendants))
+        for first, second in choose(self.file, self.names, [], selection):
+            names = self.names[first], self.names[second]
+            shared = [block for block in self._rows[names[1]] if block in self._rows[names[0]]]
+            sequences, _, coordinates = self.join(names[0], names[1:], shared)
+            x, y = (sequences[name] for name in names)
+            problem = None if x else f"No block holds both {' and '.join(names)}; choose others."
+            yield SequencePair(names[1], x, y, problem, names[0], coordinates=coordinates)
+
+    def only(self, prefix: str) -> str:
+        """The one species that a name stands for."""
+        name, *others = self._matches(prefix)
+        if others:
+            raise InputError(
+                f"{self.file} has several species under {prefix!r}; choose one of "
+                f"{list_names([name, *others])}."
+            )
+        return name
+
+    def join(
+        self, reference: str, others: Iterable[str], blocks: list[int] | None = None
+    ) -> Alignment:
+        """The blocks in the order of the reference's + strand, with each of its bases once."""
+        guide = self._rows[reference]
+        blocks = list(guide) if blocks is None else blocks
+        blocks.sort(key=lambda block: (self._sources[guide[block].source], guide[block].start))
+        pieces: dict[str, list[str]] = {name: [] for name in (reference, *others)}
+        coordinates: list[tuple[int, str, int]] = []
+        source, end, columns, twice = None, 0, 0, 0
+        for block in blocks:
+            segment = guide[block]
+            adjacent = segment.source == source and segment.start <= end
+            seen = min(end - segment.start, segment.size) if adjacent else 0
+            twice += seen
+            if seen and seen == segment.size:
+                continue
+            seam = BREAK if coordinates and not adjacent else ""
+            if not adjacent:
+                coordinates.append((columns + len(seam), segment.source, segment.start))
+            cut = _columns_of(_forward(segment.letters, segment.reverse), seen)
+            for name, row in pieces.items():
+                own = self._rows[name].get(block)
+                letters = own.letters if own else "-" * len(segment.letters)
+                row += seam, _forward(letters, segment.reverse)[cut:]
+            columns += len(seam) + len(segment.letters) - cut
+            source, end = segment.source, segment.start + segment.size
+        self._tell(reference, pieces, twice)
+        rows = ["".join(row) for row in pieces.values()]
+        if self._dots:
+            rows = read_letters(rows, self._dots)
+        else:  # In the others a dot is unknown as it stands.
+            rows[:1] = read_letters(rows[:1], "missing")
+        if any(start < 0 for *_, start in coordinates):  # The - strand of an axt file.
+            coordinates = []
+        return Alignment(dict(zip(pieces, rows, strict=True)), reference, tuple(coordinates))
+
+    def _read(self, blocks: Iterable[list[Segment]], selection: Selection) -> None:
+        wanted = [selection.ancestor, *selection.descendants] if selection.ancestor else []
+        keep_all = len({*wanted}) < 2 or selection.ancestors_only or bool({*wanted} & {*_ROLES})
+        columns: collections.Counter[str] = collections.Counter()
+        for block in blocks:
+            for segment in block:
+                self._sources.setdefault(segment.source, len(self._sources))
+            if not keep_all:
+                block = [row for row in block if any(has_prefix(row.source, n) for n in wanted)]
+            if keep_all or len(block) > 1:
+                self._blocks.append(block)
+                for name in {"" if is_contig(r.source) else species_of(r.source) for r in block}:
+                    columns[name] += len(block[0].letters)
+                    check_columns(self.file, columns[name])
+
+    def _by_position(self, selection: Selection) -> dict[str, Rows] | None:
+        """Pairwise aligners, and axt, tell the two genomes apart only by the order of the rows."""
+        if not self._blocks or any(len(block) != 2 for block in self._blocks):
+            return None
+        sides = list(zip(*self._blocks, strict=True))
+        species = [{species_of(row.source) for row in side} for side in sides]
+        shared = all(species_of(a.source) == species_of(b.source) for a, b in self._blocks)
+        if not (self._is_pairwise or shared or all(is_contig(source) for source in self._sources)):
+            return None
+        named = {selection.ancestor, *selection.descendants} - {None}
+        own = [min(side) for side in species]
+        is_unique = len(species[0]) == len(species[1]) == 1 and own[0] != own[1]
+        for names in [own] * is_unique + [list(_ROLES)]:
+            if named <= set(names):
+                return {
+                    name: dict(enumerate(side)) for name, side in zip(names, sides, strict=True)
+                }
+        return None
+
+    def _by_name(self, selection: Selection) -> dict[str, Rows]:
+        """A chosen name that goes beyond a species, such as one chromosome's, takes its rows."""
+        chosen = sorted(filter(None, (selection.ancestor, *selection.descendants)), key=len)
+        owners = {}
+        for source in self._sources:
+            species = species_of(source)
+            longer = [n for n in chosen if has_prefix(source, n) and len(n) > len(species)]
+            owners[source] = longer[-1] if longer else species
+        rows: dict[str, Rows] = {name: {} for name in owners.values()}
+        for index, block in enumerate(self._blocks):
+            for segment in block:
+                if rows[owners[segment.source]].setdefault(index, segment) is not segment:
+                    self._repeated.add(owners[segment.source])
+        return rows
+
+    def _matches(self, prefix: str) -> list[str]:
+        if prefix in self._rows:
+            return [prefix]
+        if found := [name for name in self.names if has_prefix(name, prefix)]:
+            return found
+        raise InputError(
+            f"{self.file} has no sequence named {prefix!r}. {suggest(prefix, self.names)}"
+        )
+
+    def _tell(self, reference: str, used: Iterable[str], twice: int) -> None:
+        for name in sorted(self._repeated.intersection(used)):
+            self._repeated.remove(name)
+            sources = [source for source in self._sources if has_prefix(source, name)]
+            warn(
+                f"{self.file} has blocks with several rows for {name}; the first of each is used. "
+                f"A row can be chosen by its full name: {list_names(sources)}."
+            )
+        if twice:
+            warn(
+                f"{self.file} has blocks that overlap by {twice:,} bases of {reference}; each base "
+                "is used once, from the block that starts first."
+            )
+
+
+def _forward(letters: str, reverse: bool) -> str:
+    return letters[::-1].translate(_COMPLEMENT) if reverse else letters
+
+
+def _columns_of(letters: str, bases: int) -> int:
+    """How many columns the first bases of a row take."""
+    if not bases:
+        return 0
+    return next(itertools.islice(re.finditer(r"[^-]", letters), bases - 1, None)).end()

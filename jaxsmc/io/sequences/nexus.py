@@ -1,0 +1,217 @@
+"""The matrix of a NEXUS file (Maddison, Swofford and Maddison 1997). Other blocks are skipped."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from jaxsmc.errors import InputError
+from jaxsmc.io.sequences.letters import repeat_letters
+from jaxsmc.io.sequences.syntax import Lines, Named, malformed, several_alignments
+from jaxsmc.io.text import check_columns
+from jaxsmc.models.alphabets import DNA, letter_meanings
+
+_TOKEN = re.compile(r"""'[^']*(?:''[^']*)*'|"[^"]*"|[\[;=]|[^\s\[;=]+""")
+_BRACKET = re.compile(r"[\[\]]")
+_STATE_SET = re.compile(r"[{(]([^{}()]*)[})]")
+_LONGEST_SET = 200
+_NUCLEOTIDE_TYPES = ("dna", "rna", "nucleotide")
+# Each format word that is understood, with the values that it may have; None for any.
+_FORMAT = {
+    "datatype": (*_NUCLEOTIDE_TYPES, "protein", "standard"),
+    "interleave": ("", "yes", "no"),
+    "labels": ("", "left", "yes"),
+    "transpose": ("no",),
+    "tokens": ("no",),
+    "notokens": ("",),
+    "respectcase": ("",),
+    "items": ("states",),
+    "statesformat": ("statespresent",),
+    "gap": None,
+    "missing": None,
+    "matchchar": None,
+    "symbols": None,
+    "equate": None,
+}
+
+
+class _Word(NamedTuple):
+    line: int
+    text: str  # as written, with any quotes
+
+    @property
+    def value(self) -> str:
+        quote = self.text[0]
+        if quote in "'\"" and len(self.text) > 1 and self.text[-1] == quote:
+            return self.text[1:-1].replace("''", "'")
+        return self.text
+
+
+def read_nexus(file: str, lines: Lines) -> Named:
+    """The sequences of the file's one DATA or CHARACTERS block."""
+    words = _words(file, lines)
+    next(words)  # The signature.
+    block = ""
+    settings: dict[str, str] = {}
+    records: Named | None = None
+    for word in words:
+        command = word.text.casefold()
+        if command == ";":
+            continue
+        rest = _until_semicolon(file, words, word)
+        holds_data = block in ("data", "characters")
+        if command == "begin":
+            block = "".join(name.value for name in rest).casefold()
+        elif command in ("end", "endblock"):
+            block = ""
+            next(words, None)  # Its semicolon, which the last of a file often lacks.
+        elif command == "dimensions" and (holds_data or block == "taxa"):
+            settings |= _settings(list(rest))
+        elif command == "format" and holds_data:
+            settings |= _checked_format(file, word.line, _settings(list(rest)))
+        elif command == "matrix" and holds_data:
+            if records is not None:
+                raise several_alignments(file, word.line)
+            records = _read_matrix(file, word.line, rest, settings)
+        else:
+            _skip(file, word, rest)
+    if records is None:
+        raise _malformed(file, "it has no MATRIX in a DATA or CHARACTERS block; add one")
+    return records
+
+
+def _malformed(file: str, cause: str, line: int | None = None) -> InputError:
+    return malformed(file, "NEXUS", cause, line)
+
+
+def _words(file: str, lines: Lines) -> Iterator[_Word]:
+    """Without comments, which may nest and span lines."""
+    depth = opened = 0
+    for number, line in lines:
+        position = 0
+        while found := (_BRACKET if depth else _TOKEN).search(line, position):
+            position = found.end()
+            if found[0] == "[":
+                opened = opened if depth else number
+                depth += 1
+            elif depth:
+                depth -= 1
+            else:
+                yield _Word(number, found[0])
+    if depth:
+        raise _malformed(file, "a comment begins that never ends; close it with ]", opened)
+
+
+def _until_semicolon(file: str, words: Iterator[_Word], command: _Word) -> Iterator[_Word]:
+    for word in words:
+        if word.text == ";":
+            return
+        yield word
+    if command.text.casefold() == "matrix":
+        raise _malformed(file, "MATRIX has no closing ;, so check that it is whole", command.line)
+
+
+def _skip(file: str, command: _Word, rest: Iterator[_Word]) -> None:
+    """Pass over a command, unless it takes columns out of the matrix."""
+    name = command.text.upper().rstrip("*")
+    if name in ("ELIMINATE", "EXSET"):
+        text = command.text + "".join(word.text for word in rest)
+        if name == "ELIMINATE" or ("*" in text and text.partition("=")[2]):
+            cause = f"{name} leaves out columns; remove it, and choose columns with --region"
+            raise _malformed(file, cause, command.line)
+    for _ in rest:
+        pass
+
+
+def _settings(words: list[_Word]) -> dict[str, str]:
+    settings = {}
+    index = 0
+    while index < len(words):
+        assigned = index + 2 < len(words) and words[index + 1].text == "="
+        settings[words[index].value.casefold()] = words[index + 2].value if assigned else ""
+        index += 3 if assigned else 1
+    return settings
+
+
+def _checked_format(file: str, line: int, settings: dict[str, str]) -> dict[str, str]:
+    for name, value in settings.items():
+        allowed = _FORMAT.get(name, ())
+        is_symbol = name in ("gap", "missing", "matchchar")
+        if (allowed is not None and value.casefold() not in allowed) or is_symbol * len(value) > 1:
+            word = f"{name}={value}" if value else name
+            cause = f"the format word {word[:60]!r} is not supported; export the file without it"
+            raise _malformed(file, cause, line)
+    return settings
+
+
+def _read_matrix(file: str, line: int, words: Iterator[_Word], settings: dict[str, str]) -> Named:
+    if not re.fullmatch(r"[1-9][0-9]{0,17}", settings.get("nchar", "")):
+        raise _malformed(file, "MATRIX needs DIMENSIONS with NCHAR above it; add that", line)
+    length = int(settings["nchar"])
+    check_columns(file, length)
+    interleaved = settings.get("interleave", "no").casefold() != "no"
+    rows: dict[str | int, tuple[_Word, list[str]]] = {}
+    sizes: dict[str | int, int] = {}
+    # An interleaved row ends with its line; any other, when it is full.
+    for _, group in itertools.groupby(words, lambda word: word.line * interleaved):
+        for name in group:
+            row = name.value if interleaved else len(rows)
+            pieces = rows.setdefault(row, (name, []))[1]
+            for letters in _states(file, group, settings):
+                pieces.append(letters)
+                sizes[row] = sizes.get(row, 0) + len(letters)
+                if sizes[row] > length:
+                    cause = f"{name.value[:40]} runs past NCHAR={length}; check it, and INTERLEAVE"
+                    raise _malformed(file, cause, name.line)
+                if sizes[row] == length and not interleaved:
+                    break
+    for row, (name, _) in rows.items():
+        if sizes.get(row, 0) != length:
+            cause = f"{name.value[:40]} has {sizes.get(row, 0)} of {length} columns; complete it"
+            raise _malformed(file, cause, name.line)
+    if settings.get("ntax", str(len(rows))).lstrip("0") != str(len(rows)):
+        cause = f"MATRIX has {len(rows)} sequences for NTAX={settings['ntax']}; correct either"
+        raise _malformed(file, cause, line)
+    return _translated([(name.value, "".join(row)) for name, row in rows.values()], settings)
+
+
+def _states(file: str, words: Iterator[_Word], settings: dict[str, str]) -> Iterator[str]:
+    """Runs of letters, with one letter for each set such as ``{A G}``."""
+    text = ""
+    for word in words:
+        text = _STATE_SET.sub(lambda found: _code(found[1], settings), text + word.text)
+        opening = max(text.rfind("{"), text.rfind("("))
+        if opening < 0:
+            yield text
+            text = ""
+        elif len(text) - opening > _LONGEST_SET:
+            break
+    if text:
+        raise _malformed(file, "a set of states is never closed; correct it", word.line)
+
+
+def _code(states: str, settings: dict[str, str]) -> str:
+    """The IUPAC letter for a set of bases. Any other set is unknown."""
+    states = states.upper().replace(",", "")
+    if len(states) == 1:
+        return states
+    meanings = letter_meanings(DNA)
+    is_dna = settings.get("datatype", "dna").casefold() in _NUCLEOTIDE_TYPES
+    if not (is_dna and states.isascii()):
+        return "?"
+    bases = meanings[list(states.encode())].any(0)
+    return next((code for code in "ACGTRYSWKMBDHVN" if (meanings[ord(code)] == bases).all()), "?")
+
+
+def _translated(records: Named, settings: dict[str, str]) -> Named:
+    if match := settings.get("matchchar"):
+        records = [(name, repeat_letters(records[0][1], row, match)) for name, row in records]
+    equated = _STATE_SET.sub(
+        lambda found: _code("".join(found[1].split()), settings), settings.get("equate", "")
+    )
+    symbols = dict(re.findall(r"(\S)\s*=\s*(\S)", equated))
+    symbols |= {settings.get("gap") or "-": "-", settings.get("missing") or "?": "?"}
+    if "respectcase" not in settings:
+        symbols = {old.swapcase()[0]: new for old, new in symbols.items()} | symbols
+    table = str.maketrans(symbols)
+    return [(name, row.translate(table)) for name, row in records]

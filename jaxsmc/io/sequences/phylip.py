@@ -1,0 +1,212 @@
+"""PHYLIP and PAML. A file does not say which dialect it is in, but only one fits its first line."""
+
+import functools
+import itertools
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jaxsmc.errors import InputError
+from jaxsmc.io.notes import warn
+from jaxsmc.io.sequences.syntax import (
+    WITHOUT_COUNTS,
+    Lines,
+    Named,
+    malformed,
+    several_alignments,
+)
+from jaxsmc.io.text import check_columns
+
+PHYLIP_HEADER = r"(\d{1,18})\s+(\d{1,18})(\s[a-z\s]*|[gipcsm]*)"
+_NUCLEOTIDES = re.compile(r"[-.?*!|ACGTUNRYSWKMBDHVX]*", re.IGNORECASE)
+_RUN_OF_BASES = re.compile(r"[-ACGTUN]{12}", re.IGNORECASE)
+_REFUSED_OPTIONS = {
+    "P": "option P marks site patterns, which have lost the order of the sites; give the alignment",
+    "M": "option M marks morphological data, or mixed methods; give sequences without it",
+}
+_STRICT_NAME = 10
+_HEADERS_TRIED = 5
+
+Body = list[tuple[int, str]]
+Split = Callable[[str], tuple[str, str]]
+"""Parts a line into a name and the rest."""
+
+
+class _Reading(NamedTuple):
+    records: Named
+    used: int  # lines; the rest are notes
+
+
+def read_phylip(file: str, lines: Lines) -> Named:
+    """The sequences, if exactly one reading fits. Dots are left as they are."""
+    lines = iter(lines)
+    first_line, header = next(lines)
+    count, length, options = _read_header(header) or (0, 0, "")
+    check_columns(file, length)
+    for option in options:
+        if option not in "GCIS":
+            unknown = f"option {option} is not understood; remove it, and any lines that it governs"
+            raise malformed(file, "PHYLIP", _REFUSED_OPTIONS.get(option, unknown), first_line)
+    body = _read_body(lines, count, length)
+    if "G" in options and "C" not in options:
+        body = _without_genes(file, body, length)
+    readings = _readings(count, length, options, body)
+    if not readings:
+        raise _unfit(file, count, length)
+    # A wrong reading takes names for letters, or sequences for notes.
+    readings = [reading for reading in readings if _is_dna(reading)] or readings
+    readings = [each for each in readings if not _surplus(body[each.used :], length)] or readings
+    if len({tuple(letters for _, letters in reading.records) for reading in readings}) > 1:
+        cause = "it could be interleaved or sequential; add I or S to its first line"
+        raise malformed(file, "PHYLIP", cause)
+    records, used = max(readings, key=lambda reading: len(dict(reading.records)))
+    _check_notes(file, body[used:], count, length)
+    return records
+
+
+def _read_header(line: str) -> tuple[int, int, str] | None:
+    if header := re.fullmatch(PHYLIP_HEADER, line.strip(), re.IGNORECASE):
+        return int(header[1]), int(header[2]), "".join(header[3].split()).upper()
+    return None
+
+
+def _unfit(file: str, count: int, length: int, line: int | None = None) -> InputError:
+    rest = f"more follow from line {line}" if line else "the rest is not one such alignment"
+    cause = f"its first line promises {count} sequences of {length} columns, but {rest}; correct it"
+    return malformed(file, "PHYLIP", cause)
+
+
+def _read_body(lines: Lines, count: int, length: int) -> Body:
+    """The lines that are not blank, as far as the alignment and the start of its notes can go."""
+    body = []
+    room = 4 * (count + 1) * (length + 250) + 100_000
+    for number, line in lines:
+        line = line.rstrip()
+        if line and not line.startswith("#"):
+            body.append((number, line))
+            room -= len(line) - line.count(" ")
+            if room < 0:
+                break
+    return body
+
+
+def _without_genes(file: str, body: Body, length: int) -> Body:
+    """Skip the lines of PAML's option G: ``G n``, then n lengths or a mark for each site."""
+    body = list(itertools.dropwhile(lambda row: re.fullmatch(r"\s*\[.*\]", row[1]), body))
+    genes = re.fullmatch(r"\s*G\s*(\d{1,9})(\s[\s\d]*)?", body[0][1] if body else "", re.IGNORECASE)
+    if not genes:
+        cause = "option G needs a line such as 'G 2 300 600' below it; add that, or remove the G"
+        raise malformed(file, "PHYLIP", cause)
+    count, lengths = int(genes[1]), (genes[2] or "").split()
+    digits = itertools.takewhile(lambda row: "".join(row[1].split()).isdigit(), body[1:])
+    sizes = [
+        len(line.split() if lengths or count > 9 else "".join(line.split())) for _, line in digits
+    ]
+    totals = list(itertools.accumulate(sizes, initial=len(lengths)))
+    for wanted in [count] if lengths else [length, length / 3]:  # A mark may stand for a codon.
+        if wanted in totals:
+            return body[1 + totals.index(wanted) :]
+    cause = "option G needs a length for each gene, or a mark for each site; correct them"
+    raise malformed(file, "PHYLIP", cause, body[0][0])
+
+
+def _readings(count: int, length: int, options: str, body: Body) -> list[_Reading]:
+    if not (0 < count <= len(body) and length):
+        return []
+    layouts: list[Callable[..., _Reading]] = []
+    if "S" not in options:
+        layouts += [_interleaved, functools.partial(_interleaved, names_repeat=True)]
+    if "I" not in options:
+        layouts.append(_sequential)
+    lines = [line for _, line in body]
+    readings = [
+        layout(count, length, lines, split)
+        for layout in layouts
+        for split in (_split_paml, _split_relaxed, _split_strict)
+    ]
+    return [
+        reading
+        for reading in readings
+        if [len(letters) for _, letters in reading.records] == [length] * count
+    ]
+
+
+def _split_paml(line: str) -> tuple[str, str]:
+    name, _, rest = line.strip().lstrip(">=").replace("\t", "  ").partition("  ")
+    return name, rest
+
+
+def _split_relaxed(line: str) -> tuple[str, str]:
+    name, *rest = line.split(None, 1)
+    return name, "".join(rest)
+
+
+def _split_strict(line: str) -> tuple[str, str]:
+    return line[:_STRICT_NAME].strip(), line[_STRICT_NAME:]
+
+
+def _sequential(count: int, length: int, lines: list[str], split: Split) -> _Reading:
+    records: Named = []
+    used = 0
+    while len(records) < count and used < len(lines):
+        name, rest = split(lines[used])
+        pieces = [rest.translate(WITHOUT_COUNTS)]
+        size, used = len(pieces[0]), used + 1
+        while size < length and used < len(lines):
+            pieces.append(lines[used].translate(WITHOUT_COUNTS))
+            size, used = size + len(pieces[-1]), used + 1
+        records.append((name, "".join(pieces)))
+        if size != length:
+            break
+    return _Reading(records, used)
+
+
+def _interleaved(
+    count: int, length: int, lines: list[str], split: Split, names_repeat: bool = False
+) -> _Reading:
+    names, rests = zip(*map(split, lines[:count]), strict=True)
+    pieces = [[rest.translate(WITHOUT_COUNTS)] for rest in rests]
+    missing = count * length - sum(len(row[0]) for row in pieces)
+    used, row = count, 0
+    while missing > 0 and used < len(lines):
+        line, used = lines[used], used + 1
+        if not (letters := line.translate(WITHOUT_COUNTS)):
+            continue  # PAML numbers its blocks.
+        if names_repeat:
+            name, rest = split(line)
+            if name != names[row]:
+                break
+            letters = rest.translate(WITHOUT_COUNTS)
+        pieces[row].append(letters)
+        missing, row = missing - len(letters), (row + 1) % count
+    return _Reading(list(zip(names, map("".join, pieces), strict=True)), used)
+
+
+def _is_dna(reading: _Reading) -> bool:
+    return all(_NUCLEOTIDES.fullmatch(letters) for _, letters in reading.records)
+
+
+def _surplus(notes: Body, length: int) -> int | None:
+    """The first line of the notes that looks like a sequence."""
+    for number, line in notes:
+        if line.lstrip().startswith("//"):
+            break
+        letters = _split_relaxed(line)[1].translate(WITHOUT_COUNTS)
+        run = _RUN_OF_BASES.search(line.translate(WITHOUT_COUNTS)) and line.strip("- ")
+        if run or len(letters) == length:
+            return number
+    return None
+
+
+def _check_notes(file: str, notes: Body, count: int, length: int) -> None:
+    """PAML lets anything follow the alignment. What could be meant as data must not pass unseen."""
+    headers = ((index, _read_header(line)) for index, (_, line) in enumerate(notes))
+    for index, header in itertools.islice((each for each in headers if each[1]), _HEADERS_TRIED):
+        assert header
+        rest = notes[index + 1 :]
+        if _surplus(rest, header[1]) or _readings(*header, rest):
+            raise several_alignments(file, notes[index][0])
+    if line := _surplus(notes, length):
+        if not any(text.lstrip().startswith("//") for _, text in notes):
+            raise _unfit(file, count, length, line)
+        warn(f"{file}: as its first line says, {count} sequences are read; line {line} has more.")

@@ -1,0 +1,1 @@
+"""Protein structures and their energies."""
