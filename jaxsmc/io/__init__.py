@@ -1,22 +1,29 @@
-"""Readers of users' files: alignments, tables of pairs, rate tables and protein structures."""
+"""Readers of users' files: alignments, tables of pairs, trees, rate tables and structures."""
 
 from typing import TYPE_CHECKING, Any
 
 from jaxsmc.io.rates.models import named_s5f, read_kmer, read_s5f
 from jaxsmc.io.records import SequencePair
 from jaxsmc.io.sequences.pairs import read_alignment, read_pairs
+from jaxsmc.io.trees.families import read_families
+from jaxsmc.io.trees.reading import read_tree, read_trees
+from jaxsmc.io.trees.records import Family
 
 if TYPE_CHECKING:
     from jaxsmc.io.structures.mapping import read_structure_model
 
 __all__ = [
+    "Family",
     "SequencePair",
     "named_s5f",
     "read_alignment",
+    "read_families",
     "read_kmer",
     "read_pairs",
     "read_s5f",
     "read_structure_model",
+    "read_tree",
+    "read_trees",
 ]
 
 

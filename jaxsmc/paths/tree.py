@@ -134,12 +134,16 @@ class Tree:
         needless |= {self.index(name) for name in tips}
         return self._rebuilt(0, self.children(), self.lengths.copy(), needless, self.rooted)
 
-    def newick(self, *, labels: bool = False) -> str:
-        """The tree as Newick, with every digit. With ``labels``, unnamed nodes get their labels."""
-        names, children = self.labels if labels else self.names, self.children()
+    def labelled(self) -> "Tree":
+        """The same tree with its labels as names, so that every node has one."""
+        return dataclasses.replace(self, names=self.labels)
+
+    def newick(self) -> str:
+        """The tree as Newick, with every digit of its lengths."""
+        children = self.children()
         written: dict[int, str] = {}
         for node in reversed(range(len(self))):
-            name, length = names[node], float(self.lengths[node])
+            name, length = self.names[node], float(self.lengths[node])
             if _NEEDS_QUOTES.search(name):
                 name = "'" + name.replace("'", "''") + "'"
             inside = ",".join(written.pop(child) for child in children[node])

@@ -1,0 +1,1 @@
+"""Trees as tools write them, and the sequences that go with them."""
