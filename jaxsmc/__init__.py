@@ -8,7 +8,7 @@ from typing import Any
 
 __version__ = "0.1.0"
 
-_SUBMODULES = ("io", "models", "plots")
+_SUBMODULES = ("io", "models", "plots", "trees")
 _HOMES = {
     "HostError": "errors",
     "InputError": "errors",
@@ -28,7 +28,7 @@ _HOMES = {
     "scan": "inference.scanning",
     "simulate": "inference.simulation",
 }
-__all__ = ["io", "models", *_HOMES]
+__all__ = ["io", "models", "trees", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:

@@ -147,3 +147,22 @@ def named_parameters(model: Model) -> list[tuple[str, Any, bool]]:
         (name, leaf, name.split(".")[0] in model.signed_fields)
         for name, (_, leaf) in zip(names, leaves, strict=True)
     ]
+
+
+def check_same_kind(default: Model, model: Model) -> None:
+    """Refuse a model that a function built for ``default`` cannot take."""
+    if model is default:
+        return
+    check_model(model)
+    layouts = [
+        (jax.tree.structure(one), list(map(np.shape, jax.tree.leaves(one))))
+        for one in (model, default)
+    ]
+    if layouts[0] != layouts[1]:
+        raise InputError("This model differs in kind or shape from f's; build another f for it.")
+
+
+def value_of(leaf: Any) -> Any:
+    """Under grad alone, a parameter still has a value."""
+    value = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else None
+    return leaf if value is None else value

@@ -1,0 +1,136 @@
+"""Maximises one tree's likelihood in its branch lengths, in few calls of a solver.
+
+A branch's gradient is jumps / length - leaving, so the step ``length * gradient / leaving`` is
+EM's. It is nearly Newton's where the data fix the jumps, and secants supply the rest. EM cannot
+reach zero or leave it, so a branch with less than half a jump steps as if it had a half.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsmc.errors import InputError
+from jaxsmc.inference.trees.first_lengths import first_lengths
+from jaxsmc.inference.trees.secants import Secants, Vector
+from jaxsmc.paths.tree_sites import zero_length_clash
+from jaxsmc.solvers.trees import choice
+from jaxsmc.solvers.trees.seam import TreeAnswer, TreeProblem
+
+MOST_PER_SITE = 3.0  # expected substitutions on a branch; beyond it the data say next to nothing
+_LOOSE = 0.3  # the tolerance of the first steps
+_GAIN_LEFT = 0.02  # as a share of the tolerance
+_LONGEST_STRETCH = 4.0  # of a length in one step
+
+
+class Point(NamedTuple):
+    """A problem at some lengths, and its answer."""
+
+    problem: TreeProblem
+    answer: TreeAnswer
+    converged: bool = True
+
+    @property
+    def gradient(self) -> Vector:
+        """A zero length whose derivative the solver cannot tell stays zero."""
+        return np.nan_to_num(self.answer.gradient, nan=0.0)
+
+    @property
+    def leaving(self) -> Vector:
+        return np.maximum(self.answer.leaving, 0.1 * self.answer.leaving.max() or 1.0)
+
+    @property
+    def ceiling(self) -> Vector:
+        return MOST_PER_SITE * len(self.problem.sites.column) / self.leaving
+
+
+class LengthFitter:
+    """Counts the solver's calls, and stays with particles once windows have failed."""
+
+    def __init__(self, random: np.random.Generator, method: str, max_steps: int) -> None:
+        self.random, self.method, self.max_steps, self.evaluations = random, method, max_steps, 0
+
+    def evaluate(self, problem: TreeProblem) -> Point:
+        answer = choice.solve(self.random, problem, self.method)
+        self.evaluations += 1
+        if answer.num_particles:
+            self.method = answer.method
+        return Point(problem, answer)
+
+    def fit(self, problem: TreeProblem) -> Point:
+        """From a guess, or from the problem's own lengths if those are better."""
+        method, loose = self.method, problem._replace(tolerance=max(problem.tolerance, _LOOSE))
+        guess, given = first_lengths(problem.model, problem.sites), problem.lengths
+        point = self.evaluate(loose._replace(lengths=guess))
+        plausible = 0.5 * guess.sum() < given.sum() < 2 * guess.sum()
+        if plausible and zero_length_clash(problem.sites, given) is None:
+            point = max(point, self.evaluate(loose), key=lambda at: at.answer.log_likelihood)
+        check_possible(point)
+        secants = Secants()
+        point = self.climb(point, secants)
+        final = point.problem._replace(tolerance=problem.tolerance)
+        if point.answer.standard_error <= problem.tolerance:
+            return self.climb(point._replace(problem=final), secants)
+        self.method = method  # Windows that failed at the guess may settle at the maximum.
+        return self.climb(self.evaluate(final), secants)
+
+    def climb(self, point: Point, secants: Secants) -> Point:
+        """Step until what is left to gain is small beside the tolerance, or beside the noise."""
+        reach = 1.0
+        for _ in range(self.max_steps):
+            lengths, gradient, scale = point.problem.lengths, point.gradient, _scale(point)
+            free = ((lengths > 0) | (gradient > 0)) & ((lengths < point.ceiling) | (gradient < 0))
+            free[0] = False
+            plain = _bounded(point, scale * gradient * free) - lengths
+            step = secants.direction(gradient, lambda slope, by=scale: by * slope, free)
+            step = _bounded(point, np.where(lengths + plain == 0, plain, step)) - lengths
+            if gradient @ step < 0.5 * (gradient @ plain):
+                step = plain
+            noise = np.nansum(scale * free * point.answer.gradient_error**2)
+            sampled = noise if point.answer.num_particles else 0.0
+            if reach * (gradient @ step) / 2 <= _GAIN_LEFT * point.problem.tolerance + sampled:
+                return point
+            new = self.evaluate(point.problem._replace(lengths=_bounded(point, reach * step)))
+            if not is_no_worse(new.answer, point.answer):
+                reach = reach / 3
+                secants.pairs.clear()
+                continue
+            moved, fall = new.problem.lengths - lengths, gradient - new.gradient
+            # Curvature changes with the lengths, so a long step's secant would mislead.
+            short = np.all(np.abs(moved) <= np.maximum(lengths, 1 / point.leaving))
+            if short and scale * free @ fall**2 > 10 * sampled:
+                secants.pairs.append((moved, fall))
+            point, reach = new, min(1.0, 2 * reach)
+        return point._replace(converged=False)
+
+
+def check_possible(point: Point) -> None:
+    if point.answer.log_likelihood == -math.inf:
+        raise InputError(
+            "The model cannot produce these sequences at any lengths; check its zero rates."
+        )
+
+
+def is_no_worse(new: TreeAnswer, old: TreeAnswer) -> bool:
+    """Whether a step may stand, given the errors of both values."""
+    slack = 3 * math.hypot(new.standard_error, old.standard_error) + 1e-9
+    return bool(new.log_likelihood > old.log_likelihood - slack)
+
+
+def _scale(point: Point) -> Vector:
+    """About the inverse of each length's curvature."""
+    jumps_per_length = np.maximum(point.gradient + point.leaving, 0.1 * point.leaving)
+    return np.maximum(point.problem.lengths, 0.5 / jumps_per_length) / point.leaving
+
+
+def _bounded(point: Point, step: Vector) -> Vector:
+    """The lengths after a step. Only a branch that can do without jumps goes to zero."""
+    old, leaving = point.problem.lengths, point.leaving
+    spare = old * (point.gradient + leaving) < 0.5
+    least = np.where(spare, 0.0, old / _LONGEST_STRETCH)
+    most = np.minimum(_LONGEST_STRETCH * np.maximum(old, 1 / leaving), point.ceiling)
+    lengths = np.clip(old + step, least, np.maximum(most, old))
+    while (clash := zero_length_clash(point.problem.sites, lengths)) is not None:
+        joined = clash[0][1:]
+        lengths[joined] = old[joined] / _LONGEST_STRETCH
+    return lengths

@@ -1,0 +1,159 @@
+"""Maximises the likelihood of several trees in a model's parameters, with their lengths profiled.
+
+Where the lengths are at their best, the profile's gradient is the plain one. Curvatures come from
+differences of gradients, over steps long enough to stand clear of a sampler's noise.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxsmc.errors import SamplerError
+from jaxsmc.inference.parameters import Coordinates, detached
+from jaxsmc.inference.trees.first_lengths import leaving_rate
+from jaxsmc.inference.trees.length_fitting import LengthFitter, Point
+from jaxsmc.inference.trees.secants import Secants, Vector
+from jaxsmc.solvers.trees import choice
+
+MOST_FOR_ERRORS = 64  # parameters
+_PROBE = 0.1  # in the logarithm of a parameter
+_LONGEST_STEP = 1.0
+_FLAT = 0.02  # the share of a direction's information that must survive fitting the lengths
+
+
+class Profile(NamedTuple):
+    """All trees under the parameters at one vector of coordinates."""
+
+    vector: Vector
+    points: list[Point]
+    slope: Vector
+    slope_at: Callable[[Vector], Vector]  # at other parameters, but these lengths
+
+    @property
+    def log_likelihood(self) -> float:
+        return sum(point.answer.log_likelihood for point in self.points)
+
+    @property
+    def standard_error(self) -> float:
+        return math.hypot(*(point.answer.standard_error for point in self.points))
+
+
+class ParameterFitter:
+    def __init__(
+        self, coordinates: Coordinates, fitters: list[LengthFitter], fit_lengths: bool
+    ) -> None:
+        self._coordinates, self._fitters, self._fit_lengths = coordinates, fitters, fit_lengths
+
+    def fit(self, points: list[Point], max_steps: int) -> tuple[Profile, bool]:
+        """The best profile from the starting model's points, and whether it is the maximum."""
+        profile, secants = self._with_slope(np.zeros(self._coordinates.size), points), Secants()
+        inverse, reach = None, 1.0
+        for _ in range(max_steps):
+            inverse = inverse or self._inverse_curvature(profile, secants)
+            step = secants.direction(profile.slope, inverse)
+            sampled = any(point.answer.num_particles for point in profile.points)
+            # The gradient's noise, in units of its curvature, is about the worst tree's error.
+            error = max(point.answer.standard_error for point in profile.points) * sampled
+            enough = 0.1 * points[0].problem.tolerance + 2 * len(step) * error**2
+            if reach * (profile.slope @ step) / 2 <= enough:
+                return profile, True
+            step *= reach * min(1.0, _LONGEST_STEP / np.abs(step).max())
+            new = self._moved(profile, step)
+            slack = 3 * math.hypot(new.standard_error, profile.standard_error) + enough
+            if not new.log_likelihood > profile.log_likelihood - slack:
+                reach = reach / 3
+                secants.pairs.clear()
+                continue
+            if np.abs(step).max() > _LONGEST_STEP / 2:  # The curvature is no longer what it was.
+                inverse = None
+                secants.pairs.clear()
+            secants.pairs.append((step, profile.slope - new.slope))
+            profile, reach = new, min(1.0, 2 * reach)
+        return profile, False
+
+    def standard_errors(self, profile: Profile) -> dict[str, Any]:
+        """From the profile's information; inf for what the data cannot determine."""
+        jacobians = jax.device_get(
+            jax.jacfwd(self._coordinates.values)(jnp.asarray(profile.vector))
+        )
+        stacked = np.vstack([rows.reshape(-1, len(profile.vector)) for rows in jacobians.values()])
+        sizes = np.linalg.norm(stacked, axis=1, keepdims=True)
+        _, singular, basis = np.linalg.svd(stacked / np.where(sizes > 0, sizes, 1.0))
+        basis = basis[singular > 1e-4]  # without the directions that change no parameter
+        curvatures, axes = np.linalg.eigh(basis @ _information(profile) @ basis.T)
+        # At fixed lengths, each of these directions is one standard error long.
+        directions = (basis.T @ axes / np.sqrt(np.maximum(curvatures, 1e-6))).T
+        falls = []
+        for direction in directions:
+            size = min(2.0, 3 * _PROBE / np.abs(direction).max())
+            before, after = (self._moved(profile, way * size * direction) for way in (-1, 1))
+            falls.append(directions @ (before.slope - after.slope) / (2 * size))
+        shares, axes = np.linalg.eigh((np.array(falls) + np.array(falls).T) / 2)
+        flat, errors = shares < _FLAT, {}
+        for name, jacobian in jacobians.items():
+            squares = (jacobian @ directions.T @ axes) ** 2
+            unknown = squares[..., flat].sum(-1) > _FLAT * squares.sum(-1)
+            variance = np.sum(squares[..., ~flat] / shares[~flat], -1)
+            errors[name] = np.where(unknown, np.inf, np.sqrt(variance))[()]
+        return errors
+
+    def _moved(self, profile: Profile, step: Vector) -> Profile:
+        vector, points = profile.vector + step, []
+        model = detached(self._coordinates.model(jnp.asarray(vector)))
+        for fitter, (old, *_) in zip(self._fitters, profile.points, strict=True):
+            problem = old._replace(model=model)
+            if self._fit_lengths:  # Start from as many substitutions as before.
+                ratio = leaving_rate(old.model, old.sites) / leaving_rate(model, old.sites)
+                start = fitter.evaluate(problem._replace(lengths=old.lengths * ratio))
+                points.append(fitter.climb(start, Secants()))
+            else:
+                points.append(fitter.evaluate(problem))
+        return self._with_slope(vector, points)
+
+    def _with_slope(self, vector: Vector, points: list[Point]) -> Profile:
+        functions = []
+        for fitter, (problem, *_) in zip(self._fitters, points, strict=True):
+            function = choice.function(fitter.random, problem, fitter.method)
+            key = jax.random.key(fitter.random.integers(2**31))
+            functions.append(functools.partial(function, key, jnp.asarray(problem.lengths, float)))
+
+        def slope_at(vector: Vector) -> Vector:
+            slope = np.zeros(len(vector))
+            for function in functions:
+                of_vector = jax.grad(lambda at, f=function: f(self._coordinates.model(at)))
+                slope += np.asarray(of_vector(jnp.asarray(vector, float)))
+            if not np.isfinite(slope).all():
+                raise SamplerError(
+                    "The gradient in the model's parameters is not finite; start them nearer "
+                    "their likely values, or free fewer."
+                )
+            return slope
+
+        return Profile(vector, points, slope_at(vector), slope_at)
+
+    def _inverse_curvature(self, profile: Profile, secants: Secants) -> Callable[[Vector], Vector]:
+        if len(profile.vector) <= MOST_FOR_ERRORS:
+            curvatures, axes = np.linalg.eigh(_information(profile))
+            inverse = axes / np.maximum(np.abs(curvatures), 0.1) @ axes.T
+            return lambda slope: inverse @ slope
+
+        def scaled(slope: Vector) -> Vector:
+            for step, fall in reversed(secants.pairs):
+                if step @ fall > 0:
+                    return slope * (step @ fall) / (fall @ fall)
+            return slope / max(1.0, np.abs(profile.slope).max())
+
+        return scaled
+
+
+def _information(profile: Profile) -> Float[np.ndarray, "free free"]:
+    """At fixed lengths."""
+    probes = profile.vector + _PROBE * np.eye(len(profile.vector))
+    falls = np.array([profile.slope - profile.slope_at(probe) for probe in probes]) / _PROBE
+    return (falls + falls.T) / 2
