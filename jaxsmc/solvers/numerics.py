@@ -34,17 +34,26 @@ def residues_at(residues: Data, sites: Data) -> Array:
     return jnp.where(sites < 0, -1, lookup(residues, jnp.maximum(sites, 0)))
 
 
-def last_at_most(entry: Callable[[Array], Array], size: Any, value: Array) -> Int[Array, "..."]:
-    """The last index below ``size`` whose entry is at most ``value``. Entry 0 is never read."""
+def last_at_most(
+    entry: Callable[[Array], Array], size: Any, value: Array, *, unrolled_for: int | None = None
+) -> Int[Array, "..."]:
+    """The last index below ``size`` whose entry is at most ``value``. Entry 0 never counts.
 
-    # As a loop, each step is one branch-free kernel, and XLA cannot repeat the search for each use.
+    ``unrolled_for``, the largest that ``size`` can be, writes the search out as one kernel.
+    """
+
     def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         index, size = bracket
         half = size >> 1
         return index + half * (entry(index + half) <= value).astype(jnp.int32), size - half
 
     whole = (jnp.zeros(value.shape, jnp.int32), jnp.int32(size))
-    return lax.while_loop(lambda bracket: bracket[1] > 1, halve, whole)[0]
+    # As a loop, each step is one branch-free kernel, and XLA cannot repeat the search for each use.
+    if unrolled_for is None and not isinstance(size, int):
+        return lax.while_loop(lambda bracket: bracket[1] > 1, halve, whole)[0]
+    turns = ((unrolled_for or size) - 1).bit_length()
+    unroll = unrolled_for is not None
+    return lax.fori_loop(0, turns, lambda _, bracket: halve(bracket), whole, unroll=unroll)[0]
 
 
 def row(array: Data, index: Data, axis: int = 0) -> Array:
@@ -69,16 +78,22 @@ def repeat(
     state: _State,
     *,
     differentiable: bool = False,
+    fixed: bool = False,
 ) -> _State:
-    """Run ``body`` for indices below ``count``. Reverse mode needs the fixed ``limit``."""
-    if not differentiable:
+    """Run ``body`` for indices below ``count``. Reverse mode needs the fixed ``limit``.
+
+    With ``fixed`` it runs for all below ``limit``, and must do no harm from ``count`` on.
+    """
+    if not differentiable and not fixed:
         return lax.fori_loop(jnp.int32(0), count, body, state)
 
-    @jax.checkpoint
     def step(state: _State, index: Array) -> tuple[_State, None]:
+        if fixed:
+            return body(index, state), None
         return lax.cond(index < count, body, lambda _, state: state, index, state), None
 
-    return lax.scan(step, state, jnp.arange(limit, dtype=jnp.int32))[0]
+    indices = jnp.arange(limit, dtype=jnp.int32)
+    return lax.scan(jax.checkpoint(step) if differentiable else step, state, indices)[0]
 
 
 def safe_log(rate: Array) -> Array:

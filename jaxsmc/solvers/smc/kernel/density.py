@@ -7,6 +7,7 @@ With times as shares of T, the paper's density of a path with m jumps is
 A jump's two terms depend only on the earlier jumps near it. They are summed by the jump's block.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -91,35 +92,16 @@ def score_jumps(
     near_counts: Int[Array, "neighbour lane particle"],
     *,
     differentiable: bool = False,
+    fixed: bool = False,
 ) -> Terms:
     """Sum the terms of the ``own`` jumps. ``near`` holds all that can matter, those included."""
-    # The occupied steps of all neighbours, as one list for one loop.
-    slots = jnp.int32(near.jumps.shape[2])
-    starts = np.arange(0, near.jumps.shape[2], SLOT_STEP, dtype=np.int32)
-    occupied = (starts[None] < near_counts.max((1, 2))[:, None]).ravel()
-    steps = jnp.argsort(~occupied).astype(jnp.int32) * SLOT_STEP
-    neighbours, firsts = lax.div(steps, slots), lax.rem(steps, slots)
+    residues_before = _all_at_once(reader, near) if fixed else _in_steps(reader, near, near_counts)
 
     def add_terms(slot: Array, total: Terms) -> Terms:
         jump = jax.tree.map(lambda field: row(field, slot, 1), own)
         real, site = jump.sites >= 0, jnp.maximum(jump.sites, 0)
-
-        def apply_earlier(step: Array, residues: Any) -> Any:
-            neighbour, first = row(neighbours, step), row(firsts, step)
-            for offset in range(SLOT_STEP):
-                other = jax.tree.map(
-                    lambda field, at=first + offset: row(row(field, neighbour), at, 1), near
-                )
-                earlier = jnp.where(other.precede(jump), other.jumps, 0)
-                altered = reader.altered(site, other._replace(jumps=earlier))
-                residues = jax.tree.map(jnp.bitwise_xor, residues, altered)
-            return residues
-
-        num_steps = occupied.sum(dtype=jnp.int32)
-        residues = lax.fori_loop(jnp.int32(0), num_steps, apply_earlier, reader.in_x(site))
-        terms = jax.tree.map(
-            lambda term: jnp.where(real, term, 0.0), reader.terms(site, residues, jump)
-        )
+        terms = reader.terms(site, residues_before(site, jump), jump)
+        terms = jax.tree.map(lambda term: jnp.where(real, term, 0.0), terms)
         return Terms(
             total.log_rates + terms.log_rates,
             total.leave + terms.leave,
@@ -132,7 +114,53 @@ def score_jumps(
         add_terms,
         no_terms(own),
         differentiable=differentiable,
+        fixed=fixed,
     )
+
+
+def _altered_before(reader: JumpReader, site: Array, jump: Paths, other: Paths) -> Any:
+    earlier = jnp.where(other.precede(jump), other.jumps, 0)
+    return reader.altered(site, other._replace(jumps=earlier))
+
+
+def _in_steps(reader: JumpReader, near: Paths, counts: Array) -> Callable[[Array, Paths], Any]:
+    """The residues around a site just before a jump, from the slots that some particle fills."""
+    # The occupied steps of all neighbours, as one list for one loop.
+    slots = jnp.int32(near.jumps.shape[2])
+    starts = np.arange(0, near.jumps.shape[2], SLOT_STEP, dtype=np.int32)
+    occupied = (starts[None] < counts.max((1, 2))[:, None]).ravel()
+    steps = jnp.argsort(~occupied).astype(jnp.int32) * SLOT_STEP
+    neighbours, firsts = lax.div(steps, slots), lax.rem(steps, slots)
+
+    def residues_before(site: Array, jump: Paths) -> Any:
+        def apply_earlier(step: Array, residues: Any) -> Any:
+            neighbour, first = row(neighbours, step), row(firsts, step)
+            for offset in range(SLOT_STEP):
+                other = jax.tree.map(
+                    lambda field, at=first + offset: row(row(field, neighbour), at, 1), near
+                )
+                altered = _altered_before(reader, site, jump, other)
+                residues = jax.tree.map(jnp.bitwise_xor, residues, altered)
+            return residues
+
+        num_steps = occupied.sum(dtype=jnp.int32)
+        return lax.fori_loop(jnp.int32(0), num_steps, apply_earlier, reader.in_x(site))
+
+    return residues_before
+
+
+def _all_at_once(reader: JumpReader, near: Paths) -> Callable[[Array, Paths], Any]:
+    """The same from all slots, as one reduction."""
+
+    def residues_before(site: Array, jump: Paths) -> Any:
+        altered = functools.partial(_altered_before, reader, site, jump)
+        return jax.tree.map(
+            lambda residues, changes: residues ^ lax.reduce_xor(changes, (0, 1)),
+            reader.in_x(site),
+            jax.vmap(jax.vmap(altered, 1))(near),
+        )
+
+    return residues_before
 
 
 def _tempered(rates: RateFunction, base_rates: Array, power: Array) -> RateFunction:

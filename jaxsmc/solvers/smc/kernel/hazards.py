@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsmc.solvers.numerics import Data, lookup, residues_at, row, sum_rows, with_row
+from jaxsmc.solvers.numerics import Data, lookup, repeat, residues_at, row, sum_rows, with_row
 from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates
 from jaxsmc.solvers.smc.planning.plan import Plan
 
@@ -29,6 +29,7 @@ _ORDINARY_GAIN = 0.5  # nats
 _BOOST = 0.5
 _LONGEST_STEP = 4.0
 _MOST_STEPS = 4096
+_MOST_TERMS = 15  # of the series for one step
 
 
 class Hazards(NamedTuple):
@@ -45,6 +46,7 @@ class _Sheet(NamedTuple):
 
     destination: Int[np.ndarray, "move row"]
     has_member: Bool[Data, "member row column"]
+    fixed: bool  # as in ``Loops``
 
     def after_moves(self, values: Float[Array, "row column"]) -> Float[Array, "move row column"]:
         """A missing member's move lands in another kind, but its rate is 0."""
@@ -61,13 +63,14 @@ class _Sheet(NamedTuple):
             larger = jnp.maximum(values, _rows(values, row(destination, step)))
             return jnp.where(row(self.has_member, row(members, step)), larger, values)
 
-        return lax.fori_loop(jnp.int32(0), jnp.int32(len(members)), spread, values)
+        return lax.fori_loop(0, len(members), spread, values, unroll=self.fixed)
 
 
 def tabulate_hazards(plan: Plan, rates: UnitRates, time: Array) -> Hazards:
     """Solve the backward equation from T to 0, and turn it into hazards."""
     grid, final, num_moves = plan.grid, plan.states.final, rates.moves.shape[1]
-    sheet = _Sheet(_destinations(num_moves, len(plan.states.sites)), plan.states.sites >= 0)
+    fixed, num_nodes = plan.blocks.loops.fixed, grid.widths.shape[1] + 1
+    sheet = _Sheet(_destinations(num_moves, len(plan.states.sites)), plan.states.sites >= 0, fixed)
     rates = _embolden(plan, _soften(sheet, rates, time), sheet)
     fastest = sheet.kind_max(jnp.maximum(*(sum_rows(moves) for moves in rates.moves)))
     shortest = _SHORTEST / jnp.where(fastest > 0, fastest, 1.0)
@@ -75,7 +78,7 @@ def tabulate_hazards(plan: Plan, rates: UnitRates, time: Array) -> Hazards:
 
     def step_back(step: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         reach, covered, table, totals = carry
-        node = grid.num_bins - step
+        node = (num_nodes - 1 if fixed else grid.num_bins) - step
         remaining, later = row(grid.remaining, node), row(grid.remaining, node + 1)
         middle = (remaining + later) / 2
         to_go = jnp.where(remaining > 0, jnp.maximum(time * remaining, shortest), 0.0)
@@ -94,11 +97,10 @@ def tabulate_hazards(plan: Plan, rates: UnitRates, time: Array) -> Hazards:
         total, table = lax.fori_loop(jnp.int32(0), jnp.int32(num_moves), add_move, (nothing, table))
         return reach, to_go, table, with_row(totals, node, total)
 
-    num_nodes, nothing = grid.widths.shape[1] + 1, jnp.zeros(final.shape, time.dtype)
+    nothing = jnp.zeros(final.shape, time.dtype)
     tables = (jnp.zeros((count * num_nodes, *final.shape), time.dtype) for count in (num_moves, 1))
-    *_, table, totals = lax.fori_loop(
-        jnp.int32(0), grid.num_bins + 1, step_back, (final.astype(time.dtype), nothing, *tables)
-    )
+    start = (final.astype(time.dtype), nothing, *tables)
+    *_, table, totals = repeat(grid.num_bins + 1, num_nodes, step_back, start, fixed=fixed)
     totals, final = totals.reshape(num_nodes, -1), final.ravel()
     widths = jnp.where(final[None], grid.widths[1][:, None], grid.widths[0][:, None])
     areas = jnp.where(widths < jnp.inf, (totals[:-1] + totals[1:]) / 2 * widths, jnp.inf)
@@ -164,14 +166,15 @@ def _propagate(sheet: _Sheet, moves: Array, cost: Array, reach: Array) -> Array:
     stay = sheet.kind_max(cost) - cost
     norm = jnp.max(stay + sum_rows(moves))
     num_steps = jnp.clip(jnp.ceil(norm / _LONGEST_STEP), 1, _MOST_STEPS)
-    num_terms = jnp.minimum(jnp.ceil(2.5 * norm / num_steps), 16).astype(jnp.int32) + 5
+    needed = jnp.minimum(jnp.ceil(2.5 * norm / num_steps).astype(jnp.int32) + 5, _MOST_TERMS)
+    num_terms = jnp.int32(_MOST_TERMS) if sheet.fixed else needed
 
     def step(_: Array, reach: Array) -> Array:
         def add_term(index: Array, total: Array) -> Array:
             flow = stay * total + sum_rows(moves * sheet.after_moves(total))
             return reach + flow / (num_steps * (num_terms - index).astype(reach.dtype))
 
-        total = lax.fori_loop(jnp.int32(0), num_terms, add_term, reach)
+        total = repeat(num_terms, _MOST_TERMS, add_term, reach, fixed=sheet.fixed)
         return total / jnp.maximum(sheet.kind_max(total), 1e-30)
 
     return lax.fori_loop(jnp.int32(0), num_steps.astype(jnp.int32), step, reach)

@@ -81,7 +81,7 @@ def update_blocks(
 ) -> tuple[Particles, MoveCounts]:
     """One Metropolis update of each chosen block. No two may have a neighbour in common."""
     draw_key, accept_key = jax.random.split(key)
-    capacity = capacity_of(particles.draw.paths)
+    capacity, fixed = capacity_of(particles.draw.paths), blocks.loops.fixed
     fresh = proposal(draw_key, chosen, particles.draw.paths.jumps.shape[1:])
 
     def with_fresh(listed: Array) -> Draw:
@@ -91,7 +91,9 @@ def update_blocks(
 
     def rescore(listed: Array) -> tuple[Terms, Array]:
         own, near = with_fresh(listed), with_fresh(neighbours_of(blocks, listed))
-        terms = score_jumps(target.reader, own.paths, own.counts, near.paths, near.counts)
+        terms = score_jumps(
+            target.reader, own.paths, own.counts, near.paths, near.counts, fixed=fixed
+        )
         before = log_ratio(take(particles, listed), target.time)
         after = log_ratio(Particles(own, terms), target.time)
         return terms, jnp.stack([flatten(ratio, target.exponent) for ratio in (before, after)])

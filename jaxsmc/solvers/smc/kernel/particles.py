@@ -1,5 +1,6 @@
 """A population's paths, with what is known about each block of each."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -8,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsmc.paths.jumps import Paths, empty_paths
-from jaxsmc.solvers.numerics import repeat, row, with_row
+from jaxsmc.solvers.numerics import Data, repeat, row, with_row
 from jaxsmc.solvers.smc.kernel.density import JumpReader, Terms, no_terms, score_jumps
 from jaxsmc.solvers.smc.kernel.proposal import Draw, Proposal
 from jaxsmc.solvers.smc.planning.blocks import Blocks
@@ -58,6 +59,26 @@ def neighbours_of(blocks: Blocks, chosen: Array) -> Int[Array, "neighbour lane #
     return jnp.moveaxis(blocks.neighbours[chosen], -1, 0)
 
 
+def run_of_blocks(blocks: Blocks, first: Data, count: int) -> Int[Array, "lane 1"]:
+    """Consecutive blocks. The empty one stands for any beyond either end."""
+    chosen = first + jnp.arange(count, dtype=jnp.int32)[:, None]
+    return jnp.where((chosen >= 0) & (chosen < blocks.num_blocks), chosen, len(blocks.required) - 1)
+
+
+def over_blocks(
+    blocks: Blocks,
+    width: int,
+    body: Callable[[Array, _Tree], _Tree],
+    state: _Tree,
+    *,
+    differentiable: bool = False,
+) -> _Tree:
+    """Run ``body`` with the number of each run of ``width`` blocks."""
+    count, limit = (-(-size // width) for size in (blocks.num_blocks, len(blocks.required)))
+    fixed = blocks.loops.fixed
+    return repeat(count, limit, body, state, differentiable=differentiable, fixed=fixed)
+
+
 def draw_particles(
     key: PRNGKeyArray,
     proposal: Proposal,
@@ -66,19 +87,18 @@ def draw_particles(
     *,
     branched: bool = False,
 ) -> Particles:
-    """Draw every block of every particle, a group of blocks at a time. Nothing is scored yet."""
-    shape = (len(blocks.required), settings.num_particles)
+    """Draw every block of every particle, a run of blocks at a time. Nothing is scored yet."""
+    shape, lanes = (len(blocks.required), settings.num_particles), blocks.loops.lanes
 
-    def draw_group(group: Array, draw: Draw) -> Draw:
-        chosen = blocks.groups[group][:, None]
-        fresh = proposal(jax.random.fold_in(key, group), chosen, (settings.capacity, shape[1]))
+    def draw_run(run: Array, draw: Draw) -> Draw:
+        chosen = run_of_blocks(blocks, run * lanes, lanes)
+        fresh = proposal(jax.random.fold_in(key, run), chosen, (settings.capacity, shape[1]))
         return put(draw, chosen, fresh)
 
     nothing = jnp.zeros(shape, float)
     paths = empty_paths((shape[0], settings.capacity, shape[1]), branched=branched)
     draw = Draw(paths, jnp.zeros(shape, jnp.int32), nothing)
-    draw = lax.fori_loop(jnp.int32(0), blocks.num_groups, draw_group, draw)
-    return Particles(draw, no_terms(paths))
+    return Particles(over_blocks(blocks, lanes, draw_run, draw), no_terms(paths))
 
 
 def score_blocks(
@@ -87,7 +107,13 @@ def score_blocks(
     """The terms of the jumps in the chosen blocks."""
     own, near = take(draw, chosen), take(draw, neighbours_of(blocks, chosen))
     return score_jumps(
-        reader, own.paths, own.counts, near.paths, near.counts, differentiable=differentiable
+        reader,
+        own.paths,
+        own.counts,
+        near.paths,
+        near.counts,
+        differentiable=differentiable,
+        fixed=blocks.loops.fixed,
     )
 
 
@@ -95,19 +121,15 @@ def score_particles(
     reader: JumpReader, blocks: Blocks, draw: Draw, *, differentiable: bool = False
 ) -> Terms:
     """The terms of every block."""
+    lanes = blocks.loops.lanes
 
-    def score_group(group: Array, terms: Terms) -> Terms:
-        chosen = blocks.groups[group][:, None]
+    def score_run(run: Array, terms: Terms) -> Terms:
+        chosen = run_of_blocks(blocks, run * lanes, lanes)
         scored = score_blocks(reader, blocks, draw, chosen, differentiable=differentiable)
         return put(terms, chosen, scored)
 
-    return repeat(
-        blocks.num_groups,
-        len(blocks.groups),
-        score_group,
-        no_terms(draw.paths),
-        differentiable=differentiable,
-    )
+    terms = no_terms(draw.paths)
+    return over_blocks(blocks, lanes, score_run, terms, differentiable=differentiable)
 
 
 def log_ratio(particles: Particles, time: Array) -> Float[Array, "*block particle"]:

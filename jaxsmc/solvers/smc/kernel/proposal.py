@@ -5,7 +5,7 @@ lands on the next jump, however many unchanged sites it passes.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,38 +62,44 @@ def draw_blocks(
     blocks: Int[Array, "lane #particle"],
     shape: tuple[int, ...],
 ) -> Draw:
-    """Draw paths of ``shape``, slots by particles. The loop ends with the longest of them."""
+    """Draw paths of ``shape``, slots by particles. On a CPU the loop ends with the longest."""
     zeros, dtype = jnp.zeros((len(blocks), shape[1]), jnp.int32), hazards.moves.dtype
     line = _Line(
         blocks, lookup(plan.blocks.required, blocks), lookup(hazards.skipped[:, -1], blocks)
     )
     fewest_jumps = line.required.min()
 
-    # Drawn a step ahead, they get a kernel of their own, which vectorises.
-    def uniforms_for(slot: Array) -> Array:
-        return jax.random.uniform(jax.random.fold_in(key, slot), (2, *zeros.shape), dtype)
-
-    def add_jump(carry: _Carry) -> _Carry:
-        slot, cursor, draw, uniforms = carry
+    def advance(slot: Array, cursor: _Cursor, draw: Draw) -> _Carry:
+        uniforms = jax.random.uniform(jax.random.fold_in(key, slot), (2, *zeros.shape), dtype)
         stride = -jnp.log(1 - uniforms[0] - jnp.finfo(dtype).eps / 2)
         cursor, passed = _advance(plan, hazards, line, cursor, stride, slot >= fewest_jumps)
-        cursor, jump, log_hazard = _jump(plan, hazards, blocks, cursor, uniforms[1])
+        return slot, cursor, draw._replace(log_density=draw.log_density - passed), uniforms[1]
+
+    def add_jump(carry: _Carry) -> _Carry:
+        slot, cursor, draw, uniform = carry
+        cursor, jump, log_hazard = _jump(plan, hazards, blocks, cursor, uniform)
         latest = Paths(
             jnp.where(cursor.active, cursor.remaining, 0.0), jnp.where(cursor.active, jump, PADDING)
         )
         paths = jax.tree.map(lambda old, new: with_row(old, slot, new, 1), draw.paths, latest)
         counts = draw.counts + cursor.active.astype(jnp.int32)
-        log_density = draw.log_density - passed + jnp.where(cursor.active, log_hazard, 0.0)
-        return slot + 1, cursor, Draw(paths, counts, log_density), uniforms_for(slot + 1)
+        log_density = draw.log_density + jnp.where(cursor.active, log_hazard, 0.0)
+        return advance(slot + 1, cursor, Draw(paths, counts, log_density))
 
     nothing = zeros.astype(dtype)
     cursor = _Cursor(zeros - 1, zeros, nothing, nothing, nothing, zeros == 0)
-    draw = Draw(empty_paths((len(blocks), *shape)), zeros, nothing)
+    start = advance(jnp.int32(0), cursor, Draw(empty_paths((len(blocks), *shape)), zeros, nothing))
+    if plan.blocks.loops.fixed:
+        return lax.fori_loop(0, shape[0], lambda _, carry: add_jump(carry), start)[2]
     return lax.while_loop(
-        lambda carry: (carry[0] < shape[0]) & carry[1].active.any(),
-        add_jump,
-        (jnp.int32(0), cursor, draw, uniforms_for(jnp.int32(0))),
+        lambda carry: (carry[0] < shape[0]) & carry[1].active.any(), add_jump, start
     )[2]
+
+
+def _search(
+    plan: Plan, entry: Callable[[Array], Array], size: Any, most: int, value: Array
+) -> Array:
+    return last_at_most(entry, size, value, unrolled_for=most if plan.blocks.loops.fixed else None)
 
 
 def _advance(
@@ -109,7 +115,8 @@ def _advance(
 
     behind = skipped(following)
     target = behind + stride - ahead
-    found = last_at_most(skipped, jnp.where(searching, hazards.skipped.shape[1] - 1, 1), target)
+    num_units = hazards.skipped.shape[1] - 1
+    found = _search(plan, skipped, jnp.where(searching, num_units, 1), num_units, target)
     active = cursor.active & (stays | required | (target < line.optional))
 
     moves_on = active & ~stays
@@ -136,8 +143,12 @@ def _jump(
     grid, num_moves = plan.grid, hazards.moves.shape[1]
     state, dtype = cursor.state, uniform.dtype
     tiny, below_one = jnp.finfo(dtype).tiny ** 0.9, 1 - 2 * jnp.finfo(dtype).eps
-    node = last_at_most(
-        lambda node: lookup(hazards.integrated, node, state), grid.num_bins, cursor.level
+    node = _search(
+        plan,
+        lambda node: lookup(hazards.integrated, node, state),
+        grid.num_bins,
+        grid.widths.shape[1],
+        cursor.level,
     )
     # These are grid.remaining at the two nodes, which is quicker to compute than to look up.
     at_node, after_node = (
@@ -170,8 +181,12 @@ def _jump(
     later = mass < 0
     mass = jnp.minimum(jnp.abs(mass), jnp.where(later, right, left) * below_one)
     chosen = node + later.astype(jnp.int32)
-    move = last_at_most(
-        lambda move: lookup(hazards.moves, chosen, move - 1, state), num_moves, mass
+    move = _search(
+        plan,
+        lambda move: lookup(hazards.moves, chosen, move - 1, state),
+        num_moves,
+        num_moves,
+        mass,
     )
 
     def move_hazard(node: Array) -> Array:

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from jaxsmc.errors import InputError
 from jaxsmc.paths.sites import ragged
 from jaxsmc.solvers.numerics import Data
+from jaxsmc.solvers.smc.planning.device import Loops
 from jaxsmc.solvers.smc.planning.islands import edge_sites
 from jaxsmc.solvers.smc.planning.units import Links
 
@@ -24,6 +25,7 @@ class Blocks(NamedTuple):
     reach: Int[Data, "block"]  # the last neighbour of it or of any earlier block
     groups: Int[Data, "group lane"]  # blocks that can be updated at once
     num_groups: Int[Data, ""]
+    loops: Loops = Loops()
 
 
 def cut_blocks(

@@ -8,7 +8,6 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -18,6 +17,7 @@ from jaxsmc.paths.pair import Pair
 from jaxsmc.paths.sites import Sites, is_packed, make_sites, pad, ragged
 from jaxsmc.solvers.smc.planning import blocks as blocking
 from jaxsmc.solvers.smc.planning import units as uniting
+from jaxsmc.solvers.smc.planning.device import Loops, current_device
 from jaxsmc.solvers.smc.planning.grid import Grid, make_grid
 from jaxsmc.solvers.smc.planning.islands import island_partition, line_up
 from jaxsmc.solvers.smc.planning.reachability import fewest_jumps
@@ -32,6 +32,8 @@ _WORTH_LARGER_UNITS = 2.0  # variance of the log weight, for each thousand sites
 _WORTH_RESAMPLING = 0.3  # variance of the log weight
 _JUMPS_PER_BLOCK = {False: 10.0, True: 2.5}  # by whether there are moves, which want small blocks
 _LEAST_CAPACITY = 32
+_CPU_LOAD = 512  # particles times blocks in one kernel; so few stay in the cache
+_ACCELERATOR_LOAD = 2**22
 _WIDEST_BAND = 4  # resampling between blocks pays only if they interact over a short range
 
 
@@ -134,8 +136,10 @@ def make_plan(
         band=max(band, 1) if layout.guided and band <= _WIDEST_BAND else 0,
         tempered=tempered,
     )
-    width = 1 if layout.islands else max(1, _lanes() // num_particles)
-    blocks = _arrange(labels, units, unit_states, states, neighbours, width, most_units, shared)
+    # Without resampling on the way, nothing keeps the sweep from taking all blocks at once.
+    variance = uniting.uncaptured(links, units) if settings.band and not tempered else 0.0
+    loops = _loops(problem, settings, neighbours, variance, shared=shared)
+    blocks = _arrange(labels, units, unit_states, states, neighbours, loops, most_units, shared)
     grid = make_grid(
         # Beside all that such a proposal misses, a coarser grid costs nothing.
         time * float(survey.fastest.max()) / (4 if units.shape[1] > _UNIT_SIZES[0] else 1),
@@ -202,18 +206,19 @@ def _arrange(
     unit_states: np.ndarray,
     states: uniting.States,
     neighbours: np.ndarray,
-    width: int,
+    loops: Loops,
     most_units: int,
     shared: bool,
 ) -> blocking.Blocks:
     count = len(neighbours)
-    padded = _round_up(count + 1, 16) if shared else count + 1
+    padded = _padded_blocks(count, shared)
     block, required = labels[units[:, 0]], ~states.final.ravel()[unit_states]
     order = np.lexsort((~required, block))
     fullest = int(np.bincount(block, minlength=1).max())
     columns = _round_up(fullest, most_units) if shared else max(fullest, 1)
     listed = ragged(block[order], order, padded, columns)
-    groups = blocking.group_blocks(blocking.colour_blocks(neighbours), min(width, -(-padded // 3)))
+    width = min(loops.lanes, -(-padded // 3))
+    groups = blocking.group_blocks(blocking.colour_blocks(neighbours), width)
 
     def block_list(rows: np.ndarray, length: int) -> np.ndarray:
         return pad(np.where(rows < 0, padded - 1, rows).astype(np.int32), length, padded - 1)
@@ -227,6 +232,7 @@ def _arrange(
         reach=block_list(np.maximum.accumulate(neighbours.max(1)), padded),
         groups=block_list(groups, padded),
         num_groups=np.asarray(len(groups), np.int32),
+        loops=loops,
     )
 
 
@@ -245,9 +251,27 @@ def _capacity(slots: float, time: float) -> int:
     return _round_up(math.ceil(slots), _LEAST_CAPACITY)
 
 
-def _lanes() -> int:
-    """Particles times blocks in one kernel: a CPU likes its cache, an accelerator a full load."""
-    return 512 if jax.default_backend() == "cpu" else 2**18
+def _padded_blocks(count: int, shared: bool) -> int:
+    return _round_up(count + 1, 16) if shared else count + 1
+
+
+def _loops(
+    problem: Problem, settings: Settings, neighbours: np.ndarray, variance: float, *, shared: bool
+) -> Loops:
+    """An accelerator takes as many blocks at once as its memory holds, and weighs side by side as
+    many as add too little ``variance`` to need resampling between them."""
+    device, padded = current_device(), _padded_blocks(len(neighbours), shared)
+    if not device.accelerator:
+        return Loops(lanes=max(1, min(_CPU_LOAD // settings.num_particles, -(-padded // 3))))
+    sites = problem.sites
+    window = sites.affected.shape[1] * (sites.contexts.shape[1] + len(problem.model.alphabet))
+    lane_bytes = 8 * settings.capacity * (neighbours.shape[1] + 1) + 64 * window
+    load = min(_ACCELERATOR_LOAD, device.population_bytes // lane_bytes)
+    steps = -(-padded // max(1, load // settings.num_particles))
+    lanes = span = -(-padded // steps)
+    while span > 1 and variance * min(span / len(neighbours), 1) > _WORTH_RESAMPLING:
+        span = -(-span // 2)
+    return Loops(fixed=True, lanes=lanes, span=span)
 
 
 def _round_up(size: int, least: int) -> int:
