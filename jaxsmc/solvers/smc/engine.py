@@ -18,7 +18,8 @@ from jaxsmc.solvers.smc.kernel.population import Run
 from jaxsmc.solvers.smc.kernel.tempering import Schedule
 from jaxsmc.solvers.smc.kernel.unit_rates import unit_rates
 from jaxsmc.solvers.smc.methods import METHODS, Method, make_schedule
-from jaxsmc.solvers.smc.planning.plan import MAX_CAPACITY, Problem, make_plan
+from jaxsmc.solvers.smc.planning.arrangement import MAX_CAPACITY
+from jaxsmc.solvers.smc.planning.plan import Problem, make_plan
 
 _MOST_POPULATION_BYTES = 2**30
 _MOST_SINGLE_POPULATION_BYTES = 16 * 2**30

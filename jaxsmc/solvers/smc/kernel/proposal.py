@@ -173,30 +173,18 @@ def _jump(
     remaining = jnp.where(final, at_node - elapsed, at_node * jnp.exp(-elapsed))
     remaining = jnp.maximum(jnp.minimum(remaining, cursor.remaining * below_one), tiny)
 
-    # The hazards in between are a mixture of those at the two nodes: choose one, then a move.
-    # The endless last bin of a state that is not final has only the earlier.
-    share = jnp.where(per_width > 0, jnp.clip(elapsed * per_width, 1e-6, 1 - 1e-6), 0.0)
-    mass = uniform * (left + share * (right - left)) - share * right
-    mass /= jnp.where(mass < 0, share, 1 - share)
-    later = mass < 0
-    mass = jnp.minimum(jnp.abs(mass), jnp.where(later, right, left) * below_one)
-    chosen = node + later.astype(jnp.int32)
-    move = _search(
-        plan,
-        lambda move: lookup(hazards.moves, chosen, move - 1, state),
+    move, hazard = choose_move(
+        lambda later, move: lookup(hazards.moves, node + later, move, state),
         num_moves,
-        num_moves,
-        mass,
+        (left, right),
+        # The endless last bin of a state that is not final has only the earlier node.
+        jnp.where(per_width > 0, jnp.clip(elapsed * per_width, 1e-6, 1 - 1e-6), 0.0),
+        uniform,
+        fixed=plan.blocks.loops.fixed,
     )
-
-    def move_hazard(node: Array) -> Array:
-        before = lookup(hazards.moves, node, jnp.maximum(move - 1, 0), state)
-        return lookup(hazards.moves, node, move, state) - jnp.where(move > 0, before, 0.0)
-
-    hazard = (1 - share) * move_hazard(node) + share * move_hazard(node + 1)
     log_hazard = jnp.log(hazard / jnp.where(final, 1.0, remaining))
 
-    member, change, offset = _apply_move(plan.states, state, move, num_moves)
+    member, change, offset = apply_move(plan.states, state, move, num_moves)
     site = lookup(plan.blocks.unit_sites, blocks, jnp.maximum(cursor.unit, 0), member)
     # Only a state that cannot reach y has no move. It stays, and so overflows its block.
     state = state + jnp.where(cursor.active & (log_hazard > -jnp.inf), offset, 0)
@@ -210,7 +198,39 @@ def _jump(
     return cursor, pack_jumps(site, change), log_hazard
 
 
-def _apply_move(
+def choose_move(
+    summed: Callable[[Any, Array], Array],
+    num_moves: int,
+    totals: tuple[Array, Array],
+    share: Array,
+    uniform: Array,
+    *,
+    fixed: bool,
+) -> tuple[Array, Array]:
+    """A move and its weight, at a ``share`` of the way between two nodes of a table.
+
+    ``summed(0 or 1, move)`` is a node's weight of the moves up to that one. The weights in between
+    are a mixture of the two nodes': choose one of those, then a move.
+    """
+    first, second = totals
+    mass = uniform * (first + share * (second - first)) - share * second
+    mass /= jnp.where(mass < 0, share, 1 - share)
+    node, below_one = (mass < 0).astype(jnp.int32), 1 - 2 * jnp.finfo(uniform.dtype).eps
+    mass = jnp.minimum(jnp.abs(mass), jnp.where(node, second, first) * below_one)
+    move = last_at_most(
+        lambda move: summed(node, move - 1),
+        num_moves,
+        mass,
+        unrolled_for=num_moves if fixed else None,
+    )
+
+    def weight(node: int) -> Array:
+        return summed(node, move) - jnp.where(move > 0, summed(node, jnp.maximum(move - 1, 0)), 0.0)
+
+    return move, (1 - share) * weight(0) + share * weight(1)
+
+
+def apply_move(
     states: States, state: Array, move: Array, num_moves: int
 ) -> tuple[Array, Array, Array]:
     """The member that jumps, the XOR of its residues, and what the move adds to the state."""
