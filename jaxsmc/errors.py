@@ -1,5 +1,8 @@
 """What jaxsmc raises and warns. Every message names the cause and the remedy."""
 
+import contextlib
+from collections.abc import Iterator
+
 
 class InputError(ValueError):
     """A sequence, model, file or option that cannot be used."""
@@ -15,3 +18,12 @@ class SamplerWarning(UserWarning):
 
 class HostError(RuntimeError):
     """Another process of a cluster has died or gone its own way, so none can go on."""
+
+
+@contextlib.contextmanager
+def naming_pair(number: int) -> Iterator[None]:
+    """Say which of many pairs an error is about."""
+    try:
+        yield
+    except (InputError, SamplerError) as error:
+        raise InputError(f"Pair {number}: {error}") from None

@@ -28,7 +28,10 @@ def couple(params, site, residue, context):
     return jnp.sum(jnp.where(context[:, None] >= 0, effects, 0.0), axis=0) * (1 + residue / 4)
 
 
-# Long-range, one-way and uneven: site 2 has no context, and none reads site 4.
+# Long-range, one-way and uneven: site 2 has no context, and none reads site 4.from jaxsmc.inference.queries import ask
+from jaxsmc.solvers.options import Options
+from jaxsmc.solvers.smc.planning.plan import pose_problem
+
 GRAPH = np.array([[5, 3], [0, -1], [-1, -1], [1, 5], [0, 2], [2, 0]])
 
 
@@ -92,3 +95,11 @@ def assert_mean(values, expected, *, precision):
     error = values.std(ddof=1) / np.sqrt(len(values))
     assert 4 * error < precision, f"too noisy to tell: {error}"
     assert abs(values.mean() - expected) < 4 * error + 1e-5 * max(1, abs(expected))
+
+
+def query_of(model, x, y, **options):
+    return ask(jax.random.key(0), model, x, y, Options(**options))
+
+
+def problem_of(model, x, y):
+    return pose_problem(model, encode_pair(model, x, y))

@@ -2,14 +2,12 @@ import jax
 import numpy as np
 import optax
 import pytest
-from plain import cpg_model, graph_model, path_log_density, rate_table
+from plain import cpg_model, graph_model, path_log_density, query_of, rate_table
 from scipy import optimize
 
 from jaxsmc import InputError, estimate_many, exact_log_likelihood, fit_model, simulate
-from jaxsmc.inference.checks import Options
-from jaxsmc.inference.path_sampling import draw_paths
-from jaxsmc.inference.problems import prepare
 from jaxsmc.solvers.smc.path_statistics import log_densities, pool, summarise
+from jaxsmc.solvers.smc.sampled_paths import draw_paths
 
 KEY, MODEL = jax.random.key(8), cpg_model()
 
@@ -31,15 +29,15 @@ def test_pairs_are_read_only_a_little_ahead():
 
 @pytest.mark.parametrize("model", [MODEL, graph_model()])
 def test_statistics_give_the_plain_density(model):
-    problem, time = prepare(model, "CGNACG", "TGAGCA"), 0.25
-    jumps = draw_paths(np.random.default_rng(0), problem, time, 16, Options()).jumps
-    statistics = pool([summarise(problem, jumps)] * 2, 16, 4)
+    query, time = query_of(model, "CGNACG", "TGAGCA"), 0.25
+    jumps = draw_paths(query, time, 16).jumps
+    statistics = pool([summarise(model, query.pair, jumps)] * 2, 16, 4)
     found = jax.jit(log_densities, static_argnums=3)(model, np.full(2, time), statistics, 16)
-    rates = rate_table(model, problem.pair.contexts)
+    rates = rate_table(model, query.pair.contexts)
     for number in range(16):
         own = jumps[jumps["particle"] == number]
         path = list(zip(time * (1 - own["remaining"]), own["site"], own["after"], strict=True))
-        plain = path_log_density(rates, problem.pair.start, path, time)
+        plain = path_log_density(rates, query.pair.start, path, time)
         # Times as shares of T put a factor of T on each jump.
         assert float(found[1, number]) == pytest.approx(plain + len(path) * np.log(time), abs=1e-4)
 

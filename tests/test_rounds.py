@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from jaxsmc.parallel import hosts
+from jaxsmc.parallel import scheduler
 
 
 @pytest.mark.parametrize(
@@ -13,7 +13,7 @@ from jaxsmc.parallel import hosts
     ids=["brief", "slow"],
 )
 def test_rounds_hold_every_job_and_grow_only_while_brief(monkeypatch, seconds, sizes):
-    monkeypatch.setattr(hosts, "monotonic", itertools.count(step=seconds).__next__)
-    rounds = list(hosts.rounds(range(100), workers=2, usual=4, most=20))
+    monkeypatch.setattr(scheduler, "monotonic", itertools.count(step=seconds).__next__)
+    rounds = list(scheduler.rounds(range(100), workers=2, usual=4, most=20))
     assert list(map(len, rounds)) == sizes
     assert list(itertools.chain(*rounds)) == list(range(100))

@@ -14,28 +14,35 @@ from plain import (
     graph_model,
     kmer_model,
     path_log_density,
+    problem_of,
     rate_table,
 )
 from scipy.linalg import expm
 
 from jaxsmc import exact_log_likelihood
-from jaxsmc.inference.checks import Options
-from jaxsmc.inference.histories import list_jumps
-from jaxsmc.inference.problems import prepare
+from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.solvers.keys import as_key, threefry
-from jaxsmc.solvers.smc.engine import Engine
+from jaxsmc.solvers.options import Options
+from jaxsmc.solvers.smc.control import Control
+from jaxsmc.solvers.smc.engine import Anchor
 from jaxsmc.solvers.smc.kernel.density import jump_reader
 from jaxsmc.solvers.smc.kernel.hazards import tabulate_hazards
 from jaxsmc.solvers.smc.kernel.moves import Target, run_moves
 from jaxsmc.solvers.smc.kernel.particles import log_ratio, reorder
 from jaxsmc.solvers.smc.kernel.proposal import pair_proposal
 from jaxsmc.solvers.smc.kernel.resampling import choose_ancestors
+from jaxsmc.solvers.smc.methods import make_schedule
+from jaxsmc.solvers.smc.pair_engine import PairEngine
+from jaxsmc.solvers.smc.sampled_paths import list_jumps
 
 
 def one_run(model, x, y, time, **options):
-    engine = Engine(prepare(model, x, y), time, Options(**options))
-    (run,) = engine.runs(np.random.default_rng(0), [time], keep_paths=True)
-    return engine, run
+    engine = PairEngine(problem_of(model, x, y), time, Options(**options))
+    return engine, run_with(engine, 0)
+
+
+def run_with(engine, seed):
+    return engine.run(np.array([0, seed], np.uint32), make_schedule([1]), keep_paths=True)
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +50,7 @@ def base_draws():
     """Draws under a model without context, where the proposal must be the posterior itself."""
     model, time = cpg_model().base, 0.9
     engine, run = one_run(model, "ACGT", "AGNR", time, method="importance", num_particles=4096)
-    runs = [run, *engine.runs(np.random.default_rng(1), [time] * 7, keep_paths=True)]
+    runs = [run, *(run_with(engine, seed) for seed in range(1, 8))]
     start = engine.problem.pair.start
     return (
         model,
@@ -154,17 +161,20 @@ def test_resampling_is_unbiased_and_never_picks_zero_weight(scheme):
 @pytest.mark.statistical
 def test_z_is_unbiased_even_with_few_particles(options):
     model, x, y, time = cpg_model(4), "CACGTG", "CGTGCG", 0.2
-    engine = Engine(prepare(model, x, y), time, Options(num_particles=16, **options), shared=False)
-    runs = engine.runs(np.random.default_rng(5), [time] * 1200)
-    values = np.array([engine.sample(run, time).log_likelihood for run in runs])
+    engine = PairEngine(
+        problem_of(model, x, y), time, Options(num_particles=16, **options), shared=False
+    )
+    control = Control(np.random.default_rng(5), Scheduler())
+    anchor = control.add(Anchor(engine, control.schedule(engine)), 1200)
+    values = np.array([sample.log_likelihood for sample in anchor.samples])
     assert_mean(np.exp(values - exact_log_likelihood(model, x, y, time)), 1, precision=0.06)
 
 
 def test_too_small_a_capacity_is_caught_and_grown():
     model, x, y, time = cpg_model(), "CGACGT", "TGGCAT", 0.5
-    engine = Engine(prepare(model, x, y), time, Options())
+    engine = PairEngine(problem_of(model, x, y), time, Options())
     engine.settings = dataclasses.replace(engine.settings, capacity=4)
-    (run,) = engine.runs(np.random.default_rng(0), [time])
-    assert engine.settings.capacity > 4
-    assert run.truncation == 0
-    assert run.jumps.max() > 4
+    anchor = Control(np.random.default_rng(0), Scheduler()).start(engine)
+    assert anchor.engine.settings.capacity > 4
+    assert anchor.samples[0].truncation == 0
+    assert anchor.samples[0].jumps > 4

@@ -3,10 +3,9 @@
 import jax
 import numpy as np
 import pytest
-from plain import cpg_model, kmer_model
+from plain import cpg_model, kmer_model, problem_of
 
 from jaxsmc import models
-from jaxsmc.inference.problems import prepare
 from jaxsmc.solvers.smc.kernel import unit_rates
 from jaxsmc.solvers.smc.planning.plan import Layout, make_plan
 
@@ -23,7 +22,7 @@ def with_zeros():
 @pytest.mark.parametrize("model", [cpg_model(), kmer_model(), with_zeros()])
 def test_windows_give_the_rates_that_the_context_graph_does(model):
     plan, *_ = make_plan(
-        prepare(model, X, Y), 0.5, layout=Layout(guided=True), num_particles=64, tempered=False
+        problem_of(model, X, Y), 0.5, layout=Layout(guided=True), num_particles=64, tempered=False
     )
     assert (plan.states.sites[2] >= 0).any()
     packed, general = (

@@ -25,15 +25,16 @@ from jaxsmc.cli.request import Request
 from jaxsmc.cli.tasks import OK, Job, Report
 from jaxsmc.errors import InputError
 from jaxsmc.inference.batches import map_pairs
-from jaxsmc.inference.checks import Options
+from jaxsmc.inference.queries import Ticket
 from jaxsmc.io.records import SequencePair
 from jaxsmc.parallel import hosts
+from jaxsmc.solvers.options import Options
 
 _BYTES_IN_MEMORY = 2**22
 _SMALL_JOB_COLUMNS = 50_000
 _CLOSED_PIPE = 141  # as a shell reports SIGPIPE
 
-Compute = Callable[[np.ndarray, SequencePair], Report]
+Compute = Callable[[Ticket, SequencePair], Report]
 
 
 def run(request: Request) -> int:
@@ -48,7 +49,7 @@ def run(request: Request) -> int:
             check_plot(request, request.plot, batch.size)
         record = _record(request, batch)
         settings = record["settings"] | {"format": None}  # Only process 0 knows its output.
-        hosts.check_same((settings, record["command"], record["seed"], record["input"]))
+        hosts.exchange(None, (settings, record["command"], record["seed"], record["input"]))
         layout = choose_format(request.format, batch.header, request.task.columns(), record)
         try:
             with open_destination(request.run, record, layout.opening) as destination:
@@ -97,11 +98,12 @@ def _computation(request: Request, num_pairs: int) -> Compute:
     if num_pairs == 1 and request.task.samples and _wants_progress(request):
         settings["progress"] = True
 
-    def compute(key: np.ndarray, pair: SequencePair) -> Report:
+    def compute(key: Ticket, pair: SequencePair) -> Report:
         if pair.problem:
             raise InputError(pair.problem)
         job = Job(key, model_for(pair.x), pair, _time(request, pair))
-        return request.task.compute(job, **settings)
+        report = request.task.compute(job, **settings)
+        return report if num_pairs == 1 else report._replace(result=None)  # Only one is plotted.
 
     return compute
 
@@ -128,7 +130,7 @@ def _write_pairs(
     """Write what the destination still lacks, and return the cause of the first failure."""
     if not destination.pieces:
         destination.write(layout.opening)
-    done = hosts.exchange(min(destination.pieces - 1, batch.size))[0]
+    done = hosts.exchange(min(destination.pieces - 1, batch.size), "done")[0]
     if request.plot and done and not request.plot.exists():
         print(f"Warning: {request.plot} needs a new run; use --overwrite.", file=sys.stderr)
     columns = request.task.columns()
@@ -136,7 +138,7 @@ def _write_pairs(
     first_failure = None
     pairs = itertools.islice(batch.pairs, done, None)
     with _progress(request, batch.size, done) as finishing:
-        for pair, report, status in map_pairs(compute, key, pairs):
+        for pair, report, status in map_pairs(compute, key, pairs, request.task.name):
             shared = {"id": pair.id, "status": status}
             rows = report.rows if report else [request.task.given(_time(request, pair))]
             cells = ([*pair.cells, *map((shared | row).get, columns)] for row in rows)

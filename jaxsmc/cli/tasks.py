@@ -7,8 +7,7 @@ import jaxsmc
 from jaxsmc.errors import InputError
 
 if TYPE_CHECKING:
-    import numpy as np
-
+    from jaxsmc.inference.queries import Ticket
     from jaxsmc.io import SequencePair
     from jaxsmc.models import Model
 
@@ -23,7 +22,7 @@ Row = dict[str, Any]
 
 
 class Job(NamedTuple):
-    key: "np.ndarray"
+    ticket: "Ticket"
     model: "Model"
     pair: "SequencePair"
     time: float | None
@@ -31,7 +30,7 @@ class Job(NamedTuple):
     @property
     def problem(self) -> tuple[Any, ...]:
         """The arguments with which every function of inference begins."""
-        return self.key, self.model, self.pair.x, self.pair.y
+        return self.ticket, self.model, self.pair.x, self.pair.y
 
 
 class Report(NamedTuple):
@@ -48,9 +47,11 @@ class Task(NamedTuple):
     time_column: str | None = "time"  # where a failed pair still shows the time that it was given
     samples: bool = True  # whether it takes the sampler's options
     plot: str = ""  # a function of jaxsmc.plots
+    # Columns that the first release lacked. New ones go last, so that none of the others moves.
+    added: tuple[str, ...] = ()
 
     def columns(self) -> tuple[str, ...]:
-        return ("id", *self.results(), "status")
+        return ("id", *self.results(), "status", *self.added)
 
     def given(self, time: float | None) -> Row:
         """The row of a pair without a result."""
@@ -65,13 +66,13 @@ def _numbers(result: Any, names: tuple[str, ...]) -> Row:
 
 def _loglik(job: Job, **settings: Any) -> Report:
     result = jaxsmc.estimate(*job.problem, job.time, **settings)
-    row = _numbers(result, _VALUES + _DIAGNOSTICS) | _numbers(result.columns, _COUNTS)
+    row = _numbers(result, (*_VALUES, *_DIAGNOSTICS, "method")) | _numbers(result.columns, _COUNTS)
     return Report([row | {"time": job.time}], result.status, result)
 
 
 def _fit(job: Job, **settings: Any) -> Report:
     result = jaxsmc.fit_time(*job.problem, **settings)
-    row = _numbers(result, ("time", "time_error", "log_likelihood", "standard_error"))
+    row = _numbers(result, ("time", "time_error", *_VALUES[:2], "method"))
     row["time_low"], row["time_high"] = map(float, result.interval)
     return Report([row | _numbers(result.columns, _COUNTS)], result.status)
 
@@ -86,9 +87,9 @@ def _fitted_time(job: Job) -> Any:
 def _scan(job: Job, times: list[float] | None = None, **settings: Any) -> Report:
     result = jaxsmc.scan(*job.problem, times or _default_grid(job), **settings)
     curve = _numbers(result, ("times", *_VALUES, "statuses"))
-    counts = _numbers(result.columns, _COUNTS)
+    shared = _numbers(result.columns, _COUNTS) | {"method": result.method}
     rows = [
-        dict(zip(("time", *_VALUES, "status"), point, strict=True)) | counts
+        dict(zip(("time", *_VALUES, "status"), point, strict=True)) | shared
         for point in zip(*curve.values(), strict=True)
     ]
     return Report(rows, result.status, result)
@@ -120,7 +121,7 @@ def _simulate(job: Job, replicates: int) -> Report:
 
     name = job.pair.id
     # Rows that share a germline must not share their descendants.
-    seeds = np.random.SeedSequence([*job.key.tolist(), *name.encode()])
+    seeds = np.random.SeedSequence([*job.ticket.key.tolist(), *name.encode()])
     shared = {"ancestor": name, "time": job.time, "parent": job.pair.x}
     rows = []
     for number, key in enumerate(seeds.generate_state(2 * replicates).reshape(-1, 2), 1):
@@ -146,12 +147,21 @@ LOGLIK = Task(
     lambda: ("time", *_VALUES, *_DIAGNOSTICS, *_COUNTS),
     needs_time=True,
     plot="diagnostics",
+    added=("method",),
 )
-SCAN = Task("scan", _scan, lambda: ("time", *_VALUES, *_COUNTS), time_column=None, plot="curve")
+SCAN = Task(
+    "scan",
+    _scan,
+    lambda: ("time", *_VALUES, *_COUNTS),
+    time_column=None,
+    plot="curve",
+    added=("method",),
+)
 FIT = Task(
     "fit",
     _fit,
     lambda: ("time", "time_low", "time_high", "time_error", *_VALUES[:2], *_COUNTS),
+    added=("method",),
 )
 PATHS = Task(
     "paths",

@@ -1,27 +1,21 @@
 """Many pairs, streamed: they share a few compiled programs, and a bad one spares the rest."""
 
-import collections
 import hashlib
 import itertools
-import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from jaxsmc.checks import check_time
 from jaxsmc.errors import InputError, SamplerError
-from jaxsmc.inference.checks import Options, check_time, key_data
 from jaxsmc.inference.estimation import estimate
+from jaxsmc.inference.queries import Ticket, as_ticket
 from jaxsmc.inference.time_fitting import fit_time
 from jaxsmc.models.base import Model, check_model
-from jaxsmc.parallel import hosts
-from jaxsmc.parallel.devices import confined_to, in_this_precision, num_workers
+from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.paths.pair import as_text
-
-_AHEAD = 32  # pairs in flight for each thread, so that a slow one does not idle the others
-_PAIRS_A_ROUND = (16, 1024)  # for each thread of a cluster: the usual, and the most
+from jaxsmc.solvers.options import Options
 
 
 class Outcome(NamedTuple):
@@ -56,10 +50,12 @@ def estimate_many(
     x has 4 columns and y has 3; align them to equal lengths.
     """
     check_model(model)
-    check_time(time)
-    Options(**options)
+    settings = (model, check_time(time), Options(**options))
     return map_pairs(
-        lambda key, item: estimate(key, model, *usable_pair(item), time, **options), key, pairs
+        lambda key, item: estimate(key, model, *usable_pair(item), time, **options),
+        key,
+        pairs,
+        settings,
     )
 
 
@@ -77,47 +73,37 @@ def fit_time_many(
     """
     check_model(model)
     return map_pairs(
-        lambda key, item: fit_time(key, model, *usable_pair(item), **options), key, pairs
+        lambda key, item: fit_time(key, model, *usable_pair(item), **options),
+        key,
+        pairs,
+        (model, options),
     )
 
 
 def map_pairs(
-    function: Callable[[Any, Any], Any], key: Any, items: Iterable[Any]
+    function: Callable[[Ticket, Any], Any], key: Any, items: Iterable[Any], settings: Any
 ) -> Iterator[Outcome]:
-    """Apply ``function(key of the pair, item)`` to several items at once, in bounded memory.
+    """Apply ``function(ticket, item)`` to several items at once, in bounded memory.
 
-    Each pair gets one device. A lone pair gets them all.
+    Each pair gets one thread, and a lone pair gets everything. Hosts must agree on ``settings``.
     """
-    root, devices = np.asarray(key_data(key)).tobytes(), jax.local_devices()
-
-    def attempt(item: Any) -> Outcome:
-        try:
-            result = function(_pair_key(root, item), item)
-        except (InputError, SamplerError) as error:
-            return Outcome(item, None, str(error))
-        return Outcome(item, result, getattr(result, "status", "ok"))
-
-    turns, own = itertools.count(), threading.local()
-
-    @in_this_precision
-    def attempt_on_own_device(item: Any) -> Outcome:
-        if not hasattr(own, "device"):
-            own.device = devices[next(turns) % len(devices)]
-        with confined_to(own.device):
-            return attempt(item)
-
+    root, scheduler = as_ticket(key)
     faults: list[InputError] = []
     items = _until_fault(items, faults)
     first = list(itertools.islice(items, 2))
-    if len(first) < 2:
-        yield from map(attempt, first)
-    else:
-        pool = ThreadPoolExecutor(num_workers() + 1)  # One more, as each also waits for the GIL.
+    scheduler.agree(root, len(first), settings)
+    outer, inner = (Scheduler(), scheduler) if len(first) < 2 else (scheduler, Scheduler())
+
+    def attempt(item: Any) -> tuple[Any, str]:
         try:
-            spread = _in_rounds if hosts.count() > 1 else _streamed
-            yield from spread(pool, attempt_on_own_device, itertools.chain(first, items))
-        finally:
-            pool.shutdown(cancel_futures=True)
+            result = function(Ticket(_pair_key(root.tobytes(), item), inner), item)
+        except (InputError, SamplerError) as error:
+            return None, str(error)
+        return result, getattr(result, "status", "ok")
+
+    jobs, items = itertools.tee(itertools.chain(first, items))
+    for (result, status), item in zip(outer.map(attempt, jobs, _describe), items, strict=True):
+        yield Outcome(item, result, status)
     if faults:
         raise faults[0]
 
@@ -130,23 +116,11 @@ def _until_fault(items: Iterable[Any], faults: list[InputError]) -> Iterator[Any
         faults.append(fault)
 
 
-def _streamed(
-    pool: ThreadPoolExecutor, attempt: Callable[[Any], Outcome], items: Iterator[Any]
-) -> Iterator[Outcome]:
-    pending, most = collections.deque[Future[Outcome]](), _AHEAD * num_workers()
-    for item in items:
-        pending.append(pool.submit(attempt, item))
-        while pending and (pending[0].done() or len(pending) >= most):
-            yield pending.popleft().result()
-    yield from (future.result() for future in pending)
-
-
-def _in_rounds(
-    pool: ThreadPoolExecutor, attempt: Callable[[Any], Outcome], items: Iterator[Any]
-) -> Iterator[Outcome]:
-    for batch in hosts.rounds(items, num_workers(), *_PAIRS_A_ROUND):
-        label = [len(batch), _pair_key(b"", batch[0])]
-        yield from hosts.share_out(batch, lambda own: list(pool.map(attempt, own)), label)
+def _describe(item: Any) -> Any:
+    try:
+        return _pair_key(b"", item), getattr(item, "time", None)
+    except InputError as error:
+        return str(error)
 
 
 def usable_pair(item: Any) -> tuple[Any, Any]:

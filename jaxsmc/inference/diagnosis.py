@@ -3,35 +3,24 @@
 import contextlib
 import dataclasses
 import math
-from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
+from jaxsmc.checks import check_time, report
 from jaxsmc.inference.bounds import Bounds, paper_bounds, zeta
-from jaxsmc.inference.checks import Options, check_time, host_random, report
-from jaxsmc.inference.problems import prepare
+from jaxsmc.inference.queries import ask
 from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Columns, Pair
-from jaxsmc.solvers.smc.curve import Curve
-from jaxsmc.solvers.smc.evidence import Evidence, Unreachable
+from jaxsmc.solvers.options import Options
+from jaxsmc.solvers.seam import Unreachable
+from jaxsmc.solvers.smc.forecast import Forecast, run_pilot
 from jaxsmc.solvers.smc.planning.islands import edge_sites, find_islands, island_partition
-from jaxsmc.solvers.smc.planning.plan import Problem
+from jaxsmc.solvers.smc.planning.plan import pose_problem
 from jaxsmc.solvers.smc.planning.survey import hidden_jumps
 
 _MODEST_RATIO = 3.0
-
-
-class Forecast(NamedTuple):
-    """A pilot run, and the cost of the tolerance. All costs are 0 where the answer is exact."""
-
-    pilot_particles: int = 0
-    pilot_steps: int = 0
-    pilot_error: float = 0.0
-    forecast_particles: int = 0
-    forecast_seconds: float = 0.0  # once compiled
-    setup_seconds: float = 0.0  # to compile, and to choose the temperatures
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,9 +110,9 @@ def diagnose(
     >>> [island.tolist() for island in result.islands], result.largest_island
     ([[2, 3], [6, 7]], 2)
     """
-    options = Options(tolerance=tolerance)
-    time, random, problem = check_time(time), host_random(key), prepare(model, x, y)
-    pair = problem.pair
+    time = check_time(time)
+    query = ask(key, model, x, y, Options(tolerance=tolerance), time)
+    pair, problem = query.pair, pose_problem(model, query.pair)
     hidden = hidden_jumps(problem.survey, problem.sites, time)[: len(pair.start)]
     islands, blocks = _island_columns(pair), island_partition(pair, hidden)
     num_sites, num_mutations = int((pair.start >= 0).sum()), int(pair.mutated.sum())
@@ -133,7 +122,7 @@ def diagnose(
     forecast, problems = Forecast(), list[str]()
     if time > 0:
         with contextlib.suppress(Unreachable):
-            forecast, problems = _run_pilot(random, problem, time, options)
+            forecast, problems = run_pilot(query, problem, time)
     bounds = paper_bounds(model, pair, blocks, time, tolerance)
     looseness, note = _judge_bounds(bounds, forecast, pair.columns)
     return Diagnosis(
@@ -163,37 +152,6 @@ def _island_columns(pair: Pair) -> tuple[Int[np.ndarray, "mutation"], ...]:
     labels, columns = find_islands(pair)[pair.mutated], pair.column[pair.mutated]
     ends = np.cumsum(np.bincount(labels))
     return tuple(np.split(columns[np.argsort(labels, kind="stable")], ends)[:-1])
-
-
-def _run_pilot(
-    random: np.random.Generator, problem: Problem, time: float, options: Options
-) -> tuple[Forecast, list[str]]:
-    """Start as ``estimate`` does, then time one more population, which compiles nothing."""
-    started = perf_counter()
-    evidence = Evidence(random, problem, time, options)
-    evidence.add_anchor(time)
-    settings = None
-    while settings != evidence.engine.settings:  # A weak population changes them, and compiles.
-        compiled, settings = perf_counter(), evidence.engine.settings
-        second = evidence.first_population(time)
-    seconds = perf_counter() - compiled
-
-    size, times = len(second.jumps), np.array([time])
-    alike = [sample for sample in evidence.samples[time] if len(sample.jumps) == size] + [second]
-    points = Curve(alike).at(times)
-    error = points.standard_error.item()
-    populations = max(1, math.ceil(len(alike) * (error / options.tolerance) ** 2))
-    forecast = Forecast(
-        pilot_particles=len(alike) * size,
-        pilot_steps=len(second.ess),
-        pilot_error=error,
-        forecast_particles=populations * size,
-        forecast_seconds=populations * seconds,
-        setup_seconds=max(compiled - started - seconds, 0.0),
-    )
-    # A pilot is not meant to reach the tolerance, so only doubts about its error are passed on.
-    evidence.options = Options(num_particles=size)
-    return forecast, evidence.problems(times, points)[0]
 
 
 def _judge_assumption(time_ratio: float, mutation_ratio: float) -> str:

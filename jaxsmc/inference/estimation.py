@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxsmc.inference.checks import Options, check_time, host_random, report
-from jaxsmc.inference.problems import at_time_zero, prepare
+from jaxsmc.checks import check_time, report
+from jaxsmc.inference.queries import ask
 from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Columns
-from jaxsmc.solvers.smc.evidence import Evidence, Unreachable, move_totals
+from jaxsmc.solvers.choice import solve
+from jaxsmc.solvers.options import Options
+from jaxsmc.solvers.seam import Solution, Unreachable
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +40,8 @@ class Estimate:
         How many columns were ``dropped``, ``masked`` and ``summed`` over.
     status
         ``"ok"``, or the text of the warnings.
+    method
+        The method that answered.
     """
 
     log_likelihood: float
@@ -53,6 +57,7 @@ class Estimate:
     num_particles: int
     columns: Columns
     status: str
+    method: str = "smc"  # The default is for results that were stored without it.
 
 
 def estimate(
@@ -89,13 +94,13 @@ def estimate(
     tolerance
         The standard error to reach, in nats.
     method
-        ``"auto"``; ``"paper"``, Algorithm 1 of Mathews and Schmidler; or ``"importance"``, plain
-        importance sampling from the base rates.
+        ``"auto"``, the quickest; ``"smc"``, the guided sampler; ``"paper"``, Algorithm 1 of Mathews
+        and Schmidler; or ``"importance"``, plain importance sampling from the base rates.
     num_steps
         The number of evenly spaced temperatures, the paper's V. By default a pilot run chooses.
     num_moves
         At each temperature: for ``"paper"`` the random-scan block updates s, by default as many
-        as there are blocks; for ``"auto"`` the sweeps over all blocks.
+        as there are blocks; for ``"smc"`` the sweeps over all blocks.
     resampling
         ``"systematic"`` or ``"multinomial"``.
     partition
@@ -130,39 +135,35 @@ def estimate(
         max_particles=max_particles,
         progress=progress,
     )
-    time, random, problem = check_time(time), host_random(key), prepare(model, x, y)
-    if time == 0:
-        return _exact(*at_time_zero(problem), time, problem.pair.columns)
+    time = check_time(time)
+    return solve(ask(key, model, x, y, options, time), lambda found: estimate_from(found, time))
+
+
+def estimate_from(solution: Solution, time: float) -> Estimate:
+    """The result at a checked time."""
+    problems: list[str] = []
     try:
-        evidence = Evidence(random, problem, time, options)
-        evidence.add_anchor(time)
+        if time:
+            points, (problems,) = solution.solve(np.array([time]))
+            value, error, gradient, gradient_error = (field.item() for field in points)
+        else:
+            (value, gradient), error, gradient_error = solution.at_zero(), 0.0, 0.0
     except Unreachable:
-        return _exact(-math.inf, 0.0, time, problem.pair.columns)
-
-    times = np.array([time])
-    points = evidence.refine(times)
-    samples = evidence.samples[time]
-    tried, accepted = move_totals(samples)
-    least_ess = float(np.mean([sample.least_ess for sample in samples]))
+        value, error, gradient, gradient_error = -math.inf, 0.0, 0.0, 0.0
+    effort = solution.effort()
     return Estimate(
-        log_likelihood=points.log_likelihood.item(),
-        standard_error=points.standard_error.item(),
-        gradient=points.gradient.item(),
-        gradient_error=points.gradient_error.item(),
+        log_likelihood=value,
+        standard_error=error,
+        gradient=gradient,
+        gradient_error=gradient_error,
         time=time,
-        ess_fraction=min(least_ess, points.particles.item() / evidence.num_particles),
-        temperatures=samples[0].temperatures,
-        step_ess=samples[0].ess,
-        acceptance=accepted / np.where(tried > 0, tried, np.nan),
-        truncation=float(np.mean([sample.truncation for sample in samples])),
-        num_particles=evidence.num_particles,
-        columns=problem.pair.columns,
-        status=report(evidence.problems(times, points)[0]),
-    )
-
-
-def _exact(log_likelihood: float, gradient: float, time: float, columns: Columns) -> Estimate:
-    none = np.empty(0)
-    return Estimate(
-        log_likelihood, 0.0, gradient, 0.0, time, 1.0, none, none, none, 0.0, 0, columns, "ok"
+        ess_fraction=effort.ess_fraction,
+        temperatures=np.array(effort.temperatures),
+        step_ess=np.array(effort.step_ess),
+        acceptance=np.array(effort.acceptance),
+        truncation=effort.truncation,
+        num_particles=effort.num_particles,
+        columns=solution.pair.columns,
+        status=report(problems),
+        method=solution.method,
     )

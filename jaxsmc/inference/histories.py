@@ -4,36 +4,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsmc.checks import check_time, report
 from jaxsmc.errors import InputError
-from jaxsmc.inference.checks import check_time
 from jaxsmc.models.alphabets import Alphabet
-from jaxsmc.paths.jumps import Paths
-from jaxsmc.paths.pair import Columns, Pair, write_sites
-
-JUMP = np.dtype(
-    [("particle", "i4"), ("remaining", "f8"), ("site", "i4"), ("before", "i1"), ("after", "i1")]
-)
-
-
-def list_jumps(paths: Paths, chosen: Int[np.ndarray, "path"], start: np.ndarray) -> np.ndarray:
-    """The jumps of the chosen particles, which are numbered anew, by particle and then by time."""
-    paths = jax.tree.map(lambda field: field[..., chosen], jax.device_get(paths))
-    real = np.nonzero(paths.jumps >= 0)
-    found = jax.tree.map(lambda field: field[real], paths)
-    order = np.lexsort((-found.remaining, found.sites, real[-1]))
-    jumps = np.empty(len(order), JUMP)
-    jumps["particle"], jumps["remaining"] = real[-1][order], found.remaining[order]
-    jumps["site"], changes = found.sites[order], np.asarray(found.changes)[order]
-    # A running XOR, restarted at each site of each particle, gives the residues.
-    first = np.diff(jumps["site"], prepend=-1) | np.diff(jumps["particle"], prepend=-1) != 0
-    earlier = np.bitwise_xor.accumulate(changes) ^ changes
-    jumps["before"] = start[jumps["site"]] ^ earlier ^ earlier[first][np.cumsum(first) - 1]
-    jumps["after"] = jumps["before"] ^ changes
-    return jumps[np.lexsort((-jumps["remaining"], jumps["particle"]))]
+from jaxsmc.paths.pair import Columns, Pair, as_text, write_sites
+from jaxsmc.solvers.smc.sampled_paths import SampledPaths
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,18 +97,13 @@ class Histories:
 
 
 def make_histories(
-    jumps: np.ndarray,
-    families: Int[np.ndarray, "path"],
-    *,
-    x: str,
-    pair: Pair,
-    alphabet: Alphabet,
-    time: float,
-    status: str,
-    acceptance: np.ndarray | None = None,
+    paths: SampledPaths, x: Any, pair: Pair, alphabet: Alphabet, time: float
 ) -> Histories:
-    """Put jumps in the user's terms."""
-    jumps = jumps[np.argsort(jumps["particle"], kind="stable")]
+    """Put jumps in the user's terms, and warn of their problems."""
+    jumps, families = (
+        paths.jumps[np.argsort(paths.jumps["particle"], kind="stable")],
+        paths.families,
+    )
     letters = np.array(list(alphabet))
     fields = {
         "particle": jumps["particle"],
@@ -142,6 +115,6 @@ def make_histories(
     events = np.empty(len(jumps), [(name, values.dtype) for name, values in fields.items()])
     for name, values in fields.items():
         events[name] = values
-    return Histories(
-        events, len(families), time, pair.columns, status, acceptance, x, pair, alphabet, families
-    )
+    status, x = report(paths.problems), as_text("x", x, alphabet)
+    public = (events, len(families), time, pair.columns, status, paths.acceptance)
+    return Histories(*public, x, pair, alphabet, families)

@@ -1,14 +1,14 @@
 """Fits a model's parameters, and each pair's time, to many pairs.
 
-Each round samples paths under the current values, then maximises the likelihood that those paths
-imply for nearby values (Monte Carlo maximum likelihood). The optimiser sees a smooth, noise-free
-function, so any will do. Rounds end when one barely moves.
+Each round solves the pairs under the current values, then maximises the likelihood that those
+solutions imply for nearby values. The optimiser sees a smooth, noise-free function, so any will
+do. Rounds end when one barely moves.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,19 +17,21 @@ import optax
 from jaxtyping import Array, Float
 from tqdm import trange
 
-from jaxsmc.errors import InputError
-from jaxsmc.inference.batches import map_pairs, usable_pair
-from jaxsmc.inference.checks import Options, check_count, check_positive, host_random, report
+from jaxsmc.checks import check_count, check_positive, report
+from jaxsmc.errors import InputError, naming_pair
+from jaxsmc.inference.batches import usable_pair
 from jaxsmc.inference.parameters import Coordinates, detached, profile_information
-from jaxsmc.inference.path_sampling import draw_paths
-from jaxsmc.inference.problems import prepare
-from jaxsmc.inference.time_fitting import first_guess
+from jaxsmc.inference.queries import Ticket, as_ticket, ask
+from jaxsmc.inference.time_search import first_guess
 from jaxsmc.models.base import Model, check_model
-from jaxsmc.solvers.smc.engine import new_seed
-from jaxsmc.solvers.smc.path_statistics import Statistics, log_densities, pool, summarise
+from jaxsmc.parallel.scheduler import Scheduler
+from jaxsmc.solvers.choice import fitting_round, solve
+from jaxsmc.solvers.options import Options
+from jaxsmc.solvers.seam import Nearby, Query
 
 _MOST_FOR_ERRORS = 64  # parameters
 _Point = tuple[Array, Array]  # the parameters' coordinates, and log(T / the starting T)
+_Loss = Callable[[Any], Array]  # of a point
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,12 +59,6 @@ class ModelFit:
     times: Float[np.ndarray, "pair"] = dataclasses.field(repr=False)
     log_likelihoods: Float[np.ndarray, "round"]
     status: str
-
-
-class _Pair(NamedTuple):
-    x: Any
-    y: Any
-    time: float
 
 
 def fit_model(
@@ -114,9 +110,11 @@ def fit_model(
     for name, value in (("num_steps", num_steps), ("max_rounds", max_rounds)):
         check_count(name, value, 1)
     check_count("num_paths", num_paths, 8)
-    random, coordinates = host_random(key), Coordinates(model, free, fit_times=times is None)
-    sequences = [usable_pair(pair) for pair in pairs]
-    all_times, limits = _starting_times(model, sequences, times)
+    ticket, coordinates = as_ticket(key), Coordinates(model, free, fit_times=times is None)
+    queries = _queries(ticket, model, pairs)
+    all_times, limits = _starting_times(list(queries.values()), times)
+    settings = (times, coordinates.sizes, num_steps, max_rounds, num_paths)
+    ticket.scheduler.agree(ticket.key, model, [query.pair for query in queries.values()], settings)
     used = np.flatnonzero(all_times)
     start, ceilings = all_times[used], np.log(limits[used] / all_times[used])
 
@@ -124,34 +122,37 @@ def fit_model(
         steps = jnp.minimum(point[1], ceilings) if times is None else 0.0
         return coordinates.model(point[0]), jnp.exp(steps) * start
 
-    def densities(point: _Point, statistics: Statistics) -> Array:
-        return log_densities(*values_at(point), statistics, num_paths)
+    def loss_from(origin: _Point, nearby: Nearby) -> _Loss:
+        """The fall in log likelihood since the pairs were solved."""
+        change = nearby.around(*values_at(origin))
+        return lambda point: -change(*values_at(point))
 
     optimizer = optax.with_extra_args_support(optimizer or optax.lbfgs())
-    improve = jax.jit(functools.partial(_improve, densities, optimizer, num_steps))
+    improve = jax.jit(functools.partial(_improve, loss_from, optimizer, num_steps))
     point: Any = (np.zeros(coordinates.size), np.zeros(len(used)))
     state, fitted, totals = None, start, []
     problems = ["The fit has not converged; raise max_rounds."]
-    # What sampling noise alone lets a round gain, in nats.
-    noise = 0.02 + (coordinates.size + len(used)) / num_paths
-    for _ in trange(max_rounds, unit="round", disable=not progress):
-        current = [_Pair(*sequences[i], time) for i, time in zip(used, fitted, strict=True)]
-        statistics, total, doubts = _sample(new_seed(random), model, current, used, num_paths)
+    for number in trange(max_rounds, unit="round", disable=not progress):
+        current = {
+            index: queries[index]._replace(model=model, key=np.append(ticket.key, (number, index)))
+            for index in used.tolist()
+        }
+        nearby, total, noise, doubts = fitting_round(current, fitted.tolist(), num_paths)
         totals.append(total)
         with jax.enable_x64():  # Line searches and Hessians need the digits.
             origin = point
-            point, state, gain = improve(point, state or optimizer.init(point), statistics)
+            point, state, gain = improve(point, state or optimizer.init(point), nearby)
             model, fitted, gain = detached((*values_at(point), gain))
         if not np.isfinite(gain):
             raise InputError("The optimiser diverged; lower its learning rate, or use the default.")
-        if abs(gain) < noise:
+        if abs(gain) < 0.02 + noise * (coordinates.size + len(used)):
             problems = []
             break
 
     with jax.enable_x64():
         errors = None
         if 0 < coordinates.size <= _MOST_FOR_ERRORS:
-            errors, settled = _errors(coordinates, densities, point, origin, statistics)
+            errors, settled = _errors(coordinates, loss_from, point, origin, nearby)
             if not settled and not problems:
                 problems.append("The optimiser stopped short of the maximum; raise num_steps.")
         parameters = {name: np.asarray(v)[()] for name, v in coordinates.values(point[0]).items()}
@@ -163,71 +164,47 @@ def fit_model(
     )
 
 
-def _starting_times(
-    model: Model, sequences: list[tuple[Any, Any]], times: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each pair's time, and the longest that it may get."""
-    if not sequences:
+def _queries(ticket: Ticket, model: Model, pairs: Iterable[Any]) -> dict[int, Query]:
+    queries, own, options = {}, ticket._replace(scheduler=Scheduler()), Options(tolerance=0.2)
+    for index, pair in enumerate(pairs):
+        with naming_pair(index):
+            query = ask(own, model, *usable_pair(pair), options)
+        queries[index] = query._replace(scheduler=ticket.scheduler)
+    if not queries:
         raise InputError("pairs is empty; give at least one (x, y).")
+    return queries
+
+
+def _starting_times(queries: list[Query], times: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair's time, and the longest that it may get."""
     if times is not None:
-        if np.shape(times) not in ((), (len(sequences),)):
-            raise InputError(
-                f"times must be one number, or one for each of {len(sequences)} pairs."
-            )
-        given = np.broadcast_to(times, len(sequences))
+        if np.shape(times) not in ((), (len(queries),)):
+            raise InputError(f"times must be one number, or one for each of {len(queries)} pairs.")
+        given = np.broadcast_to(times, len(queries))
         known = np.array([check_positive("A time", time) for time in given])
         return known, known
-    guesses = np.empty((2, len(sequences)))
-    for index, (x, y) in enumerate(sequences):
-        try:
-            problem = prepare(model, x, y)
-            guesses[:, index] = first_guess(problem)
-        except InputError as error:
-            raise InputError(f"Pair {index}: {error}") from None
-        guesses[0, index] *= problem.pair.mutated.any()
+    guesses = np.empty((2, len(queries)))
+    for index, query in enumerate(queries):
+        with naming_pair(index):
+            guesses[:, index] = solve(query, first_guess)
+        guesses[0, index] *= query.pair.mutated.any()
     if not guesses[0].any():
         raise InputError("No pair has a mutation, so there is nothing to fit.")
     return guesses[0], guesses[1]
 
 
-def _sample(
-    key: Any, model: Model, pairs: list[_Pair], numbers: np.ndarray, num_paths: int
-) -> tuple[Statistics, float, list[str]]:
-    """All pairs' statistics, their total log likelihood, and any doubts about them."""
-    options = Options(tolerance=0.2)
-
-    def of_pair(key: Any, pair: _Pair) -> tuple[Statistics, float, list[str]]:
-        problem = prepare(model, pair.x, pair.y)
-        paths = draw_paths(host_random(key), problem, float(pair.time), num_paths, options)
-        return summarise(problem, paths.jumps), paths.log_likelihood, paths.problems
-
-    results = []
-    for number, outcome in zip(numbers, map_pairs(of_pair, key, pairs), strict=True):
-        if outcome.result is None:
-            raise InputError(f"Pair {number}: {outcome.status}")
-        results.append(outcome.result)
-    parts, values, doubts = zip(*results, strict=True)
-    statistics = pool(parts, num_paths, len(model.alphabet))
-    return statistics, sum(values), [doubt for found in doubts for doubt in found]
-
-
-def _loss(densities: Float[Array, "pair path"], sampled_at: Float[Array, "pair path"]) -> Array:
-    """The fall in log likelihood since the paths were drawn."""
-    return -jnp.sum(jax.nn.logsumexp(densities - sampled_at, axis=1) - np.log(densities.shape[1]))
-
-
 def _improve(
-    densities: Callable[[_Point, Statistics], Array],
+    loss_from: Callable[[_Point, Nearby], _Loss],
     optimizer: optax.GradientTransformationExtraArgs,
     num_steps: int,
     point: _Point,
     state: Any,
-    statistics: Statistics,
+    nearby: Nearby,
 ) -> tuple[_Point, Any, Array]:
-    sampled_at = densities(point, statistics)
+    loss, num_pairs = loss_from(point, nearby), len(point[1])
 
     def mean_loss(point: _Point) -> Array:
-        return _loss(densities(point, statistics), sampled_at) / len(sampled_at)
+        return loss(point) / num_pairs
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, point, state, _ = carry
@@ -238,27 +215,27 @@ def _improve(
         return count + 1, optax.apply_updates(point, updates), state, optax.tree.norm(gradient)
 
     _, point, state, _ = jax.lax.while_loop(
-        lambda carry: (carry[0] < num_steps) & (carry[3] > 1e-3 / len(sampled_at) ** 0.5),
+        lambda carry: (carry[0] < num_steps) & (carry[3] > 1e-3 / num_pairs**0.5),
         step,
         (0, point, state, jnp.inf),
     )
-    return point, state, -mean_loss(point) * len(sampled_at)
+    return point, state, -mean_loss(point) * num_pairs
 
 
 def _errors(
     coordinates: Coordinates,
-    densities: Callable[[_Point, Statistics], Array],
+    loss_from: Callable[[_Point, Nearby], _Loss],
     point: _Point,
     origin: _Point,
-    statistics: Statistics,
+    nearby: Nearby,
 ) -> tuple[dict[str, Any], bool]:
     """The standard errors, and whether a Newton step would gain next to nothing."""
 
     @jax.jit
-    def curvature(point: _Point, origin: _Point, statistics: Statistics) -> tuple[Array, Array]:
-        sampled_at = densities(origin, statistics)
-        return profile_information(lambda *at: _loss(densities(at, statistics), sampled_at), *point)
+    def curvature(point: _Point, origin: _Point, nearby: Nearby) -> tuple[Array, Array]:
+        loss = loss_from(origin, nearby)
+        return profile_information(lambda *at: loss(at), *point)
 
-    information, slope = jax.device_get(curvature(point, origin, statistics))
+    information, slope = jax.device_get(curvature(point, origin, nearby))
     gain = slope @ np.linalg.pinv(information, 1e-7) @ slope / 2
     return coordinates.standard_errors(point[0], information), bool(abs(gain) < 0.1)

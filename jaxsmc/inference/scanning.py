@@ -4,16 +4,16 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from jaxsmc.errors import InputError, SamplerError
-from jaxsmc.inference.checks import Options, check_time, host_random, report
-from jaxsmc.inference.problems import at_time_zero, prepare
+from jaxsmc.checks import check_time, report
+from jaxsmc.errors import InputError
+from jaxsmc.inference.queries import ask
 from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Columns
-from jaxsmc.solvers.smc.evidence import REACH, Evidence, Unreachable
-
-_PROBES = 9
+from jaxsmc.solvers.choice import solve
+from jaxsmc.solvers.options import Options
+from jaxsmc.solvers.seam import Solution, Unreachable
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +28,8 @@ class Scan:
         The times at which the sampler ran.
     statuses, status
         ``"ok"`` or the cause, for each time and for all. A time that failed has NaN.
+    method
+        The method that answered.
     """
 
     times: Float[np.ndarray, "time"]
@@ -40,6 +42,7 @@ class Scan:
     columns: Columns
     statuses: tuple[str, ...] = dataclasses.field(repr=False)
     status: str
+    method: str = "smc"  # The default is for results that were stored without it.
 
 
 def scan(key: Any, model: Model, x: Any, y: Any, times: Any, **options: Any) -> Scan:
@@ -66,68 +69,36 @@ def scan(key: Any, model: Model, x: Any, y: Any, times: Any, **options: Any) -> 
     >>> curve.log_likelihood.round(1).tolist(), len(curve.anchors)
     ([-10.7, -9.4], 1)
     """
-    chosen, random, problem = Options(**options), host_random(key), prepare(model, x, y)
     if np.ndim(times) != 1 or not len(times):
         raise InputError("times must be a list of one or more numbers; for one, use estimate.")
     times = np.array([check_time(time, "A time") for time in np.asarray(times)])
-    values = np.zeros((4, len(times)))
-    problems: list[list[str]] = [[] for _ in times]
-    anchors, num_particles = np.empty(0), 0
+    query = ask(key, model, x, y, Options(**options), times)
+    return solve(query, lambda solution: scan_from(solution, times))
+
+
+def scan_from(solution: Solution, times: Float[np.ndarray, "time"]) -> Scan:
+    """The result at checked times."""
+    values, positive = np.zeros((4, len(times))), np.flatnonzero(times)
+    problems: dict[int, list[str]] = {}
     if not times.all():
-        values[0, times == 0], values[2, times == 0] = at_time_zero(problem)
+        values[0, times == 0], values[2, times == 0] = solution.at_zero()
     if times.any():
         try:
-            evidence = Evidence(random, problem, times.max(), chosen)
-            served = np.flatnonzero(_place_anchors(evidence, times, problems))
+            values[:, positive], verdicts = solution.solve(times[positive])
+            problems = dict(zip(positive.tolist(), verdicts, strict=True))
         except Unreachable:
             values[0] = -np.inf
-        else:
-            if len(served) > _PROBES:  # Each round weighs every particle at every time it is given.
-                evidence.refine(
-                    np.quantile(times[served], np.linspace(0, 1, _PROBES), method="nearest")
-                )
-            points = evidence.refine(times[served])
-            values[:, times > 0] = np.nan
-            values[:, served] = points[:4]
-            for index, found in zip(served, evidence.problems(times[served], points), strict=True):
-                problems[index] = found
-            anchors, num_particles = evidence.curve.anchors, evidence.num_particles
+    effort = solution.effort()
     return Scan(
         times=times,
         log_likelihood=values[0],
         standard_error=values[1],
         gradient=values[2],
         gradient_error=values[3],
-        anchors=anchors,
-        num_particles=num_particles,
-        columns=problem.pair.columns,
-        statuses=tuple(" ".join(found) or "ok" for found in problems),
-        status=report(problem for found in problems for problem in found),
+        anchors=np.array(effort.anchors),
+        num_particles=effort.num_particles,
+        columns=solution.pair.columns,
+        statuses=tuple(" ".join(problems.get(index, ())) or "ok" for index in range(len(times))),
+        status=report(problem for found in problems.values() for problem in found),
+        method=solution.method,
     )
-
-
-def _place_anchors(
-    evidence: Evidence, times: np.ndarray, problems: list[list[str]]
-) -> Bool[np.ndarray, "time"]:
-    """Cover the positive times from the shortest up, and note those where the sampler fails."""
-    served = times > 0
-    waiting = served.copy()
-    reach = REACH
-    while waiting.any():
-        shortest = times[waiting].min()
-        within = times[waiting & (times <= shortest * reach**2)]
-        anchor = float(np.sqrt(shortest * within.max())) if within.max() > shortest else shortest
-        try:
-            evidence.add_anchor(anchor)
-        except SamplerError as error:
-            failed = waiting & (times <= within.max())
-            served, waiting = served & ~failed, waiting & ~failed
-            if not served.any():
-                raise
-            for index in np.flatnonzero(failed):
-                problems[index] = [str(error)]
-            continue
-        waiting[waiting] = ~evidence.covers(times[waiting], evidence.at(times[waiting]))
-        if waiting.any() and times[waiting].min() == shortest:
-            reach = np.sqrt(reach)  # The ESS, not the distance, sets the spacing here.
-    return served

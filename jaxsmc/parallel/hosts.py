@@ -1,26 +1,26 @@
 """Several processes as one: each does its share of the work, and all get every result."""
 
 import contextlib
-import hashlib
-import itertools
 import os
-import pickle
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from time import monotonic
-from typing import Any, TypeVar
+import threading
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
 
+import jaxsmc
 from jaxsmc.errors import HostError, InputError
+from jaxsmc.parallel import wire
 
 _HEARTBEAT_SECONDS = 20
-_BRIEF_ROUND_SECONDS = 2.5
-_DIFFERENT = "The processes differ in their seed, settings or input; give all of them the same."
-_Job = TypeVar("_Job")
-_Result = TypeVar("_Result")
-_joined = False
+_DIFFERENT = (
+    "The processes differ in their model, pairs, times, options, seed or precision; give all of "
+    "them the same."
+)
+# A program may use jax.distributed for its own ends, and then its processes do not share our work.
+_joined = threading.Event()
 
 
 def join_hosts(
@@ -32,13 +32,13 @@ def join_hosts(
     """Start ``jax.distributed``, and from now on share populations and pairs among the processes.
 
     Call it first, in every process. All must then make the same jaxsmc calls with the same
-    arguments, and all get the same results. The processes trust each other and are not
-    authenticated, so use a private network.
+    arguments, and all get the same results; one that differs raises ``HostError`` in all. The
+    ports that this opens (docs/scaling.md) have no authentication, so use a private network.
 
     Parameters
     ----------
     coordinator, num_processes, process_id
-        ``"host:port"`` of process 0, which listens only on that address; how many processes there
+        ``"host:port"`` of process 0, where its coordinator listens; how many processes there
         are; and which this is. Leave all out under Slurm or Open MPI, where JAX finds them.
     **options
         Passed to ``jax.distributed.initialize``.
@@ -47,7 +47,6 @@ def join_hosts(
     -------
     This process's number. Let only process 0 write results.
     """
-    global _joined
     given = [value is not None for value in (coordinator, num_processes, process_id)]
     if any(given):
         if num_processes is None or process_id not in range(num_processes) or not given[0]:
@@ -68,9 +67,9 @@ def join_hosts(
                 f"Cannot join the other hosts ({error}); outside Slurm or Open MPI, give the "
                 "coordinator, the number of processes and this process's id."
             ) from None
-    _joined = True
+    _joined.set()
     with _output_to_standard_error():  # The CPU transport greets on first use, amid the results.
-        exchange(None)
+        exchange(None, jaxsmc.__version__)
     return jax.process_index()
 
 
@@ -88,65 +87,37 @@ def _output_to_standard_error() -> Iterator[None]:
 
 def count() -> int:
     """How many processes share the work."""
-    return jax.process_count() if _joined else 1
+    return jax.process_count() if _joined.is_set() else 1
 
 
-def rounds(jobs: Iterable[_Job], workers: int, usual: int, most: int) -> Iterator[list[_Job]]:
-    """Cut jobs into the same rounds in every process. Each round ends by waiting for the slowest.
-
-    They start at one job for each of every process's ``workers``, so that first results come soon.
-    So that the waits even out, they grow to ``usual`` jobs each, and to ``most`` while brief.
-    """
-    remaining, width, depth = iter(jobs), sum(exchange(workers)), 1
-    while batch := list(itertools.islice(remaining, width * depth)):
-        started = monotonic()
-        yield batch
-        brief = monotonic() - started < _BRIEF_ROUND_SECONDS
-        if depth < usual or (depth < most and all(exchange(brief))):
-            depth = min(4 * depth, most)
-
-
-def share_out(
-    jobs: Sequence[_Job], work: Callable[[Sequence[_Job]], list[_Result]], label: Any
-) -> list[_Result]:
-    """Do every ``count()``-th job here, and return all results in order.
-
-    The arrays in ``label`` describe the work, and must be the same in every process.
-    """
-    processes = count()
-    if processes == 1:
-        return work(jobs)
-    digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(label):
-        digest.update(np.asarray(leaf).tobytes())
-    parts = exchange((digest.digest(), work(jobs[jax.process_index() :: processes])))
-    if len({digest for digest, _ in parts}) > 1:
-        raise HostError(_DIFFERENT)
-    return [parts[index % processes][1][index // processes] for index in range(len(jobs))]
-
-
-def check_same(value: Any) -> None:
-    """Results from processes that were asked different things must never be pooled."""
-    if len(set(exchange(repr(value)))) > 1:
-        raise HostError(_DIFFERENT)
-
-
-def exchange(value: Any) -> list[Any]:
-    """Every process's value, in every process."""
+def exchange(value: Any, label: Any) -> list[Any]:
+    """Every process's value, in every process. All must give the same ``label``: results from
+    processes that were asked different things must never be pooled."""
     if count() == 1:
         return [value]
+    data = np.frombuffer(b"" if value is None else wire.encode(value), np.uint8)
+    digest = wire.fingerprint((label, jax.config.values["jax_enable_x64"]))
+    headers = _gather(np.append(np.int32(len(data)), np.frombuffer(digest, np.int32)))
+    if (headers[:, 1:] != headers[0, 1:]).any():
+        raise HostError(_DIFFERENT)
+    lengths = headers[:, 0].tolist()
+    if not any(lengths):
+        return [None] * len(lengths)
+    # Each length compiles a program, so there are few.
+    rows = _gather(np.pad(data, (0, 2 ** max(16, max(lengths).bit_length()) - len(data))))
+    return [
+        wire.decode(row[:length].tobytes()) if length else None
+        for row, length in zip(rows, lengths, strict=True)
+    ]
+
+
+def _gather(array: np.ndarray) -> np.ndarray:
     from jax.experimental.multihost_utils import process_allgather
 
-    data = np.frombuffer(pickle.dumps(value), np.uint8)
     try:
-        lengths = process_allgather(np.array(len(data), np.int32))
-        # Each length compiles a program, so there are few.
-        padded = np.zeros(2 ** max(16, int(lengths.max()).bit_length()), np.uint8)
-        padded[: len(data)] = data
-        rows = process_allgather(padded)
+        return process_allgather(array)
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         raise HostError(
             "Another process has stopped, so this one stops too. Finished rows are kept; "
             "start all processes again, with --resume on the command line."
         ) from error
-    return [pickle.loads(row[:length].tobytes()) for row, length in zip(rows, lengths, strict=True)]

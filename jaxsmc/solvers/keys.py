@@ -4,6 +4,7 @@ It is JAX's default hash, which JAX runs as a loop on a CPU, at three times the 
 is as fast, but cannot be sharded.
 """
 
+import functools
 import math
 
 import jax
@@ -57,3 +58,12 @@ _THREEFRY = define_prng_impl(
 
 def as_key(seed: UInt32[Array, "2"]) -> PRNGKeyArray:
     return jax.random.wrap_key_data(seed, impl=_THREEFRY)
+
+
+def folded_key(words: UInt32[Array, "word"]) -> PRNGKeyArray:
+    """From all the words of a user's key, of which there are one, two or four."""
+    return functools.reduce(jax.random.fold_in, words, as_key(jnp.zeros(2, jnp.uint32)))
+
+
+def new_seed(random: np.random.Generator) -> UInt32[np.ndarray, "2"]:
+    return random.integers(2**32, size=2, dtype=np.uint32)

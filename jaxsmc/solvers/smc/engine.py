@@ -1,214 +1,153 @@
-"""Runs populations for one pair, and mends what a run shows to be too small or too weak."""
+"""What the control asks of a planned problem, be it a pair or a tree.
 
+An engine never changes. To mend a run, the control takes a larger or stronger one in its place.
+"""
+
+import copy
 import dataclasses
+import functools
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+from abc import ABC, abstractmethod
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int, UInt32
 
 from jaxsmc.errors import InputError, SamplerError
-from jaxsmc.inference.checks import Options
-from jaxsmc.models.base import NOT_FINITE
-from jaxsmc.parallel.devices import run_populations
-from jaxsmc.solvers.numerics import as_float
-from jaxsmc.solvers.smc.curve import Sample
-from jaxsmc.solvers.smc.kernel.population import Run
+from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.smc.kernel.tempering import Schedule
-from jaxsmc.solvers.smc.kernel.unit_rates import unit_rates
-from jaxsmc.solvers.smc.methods import METHODS, Method, make_schedule
+from jaxsmc.solvers.smc.methods import METHODS
+from jaxsmc.solvers.smc.moments import Pooled, Sample, pool
 from jaxsmc.solvers.smc.planning.arrangement import MAX_CAPACITY
-from jaxsmc.solvers.smc.planning.plan import Problem, make_plan
+from jaxsmc.solvers.smc.planning.plan import Settings
 
 _MOST_POPULATION_BYTES = 2**30
 _MOST_SINGLE_POPULATION_BYTES = 16 * 2**30
 
 
-class Engine:
-    """A plan with the choices that have been made for it so far."""
+class Setup(NamedTuple):
+    """The choices that a plan is made for."""
 
-    def __init__(
-        self, problem: Problem, max_time: float, options: Options, *, shared: bool = True
-    ) -> None:
-        self.problem, self.options, self.max_time, self._shared = problem, options, max_time, shared
-        self.method = METHODS[options.method]
+    size: int  # of a population
+    tempered: bool
+    least_capacity: int = 0
+
+
+class Job(NamedTuple):
+    """One population."""
+
+    seed: UInt32[np.ndarray, "2"]
+    schedule: Schedule
+    nodes: Float[np.ndarray, "node"] | None  # those of the anchor's first population
+    share: float  # of the anchor's particles, once this one has joined them
+
+
+class Engine(ABC):
+    # Set by a subclass, the first three in ``_plan``.
+    settings: Settings
+    blocks: Int[np.ndarray, "site"]  # each site's
+    bytes_per_particle: int
+    columns: Int[np.ndarray, "site"]  # in the user's alignment
+    stiffness: float  # the fastest rate times the time
+    has_context: bool
+
+    def __init__(self, options: Options) -> None:
+        self.options, self.method = options, METHODS[options.method]
         asked_to_temper = (options.num_steps or 1) > 1 or options.num_moves is not None
-        self._tempered = self.method.always_tempered or asked_to_temper
-        self._schedules: dict[float, Schedule] = {}
-        self._least_capacity = 0
-        self._size = _population_size(self.method, options)
-        self._replan()
+        self._settle(Setup(self._first_size(), self.method.always_tempered or asked_to_temper))
+
+    @abstractmethod
+    def _plan(self, setup: Setup) -> None:
+        """Plan for a setup. This is called only on an engine that nobody has seen yet."""
+
+    @abstractmethod
+    def population(self, job: Job) -> Sample:
+        """Run a population, and reduce it. Several threads call this at once."""
+
+    @abstractmethod
+    def is_impossible(self) -> bool:
+        """True only with proof that zero rates rule the data out."""
 
     @property
     def num_blocks(self) -> int:
         return int(self.blocks.max()) + 1
 
-    def runs(
-        self, random: np.random.Generator, times: Sequence[float], *, keep_paths: bool = False
-    ) -> Iterator[Run]:
-        """An independent population for each time, none of them truncated."""
-        schedules = {time: self.schedule(random, time) for time in dict.fromkeys(times)}
-        jobs = [(new_seed(random), as_float(time), schedules[time]) for time in times]
-        return self._run(jobs, keep_paths)
+    def tempered(self) -> Self | None:
+        """With small blocks, temperatures and moves; None if that is not possible."""
+        if self.setup.tempered or not self.method.adaptive or self.options.num_steps:
+            return None
+        return self._with(self.setup._replace(tempered=True))
 
-    def schedule(self, random: np.random.Generator, time: float) -> Schedule:
-        """The temperatures and moves for a time. A pilot run chooses them and is thrown away."""
-        if time > 2 * self.max_time:  # A plan is valid at any time, but slow far beyond its own.
-            self.max_time = time
-            self._replan()
-        if time not in self._schedules:
-            self._schedules[time] = self._choose_schedule(random, time)
-        return self._schedules[time]
+    def enlarged(self) -> Self | None:
+        """With larger populations; None if the user fixed them or memory is short."""
+        size = 4 * self.setup.size
+        room = self.bytes_per_particle * size <= _MOST_POPULATION_BYTES
+        if self.options.num_particles or not room or size > (self.options.max_particles or 2**16):
+            return None
+        return self._with(self.setup._replace(size=size))
 
-    def temper(self) -> bool:
-        """Change to small blocks with temperatures and moves; False if that is not possible."""
-        if self._tempered or not self.method.adaptive or self.options.num_steps:
-            return False
-        self._tempered = True
-        self._schedules.clear()
-        self._replan()
-        return True
-
-    def enlarge(self) -> bool:
-        """Change to larger populations; False if the user fixed them or memory is short."""
-        size = self.settings.num_particles
-        room = self._bytes_per_particle() * 4 * size <= _MOST_POPULATION_BYTES
-        if (
-            self.options.num_particles
-            or not room
-            or 4 * size > (self.options.max_particles or 2**16)
-        ):
-            return False
-        self._size = 4 * size
-        self._replan()
-        return True
-
-    def sample(self, run: Run, time: float) -> Sample:
-        """A run's results in float64."""
-        weights, history = run.weights, run.history
-        terms = np.append(run.offsets.astype(float), -time * float(run.leave_in_x))
-        log_weights = weights.log_weights.astype(float) + terms.sum()
-        if np.isnan(log_weights).any() or np.isposinf(log_weights).any():
-            raise SamplerError(NOT_FINITE)
-        steps = slice(int(history.temperatures[0] == 0), int(history.num_steps))
-        blocks = slice(self.num_blocks)
-        return Sample(
-            time=time,
-            log_weights=log_weights,
-            founders=np.asarray(weights.founders),
-            jumps=np.asarray(run.jumps),
-            leave=np.asarray(run.leave, float) + float(run.leave_in_x),
-            resampling_noise=float(weights.resampling_noise),
-            least_variance=float(np.sum(1 / np.maximum(history.ess[1 : steps.stop], 1e-9) - 1))
-            / len(log_weights),
-            rounding=float(np.finfo(run.offsets.dtype).eps * (np.abs(terms).sum() + 1)),
-            least_ess=float(weights.least_ess),
-            truncation=float(run.truncation),
-            temperatures=np.asarray(history.temperatures[steps], float),
-            ess=np.asarray(history.ess[steps], float),
-            tried=np.asarray(history.moves.tried[blocks], float),
-            accepted=np.asarray(history.moves.accepted[blocks], float),
-        )
-
-    def grow(self) -> None:
-        """Double the room for jumps."""
-        self._least_capacity = 2 * self.settings.capacity
-        if self._least_capacity > 2 * MAX_CAPACITY:
+    def grown(self) -> Self:
+        """With twice the room for jumps."""
+        capacity = self.settings.capacity
+        if capacity > MAX_CAPACITY:
             raise SamplerError(
-                f"Paths overflow even {self.settings.capacity} jumps a block; check the units of "
-                "the time and the rates."
+                f"Paths overflow even {capacity} jumps a block; check the units of the time and "
+                "the rates."
             )
-        self._replan()
+        return self._with(self.setup._replace(least_capacity=2 * capacity))
 
-    def _run(self, jobs: list[Any], keep_paths: bool) -> Iterator[Run]:
-        done = 0
-        while done < len(jobs):
-            shared = (self.problem.model, self.plan, self.rates)
-            for run in run_populations(
-                jobs[done:],
-                shared,
-                settings=self.settings,
-                bridge=self.method.bridge,
-                keep_paths=keep_paths,
-            ):
-                if run.truncation > tolerable_truncation(self.settings.num_particles):
-                    self.grow()  # The same seed runs again, so long paths are not selected against.
-                    break
-                done += 1
-                yield run
+    def _with(self, setup: Setup) -> Self:
+        engine = copy.copy(self)
+        engine._settle(setup)
+        return engine
 
-    def _pilot(self, random: np.random.Generator, time: float, schedule: Schedule) -> Sample:
-        (run,) = self._run([(new_seed(random), as_float(time), schedule)], keep_paths=False)
-        return self.sample(run, time)
-
-    def _choose_schedule(self, random: np.random.Generator, time: float) -> Schedule:
-        if not self._tempered:
-            return make_schedule([1])
-        return self.method.choose_schedule(
-            lambda schedule: self._pilot(random, time, schedule),
-            self.options.num_steps,
-            self.options.num_moves,
-            self.num_blocks,
-        )
-
-    def _replan(self) -> None:
-        options, model = self.options, self.problem.model
-        plan, settings, self.blocks = make_plan(
-            self.problem,
-            self.max_time,
-            layout=self.method.layout,
-            num_particles=self._size,
-            tempered=self._tempered,
-            partition=options.partition,
-            shared=self._shared,
-        )
-        # A small plan travels faster with each call than on its own.
-        self.plan = jax.device_put(plan) if len(plan.sites.start) > 4096 else plan
+    def _settle(self, setup: Setup) -> None:
+        """Plan, with a population that fits in memory."""
+        self.setup = setup
+        self._plan(setup)
         self.settings = dataclasses.replace(
-            settings,
-            capacity=max(settings.capacity, self._least_capacity),
-            resampling=options.resampling,
+            self.settings,
+            capacity=max(self.settings.capacity, setup.least_capacity),
+            resampling=self.options.resampling,
         )
-        needed = self._bytes_per_particle() * self._size
-        if self.method.one_population and options.num_particles:
+        needed = self.bytes_per_particle * setup.size
+        if self.method.one_population and self.options.num_particles:
             if needed > _MOST_SINGLE_POPULATION_BYTES:
                 raise InputError(
-                    f"One population of {self._size:,} particles would need {needed / 2**30:,.0f} "
+                    f"One population of {setup.size:,} particles would need {needed / 2**30:,.0f} "
                     "GiB; use fewer, or method='smc', which runs them in chunks."
                 )
-        elif needed > _MOST_POPULATION_BYTES and self._size > 32:
-            self._size = -(-self._size // 2)
-            return self._replan()
-        self.rates = unit_rates(
-            model, self.plan.sites, self.plan.states, with_context=self.method.layout.guided
-        )
-        if not np.isfinite(np.asarray(self.rates.leave)[:2]).all():
-            raise InputError(NOT_FINITE)
+        elif needed > _MOST_POPULATION_BYTES and setup.size > 32:
+            self._settle(setup._replace(size=-(-setup.size // 2)))
 
-    def _bytes_per_particle(self) -> int:
-        sites, blocks = self.plan.sites, self.plan.blocks
-        word = as_float(0).itemsize
-        lists = 2 * (word + 4) * (self.settings.capacity + 3)
-        window = sites.affected.shape[1] * (
-            sites.contexts.shape[1] + len(self.problem.model.alphabet)
-        )
-        return lists * (len(blocks.required) + blocks.neighbours.shape[1]) + 16 * word * window
+    def _first_size(self) -> int:
+        usual, fixed = 1024 if jax.default_backend() == "cpu" else 2**16, self.options.num_particles
+        if fixed is None:
+            return min(usual, self.options.max_particles or usual)
+        if self.method.one_population:
+            return fixed
+        return math.ceil(fixed / math.ceil(fixed / (4 * usual)))
 
 
-def tolerable_truncation(num_particles: int) -> float:
-    """A share of the likelihood that may be lost, above what one unlucky particle would show."""
-    return max(1e-4, 1.5 / num_particles)
+@dataclasses.dataclass(frozen=True)
+class Anchor:
+    """The populations that have run at one time, with the engine and schedule that run more."""
 
+    engine: Engine
+    schedule: Schedule
+    samples: tuple[Sample, ...] = ()
 
-def new_seed(random: np.random.Generator) -> np.ndarray:
-    return random.integers(2**32, size=2, dtype=np.uint32)
+    @functools.cached_property
+    def pooled(self) -> Pooled:
+        # Without a context the weights hardly vary, and no kind of path can hide.
+        return pool(self.samples, unseen=3 if self.engine.has_context else 0.1)
 
+    @functools.cached_property
+    def num_particles(self) -> int:
+        return sum(sample.size for sample in self.samples)
 
-def _population_size(method: Method, options: Options) -> int:
-    usual = 1024 if jax.default_backend() == "cpu" else 2**16
-    if options.num_particles is None:
-        return min(usual, options.max_particles or usual)
-    if method.one_population:
-        return options.num_particles
-    return math.ceil(options.num_particles / math.ceil(options.num_particles / (4 * usual)))
+    def moves(self) -> Float[np.ndarray, "2 block"]:
+        """Tried and accepted, over the populations that share the last one's blocks."""
+        count = len(self.samples[-1].tried)
+        return np.sum([(s.tried, s.accepted) for s in self.samples if len(s.tried) == count], 0)

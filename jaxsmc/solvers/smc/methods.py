@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsmc.solvers.numerics import as_float
-from jaxsmc.solvers.smc.curve import Sample
 from jaxsmc.solvers.smc.kernel.bridges import Bridge, GeometricBridge, MultiplierBridge
 from jaxsmc.solvers.smc.kernel.tempering import MAX_STEPS, Schedule
+from jaxsmc.solvers.smc.moments import Sample
 from jaxsmc.solvers.smc.planning.plan import Layout
 
 _PILOT_ESS = 0.9  # of each step, when a pilot run chooses the temperatures
@@ -56,9 +56,7 @@ def _geometric_schedule(pilot: Pilot, steps: int | None, moves: int | None, _: i
 def _even_schedule(pilot: Pilot, steps: int | None, moves: int | None, blocks: int) -> Schedule:
     if steps is None:
         # The variance of the log weight grows as beta ** 2; give each step about 1/4 of 1.
-        probe = pilot(make_schedule([1])).log_weights
-        variance = probe[np.isfinite(probe)].var() if np.isfinite(probe).any() else 0
-        steps = int(np.clip(4 * variance, 4, 256))
+        steps = int(np.clip(4 * pilot(make_schedule([1])).log_weight_variance, 4, 256))
     return make_schedule(np.arange(1, steps + 1) / steps, blocks if moves is None else moves)
 
 

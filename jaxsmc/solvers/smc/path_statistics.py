@@ -4,18 +4,22 @@ A situation is a site's residue with its context. A path's log density is the su
 of its jumps, less T times each situation's leaving rate times the share of T spent in it.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsmc.models.base import Model
-from jaxsmc.paths.sites import pad
+from jaxsmc.errors import InputError, naming_pair
+from jaxsmc.models.base import Model, pytree, static
+from jaxsmc.parallel.scheduler import Scheduler
+from jaxsmc.paths.pair import Pair
+from jaxsmc.paths.sites import affected_sites, pad
 from jaxsmc.solvers.numerics import safe_log
-from jaxsmc.solvers.smc.planning.plan import Problem
+from jaxsmc.solvers.seam import Query, Round
+from jaxsmc.solvers.smc.sampled_paths import draw_paths
 
 
 class Entries(NamedTuple):
@@ -33,12 +37,51 @@ class Statistics(NamedTuple):
     in_x: Entries  # pair by situation: how many sites
 
 
-def summarise(problem: Problem, jumps: np.ndarray) -> Statistics:
+@pytree
+class _Paths:
+    """Paths drawn under one model, reweighted to others: Monte Carlo maximum likelihood."""
+
+    statistics: Statistics
+    num_paths: int = static()
+
+    def around(self, model: Model, times: Array) -> Callable[[Model, Array], Array]:
+        sampled_at = log_densities(model, times, self.statistics, self.num_paths)
+
+        def change(model: Model, times: Array) -> Array:
+            ratios = log_densities(model, times, self.statistics, self.num_paths) - sampled_at
+            return jnp.sum(jax.nn.logsumexp(ratios, axis=1) - np.log(self.num_paths))
+
+        return change
+
+
+def sampled_round(queries: dict[int, Query], times: Sequence[float], num_paths: int) -> Round:
+    """Draw paths for each pair, and keep only their statistics."""
+    model, *_, scheduler = next(iter(queries.values()))
+
+    def of_pair(job: tuple[int, float]) -> Any:
+        query = queries[job[0]]._replace(scheduler=Scheduler())
+        try:
+            with naming_pair(job[0]):
+                paths = draw_paths(query, job[1], num_paths)
+        except InputError as error:
+            return str(error)  # It must reach every host.
+        return summarise(model, query.pair, paths.jumps), paths.log_likelihood, paths.problems
+
+    results = []
+    for result in scheduler.map(of_pair, zip(queries, times, strict=True), lambda job: job[0]):
+        if isinstance(result, str):
+            raise InputError(result)
+        results.append(result)
+    parts, values, doubts = zip(*results, strict=True)
+    nearby = _Paths(pool(parts, num_paths, len(model.alphabet)), num_paths)
+    return Round(nearby, sum(values), 1 / num_paths, [one for some in doubts for one in some])
+
+
+def summarise(model: Model, pair: Pair, jumps: np.ndarray) -> Statistics:
     """The statistics of one pair's paths. ``jumps`` lists each path's in the order of time."""
-    pair, size = problem.pair, len(problem.model.alphabet)
-    length, count = len(pair.start), len(jumps)
+    size, length, count = len(model.alphabet), len(pair.start), len(jumps)
     with_context = np.hstack([np.arange(length)[:, None], pair.contexts])
-    affected = np.asarray(problem.sites.affected)[jumps["site"]]
+    affected = affected_sites(pair.contexts, symmetric=model.radius is not None)[jumps["site"]]
     jump, reader = np.nonzero((affected >= 0) & (pair.start[affected] >= 0))
     members = with_context[affected[jump, reader]]
 
@@ -55,7 +98,7 @@ def summarise(problem: Problem, jumps: np.ndarray) -> Statistics:
 
     in_x = with_context[pair.start >= 0]
     sites = np.concatenate([members[:, :1], members[:, :1], in_x[:, :1]])
-    sites *= problem.model.num_sites is not None  # Otherwise all sites are alike.
+    sites *= model.num_sites is not None  # Otherwise all sites are alike.
     situations, index = _distinct(np.hstack([sites, np.vstack([before, after, start[in_x]])]))
     left, entered, initial = np.split(index, [len(jump), 2 * len(jump)])
     paths, remaining = jumps["particle"], jumps["remaining"][jump]

@@ -1,0 +1,122 @@
+"""Finds the peak of a solution's curve, and the times that lie within some nats of it."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxsmc.errors import InputError
+from jaxsmc.solvers.seam import REACH, Solution
+
+_SATURATION = 3.0  # substitutions at a typical site
+_GRID_STEP = 1.25
+
+
+def first_guess(solution: Solution) -> tuple[float, float]:
+    """A time from the share of changed sites with the context frozen, and that of saturation."""
+    pair = solution.pair
+    leave = solution.leaving_rates()[~pair.allowed.all(1)]
+    rates = np.sort(leave[leave > 0])
+    if not len(rates):
+        raise InputError("No site that can change is known in both x and y, so T has no estimate.")
+    limit = 2 * _SATURATION / float(rates[len(rates) // 2] + rates[(len(rates) - 1) // 2])
+    changed = max(int(pair.mutated.sum()), 1)
+    correction = min(changed / len(leave) / (1 - 1 / pair.allowed.shape[1]), 0.9)
+    return min(changed / float(rates.sum()) * -math.log1p(-correction) / correction, limit), limit
+
+
+class Search:
+    """Extends a solution, from a guess and never beyond a limit, as far as the questions need."""
+
+    def __init__(self, solution: Solution, guess: float, limit: float) -> None:
+        self.solution, self.limit = solution, limit
+        self._mutations = int(solution.pair.mutated.sum())
+        self._centres: list[float] = []
+        # A curve that holds around a time a little above the guess usually spans the interval.
+        count = max(self._mutations, 1)
+        self._extend(guess * max(1, (1 + 2 / math.sqrt(count) + 1.4 / count) / 1.7))
+
+    def explore(
+        self, objective: Callable[[Any, Any], Any], drop: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Times that span all within ``drop`` of the objective's best, and its values there."""
+        shortest, low = 1e-6 * min(self._centres), math.inf
+        at_zero = -np.inf if self._mutations else objective(*np.zeros((2, 1)))[0]
+        while True:
+            low = min(low, min(self._centres) / REACH * 1.001)
+            high = min(max(self._centres) * REACH, self.limit)
+            count = math.ceil(math.log(high / low, _GRID_STEP))
+            grid = high * (low / high) ** (np.arange(count + 1) / count)
+            times = np.array(sorted({*grid.tolist(), *self._centres}))
+            sketch = self.solution.sketch(times)
+            unknown = np.isnan(sketch)
+            values = np.where(unknown, -np.inf, objective(times, sketch))
+            floor = max(values.max(), at_zero) - drop
+            high_enough = np.flatnonzero(values >= floor)
+            if len(high_enough):
+                first, last = max(high_enough[0] - 1, 0), min(high_enough[-1] + 1, len(times) - 1)
+            else:  # The maximum is at 0, and the fall lies before the grid.
+                first = last = 0
+            missing = first + np.flatnonzero(unknown[first : last + 1])
+            if len(missing):
+                self._extend(float(times[missing[len(missing) // 2]]))
+            elif values[last] >= floor and high < self.limit:
+                self._extend(high * 1.2)
+            elif (values[first] >= floor) != (at_zero >= floor) and low > shortest:
+                low /= 8
+            else:
+                return times[first : last + 1], values[first : last + 1]
+
+    def profile(self, drop: float) -> tuple[float, float, float]:
+        """The lower end, the maximum and the upper end."""
+        times, values = self.explore(lambda times, values: values, drop)
+        shape_at, low, best, top = self.solution.shape_at, 0.0, 0.0, 0.0
+        if self._mutations:
+            peak = int(values.argmax())
+            around = times[max(peak - 1, 0)], times[min(peak + 1, len(times) - 1)]
+            best = _root(lambda time: shape_at(time)[1:], *around, rising=False)
+            top = shape_at(best)[0]
+
+        def excess(time: float) -> tuple[float, float]:
+            value, slope, _ = shape_at(time)
+            return value - top + drop, slope
+
+        outside = times[values < top - drop].tolist()
+        if best:
+            below = max((time for time in outside if time < best), default=times[0])
+            low = _root(excess, below, best, rising=True, start=below)
+        if times[-1] >= self.limit and values[-1] >= top - drop:
+            return low, math.inf if best > 0.999 * self.limit else best, math.inf
+        above = min((time for time in outside if time > best), default=times[-1])
+        return low, best, _root(excess, best or times[0], above, rising=False, start=above)
+
+    def _extend(self, time: float) -> None:
+        self._centres.append(min(time, self.limit))
+        self.solution.extend(self._centres[-1])
+
+
+def _root(
+    function: Callable[[float], tuple[float, ...]],
+    low: float,
+    high: float,
+    *,
+    rising: bool,
+    start: float | None = None,
+) -> float:
+    """Newton's method in log T, kept in a bracket. Without a root it ends at the nearer end."""
+    low, high = math.log(low), math.log(high)
+    here = (low + high) / 2 if start is None else math.log(start)
+    for _ in range(60):
+        value, slope = function(math.exp(here))
+        low, high = (here, high) if (value < 0) == rising else (low, here)
+        step = -value / slope if slope else math.inf
+        if not low <= here + step <= high:
+            here = (low + high) / 2
+        elif abs(step) < 1e-4:  # What is left is about its square.
+            return math.exp(here + step)
+        else:
+            here += step
+        if high - low < 1e-7:
+            break
+    return math.exp(here)

@@ -1,0 +1,117 @@
+"""The paper's blocked Metropolis chain, run without temperatures."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxsmc.errors import InputError, SamplerError
+from jaxsmc.models.base import Model
+from jaxsmc.solvers.keys import as_key, new_seed
+from jaxsmc.solvers.numerics import as_float
+from jaxsmc.solvers.seam import Query
+from jaxsmc.solvers.smc import health
+from jaxsmc.solvers.smc.control import Control
+from jaxsmc.solvers.smc.kernel.density import jump_reader
+from jaxsmc.solvers.smc.kernel.hazards import tabulate_hazards
+from jaxsmc.solvers.smc.kernel.moves import MoveCounts, Target, run_moves
+from jaxsmc.solvers.smc.kernel.particles import Particles, log_ratio
+from jaxsmc.solvers.smc.kernel.proposal import pair_proposal
+from jaxsmc.solvers.smc.kernel.tempering import Schedule
+from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates
+from jaxsmc.solvers.smc.moments import normalised
+from jaxsmc.solvers.smc.pair_engine import PairEngine
+from jaxsmc.solvers.smc.planning.plan import Plan
+from jaxsmc.solvers.smc.sampled_paths import NO_HISTORY, SampledPaths, list_jumps, pose_histories
+
+
+def run_chains(
+    query: Query,
+    time: float,
+    num_draws: int,
+    num_moves: int | None,
+    burn_in: int | None,
+    *,
+    warm_start: bool,
+) -> SampledPaths:
+    """One chain for each of the query's particles, as ``jaxsmc.sample_chain`` describes."""
+    num_chains = query.options.num_particles or 0
+    engine = PairEngine(pose_histories(query, time, num_chains * num_draws), time, query.options)
+    num_moves = num_moves or 10 * engine.num_blocks
+    if burn_in is None:
+        burn_in = 0 if warm_start else 200 * engine.num_blocks
+    moves, random = [burn_in + num_moves] + [num_moves] * (num_draws - 1), query.random()
+    schedule = Control(random, query.scheduler).schedule(engine)
+    while (outcome := _run(random, engine, schedule, moves, warm_start)) is None:
+        engine = engine.grown()
+    jumps, tried, accepted = outcome
+    return SampledPaths(
+        jumps,
+        np.arange(num_chains * num_draws) % num_chains,
+        health.describe_stuck(engine, tried, accepted),
+        acceptance=accepted / np.where(tried > 0, tried, np.nan),
+    )
+
+
+def _run(
+    random: np.random.Generator,
+    engine: PairEngine,
+    schedule: Schedule,
+    moves: list[int],
+    warm_start: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """All draws' jumps, and the moves tried and accepted; None if the paths need more room."""
+    model, pair, time = engine.problem.model, engine.problem.pair, engine.time
+    run = engine.run(new_seed(random), schedule, keep_paths=True)
+    particles, log_weights = run.particles, run.weights.log_weights.astype(float)
+    assert particles is not None
+    size, settings = len(log_weights), engine.settings
+    if warm_start and np.isfinite(log_weights.max()):
+        ancestors = random.choice(size, size, p=normalised(log_weights)[0])
+        particles = jax.tree.map(lambda field: field[..., ancestors], particles)
+
+    draws, totals = [], np.zeros((3, engine.num_blocks))
+    for draw, count in enumerate(moves):
+        particles, counts, possible = _advance(
+            new_seed(random), model, engine.plan, engine.rates, as_float(time), particles,
+            np.int32(count),
+        )  # fmt: skip
+        totals += np.array(counts)[:, : engine.num_blocks]
+        crowded = np.asarray(particles.draw.counts).max(0) >= settings.capacity - 2
+        overflow = np.sum(totals[2] / np.maximum(totals[0], 1))
+        if health.is_truncated(max(crowded.mean(), overflow, run.truncation), size):
+            return None
+        if not possible:
+            if engine.is_impossible():
+                raise InputError(NO_HISTORY)
+            raise SamplerError(
+                "A chain is on a path whose probability is zero or NaN; use warm_start=True or a "
+                "longer burn_in, and check the model's rates."
+            )
+        draws.append(list_jumps(particles.draw.paths, np.arange(size), pair.start))
+        draws[-1]["particle"] += draw * size
+    return np.concatenate(draws), totals[0], totals[1]
+
+
+@jax.jit
+def _advance(
+    seed: Array,
+    model: Model,
+    plan: Plan,
+    rates: UnitRates,
+    time: Array,
+    particles: Particles,
+    num_moves: Array,
+) -> tuple[Particles, MoveCounts, Array]:
+    proposal = pair_proposal(plan, tabulate_hazards(plan, rates, time))
+    target = Target(jump_reader(model, plan.sites), time, jnp.ones_like(time))
+    particles, counts = run_moves(
+        as_key(seed),
+        proposal,
+        plan.blocks,
+        target,
+        particles,
+        num_moves=num_moves,
+        random_scan=True,
+    )
+    return particles, counts, jnp.isfinite(log_ratio(particles, time)).all()

@@ -1,0 +1,124 @@
+"""Every judgement of a run: for the control, for the user's status, and in compiled code."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsmc.solvers.numerics import Data
+from jaxsmc.solvers.smc.engine import Anchor, Engine
+from jaxsmc.solvers.smc.kernel.population import Run
+from jaxsmc.solvers.smc.methods import Method
+from jaxsmc.solvers.smc.moments import Pooled, pool
+
+_STUCK_BELOW = 0.005  # acceptance rate
+_COLLAPSED_BELOW = 0.05  # ESS fraction
+_LEAST_FAMILIES = 40
+_PARTICLES_PER_STIFFNESS = 1024
+_MOST_DOMINANCE = 0.25
+_MOST_POPULATION_VARIANCE = 0.15
+_LEAST_TO_JUDGE = 32  # particles; fewer are noisy by the user's choice
+EXTINCT = (
+    "No sampled path had a positive probability. Zero rates may make y unreachable or nearly so; "
+    "use more particles with method='smc', or give those rates a small value."
+)
+
+
+def is_truncated(share: Any, num_particles: int) -> Any:
+    """Whether more of the likelihood is lost than one unlucky particle would show."""
+    return share > max(1e-4, 1.5 / num_particles)
+
+
+def has_collapsed(anchor: Anchor) -> bool:
+    """Whether a quarter of the populations had a step that left few useful particles."""
+    ess = sorted(sample.least_ess for sample in anchor.samples)
+    return ess[len(ess) // 4] < _COLLAPSED_BELOW
+
+
+def is_extinct(anchor: Anchor) -> bool:
+    return not any(sample.least_ess for sample in anchor.samples)
+
+
+def is_too_small(anchor: Anchor) -> bool:
+    """Whether the first population is too noisy for its own error to be believed."""
+    first = anchor.samples[0]
+    return not pool([first]).standard_error[first.centre] ** 2 < _MOST_POPULATION_VARIANCE
+
+
+def shortfall(anchor: Anchor, points: Pooled, stiffness: Any, least_families: float = 0) -> float:
+    """The factor by which the particles must grow, for the points that an anchor serves."""
+    # Where fast rates have time to act, rare paths weigh more and take longer to show.
+    least_particles = _PARTICLES_PER_STIFFNESS * np.minimum(np.floor(stiffness), 8)
+    factors = (
+        (points.standard_error / anchor.engine.options.tolerance) ** 2,
+        2.0 * _is_doubtful(anchor, points),
+        least_families / points.families,
+        least_particles / anchor.num_particles,
+    )
+    return max(float(np.max(factor, initial=0)) for factor in factors)
+
+
+def verdicts(anchor: Anchor, points: Pooled, *, final: bool = True) -> list[list[str]]:
+    """What the user must know at each point. Only a ``final`` one must meet the tolerance."""
+    options, stuck = anchor.engine.options, describe_stuck(anchor.engine, *anchor.moves())
+    heavy = (
+        "A few paths carry much of the weight, so the standard error may be too small; "
+        f"{anchor.engine.method.advice}."
+    )
+    spent = (
+        f"The budget ran out at {anchor.num_particles:,} particles before the standard error "
+        f"reached {options.tolerance:g}; raise max_particles or tolerance."
+    )
+    short = (points.standard_error > options.tolerance) & (final and not options.num_particles)
+    flags = zip(_is_doubtful(anchor, points).tolist(), short.tolist(), strict=True)
+    return [stuck + [heavy] * doubtful + [spent] * imprecise for doubtful, imprecise in flags]
+
+
+def describe_stuck(engine: Engine, tried: np.ndarray, accepted: np.ndarray) -> list[str]:
+    """A warning if some block almost never moves, which no ESS would show."""
+    stuck = np.flatnonzero((accepted < _STUCK_BELOW * tried) & (tried >= 1 / _STUCK_BELOW))
+    if not len(stuck):
+        return []
+    positions = engine.columns[engine.blocks == min(stuck[0], engine.num_blocks - 1)] + 1
+    return [
+        f"Moves are stuck in {len(stuck)} block(s), the first at positions {positions.min()} to "
+        f"{positions.max()}, so the result may be off by more than its error; use smaller blocks, "
+        "as method='smc' does, or more moves."
+    ]
+
+
+def _is_doubtful(anchor: Anchor, points: Pooled) -> Bool[np.ndarray, "point"]:
+    few = points.families < min(_LEAST_FAMILIES, anchor.num_particles / 4)
+    # One family that makes much of a sizeable variance is the sign of a heavy tail.
+    sizeable = points.standard_error * np.sqrt(points.dominance) > 0.01
+    return few | (sizeable & (points.dominance > _MOST_DOMINANCE) & (anchor.num_particles > 200))
+
+
+def symptoms(run: Run) -> Float[Array, "symptom"]:
+    """What ``is_healthy`` needs of one population, in compiled code."""
+    weights, moves = run.weights, run.history.moves
+    shares = jnp.nan_to_num(jax.nn.softmax(weights.log_weights))
+    families = jnp.zeros_like(shares).at[weights.founders].add(shares)
+    stuck = jnp.any((moves.accepted < _STUCK_BELOW / 5 * moves.tried) & (moves.tried > 0))
+    variance = jnp.sum(families**2) - weights.resampling_noise
+    return jnp.stack([run.truncation, weights.least_ess, variance, stuck.astype(shares.dtype)])
+
+
+def is_healthy(
+    found: Float[Array, "population symptom"],
+    values: Float[Array, "population"],
+    pilot_ess: Data,
+    method: Method,
+    num_particles: int,
+) -> Bool[Array, ""]:
+    """Compiled code can mend nothing, so it gives NaN, and only where a number would mislead."""
+    truncation, ess, _, stuck = found.mean(0)
+    healthy = ~is_truncated(truncation / 2, num_particles)
+    # The other methods are run as asked, however poorly they do.
+    if not method.adaptive or num_particles < _LEAST_TO_JUDGE:
+        return healthy
+    variance = jnp.sum(jax.nn.softmax(values) ** 2 * found[:, 2])
+    collapsed = (variance > 0.75) | ((ess < pilot_ess / 10) & (variance > 0.05)) | (ess == 0)
+    return healthy & ~collapsed & ~((stuck > 0.5) & (variance > 0.05))

@@ -1,0 +1,105 @@
+"""The engine for one pair at one time."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jaxsmc.errors import InputError
+from jaxsmc.models.base import NOT_FINITE
+from jaxsmc.solvers.numerics import as_float
+from jaxsmc.solvers.options import Options
+from jaxsmc.solvers.seam import Unreachable
+from jaxsmc.solvers.smc.curve import choose_nodes
+from jaxsmc.solvers.smc.engine import Engine, Job, Setup
+from jaxsmc.solvers.smc.kernel.population import Run, run_population
+from jaxsmc.solvers.smc.kernel.tempering import Schedule
+from jaxsmc.solvers.smc.kernel.unit_rates import unit_rates
+from jaxsmc.solvers.smc.moments import Sample, reduce_run
+from jaxsmc.solvers.smc.planning.plan import Problem, make_plan
+from jaxsmc.solvers.smc.planning.reachability import is_blocked_by_context
+
+
+class PairEngine(Engine):
+    def __init__(
+        self,
+        problem: Problem,
+        time: float,
+        options: Options,
+        *,
+        shared: bool = True,
+        keep: Callable[[Run, Job], Any] | None = None,
+    ) -> None:
+        """A plan that is ``shared`` suits other pairs' programs. ``keep`` sees each run's paths."""
+        if not np.isfinite(problem.fewest_jumps).all():
+            raise Unreachable
+        self.problem, self.time, self._planned_time = problem, time, time
+        self.columns, self.has_context = problem.pair.column, problem.pair.contexts.size > 0
+        self.stiffness = time * float(problem.survey.fastest.max())
+        self._shared, self._keep, self._wide = shared, keep, False
+        super().__init__(options)
+
+    def at(self, time: float, *, wide: bool) -> Self:
+        """For another time; if ``wide``, its populations also serve the times around that."""
+        engine = copy.copy(self)
+        engine.time, engine._wide = time, wide
+        engine.stiffness = time * float(self.problem.survey.fastest.max())
+        if time > 2 * self._planned_time:  # A plan is valid at any time, but slow far beyond.
+            engine._planned_time = time
+            engine._settle(self.setup)
+        return engine
+
+    def run(self, seed: np.ndarray, schedule: Schedule, *, keep_paths: bool = False) -> Run:
+        arguments = (seed, as_float(self.time), schedule, self.problem.model, self.plan, self.rates)
+        return jax.device_get(
+            run_population(
+                *arguments, settings=self.settings, bridge=self.method.bridge, keep_paths=keep_paths
+            )
+        )
+
+    def population(self, job: Job) -> Sample:
+        run = self.run(job.seed, job.schedule, keep_paths=self._keep is not None)
+        nodes = job.nodes
+        if nodes is None:
+            nodes = choose_nodes(run, self.time, self.stiffness) if self._wide else np.zeros(1)
+        sample = reduce_run(run, self.time, nodes, self.num_blocks)
+        if self._keep and np.isfinite(sample.log_likelihood):
+            return sample._replace(kept=self._keep(run, job))
+        return sample
+
+    def is_impossible(self) -> bool:
+        return is_blocked_by_context(self.problem.model, self.problem.pair)
+
+    def _plan(self, setup: Setup) -> None:
+        model = self.problem.model
+        plan, self.settings, self.blocks = make_plan(
+            self.problem,
+            self._planned_time,
+            layout=self.method.layout,
+            num_particles=setup.size,
+            tempered=setup.tempered,
+            partition=self.options.partition,
+            shared=self._shared,
+        )
+        # A small plan travels faster with each call than on its own.
+        self.plan = jax.device_put(plan) if len(plan.sites.start) > 4096 else plan
+        sites, blocks, word = plan.sites, plan.blocks, as_float(0).itemsize
+        lists = 2 * (word + 4) * (max(self.settings.capacity, setup.least_capacity) + 3)
+        window = sites.affected.shape[1] * (sites.contexts.shape[1] + len(model.alphabet))
+        self.bytes_per_particle = (
+            lists * (len(blocks.required) + blocks.neighbours.shape[1]) + 16 * word * window
+        )
+
+    def _settle(self, setup: Setup) -> None:
+        super()._settle(setup)
+        if self.setup == setup:  # Otherwise a smaller population has been settled, rates and all.
+            self.rates = unit_rates(
+                self.problem.model,
+                self.plan.sites,
+                self.plan.states,
+                with_context=self.method.layout.guided,
+            )
+            if not np.isfinite(np.asarray(self.rates.leave)[:2]).all():
+                raise InputError(NOT_FINITE)

@@ -1,0 +1,68 @@
+"""Sums over populations, and cubics between nodes, against the same figures from all particles."""
+
+import numpy as np
+import pytest
+from plain import cpg_model, problem_of
+
+from jaxsmc.solvers.options import Options
+from jaxsmc.solvers.smc.curve import Piece, blend, choose_nodes
+from jaxsmc.solvers.smc.methods import make_schedule
+from jaxsmc.solvers.smc.moments import pool, reduce_run
+from jaxsmc.solvers.smc.pair_engine import PairEngine
+
+
+def runs_at(time, copies):
+    engine = PairEngine(
+        problem_of(cpg_model(), "CGACGT" * copies, "TGGCAT" * copies), time, Options()
+    )
+    seeds = np.arange(6, dtype=np.uint32).reshape(3, 2)
+    return engine, [engine.run(seed, make_schedule([1])) for seed in seeds]
+
+
+def test_moments_give_what_all_the_particles_do():
+    time, other = 0.2, 0.22
+    engine, runs = runs_at(time, 8)
+    assert all(len(set(run.weights.founders)) < len(run.jumps) for run in runs)
+    nodes = np.log([1, other / time])
+    samples = [reduce_run(run, time, nodes, engine.num_blocks) for run in runs]
+    found = pool([sample._replace(resampling_noise=0, rounding=0) for sample in samples])
+
+    jumps = np.concatenate([run.jumps for run in runs])
+    leave = np.concatenate([run.leave.astype(float) + run.leave_in_x for run in runs])
+    constants = [run.offsets.sum(dtype=float) - time * float(run.leave_in_x) for run in runs]
+    log_weights = np.array([run.weights.log_weights for run in runs]) + np.c_[constants]
+    weights = np.exp(log_weights.ravel() + jumps * nodes[1] - (other - time) * leave)
+    shares, scores = weights / weights.sum(), jumps - other * leave
+    family = np.concatenate([run.weights.founders + 1024 * n for n, run in enumerate(runs)])
+    families = np.bincount(family, shares, len(family))
+    deviations = np.bincount(family, shares * (scores - shares @ scores))
+    expected = (
+        np.log(weights.mean()),
+        np.linalg.norm(families - families.mean()),
+        shares @ scores,
+        np.linalg.norm(deviations),
+        1 / np.sum(shares**2),
+        1 / np.sum(families**2),
+        (families.max() - families.mean()) ** 2 / np.sum((families - families.mean()) ** 2),
+    )
+    assert [field[1] for field in found] == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize(("time", "copies"), [(0.03, 1), (0.2, 8)], ids=["to zero", "narrow"])
+def test_interpolation_costs_little_beside_the_error(time, copies):
+    engine, runs = runs_at(time, copies)
+
+    def pooled_at(nodes):
+        return pool([reduce_run(run, time, nodes, engine.num_blocks) for run in runs], unseen=3)
+
+    nodes = choose_nodes(runs[0], time, engine.stiffness)
+    between = (nodes[1:] + 2 * nodes[:-1]) / 3
+    piece = Piece(time, nodes, pooled_at(nodes), runs[0].jumps.mean(), 3072)
+    curve, direct = blend([piece], time * np.exp(between)), pooled_at(between)
+    assert curve.trusted.sum() > len(nodes) / 2
+    for value, error in ((0, 1), (2, 3)):
+        misses = np.abs(curve.points[value] - direct[value]) / direct[error]
+        assert misses[curve.trusted].max() < 0.1
+        assert curve.points[error][curve.trusted] == pytest.approx(
+            direct[error][curve.trusted], rel=0.1
+        )
