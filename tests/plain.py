@@ -8,7 +8,10 @@ import numpy as np
 from scipy.linalg import expm
 
 from jaxsmc import models
+from jaxsmc.inference.queries import ask
 from jaxsmc.paths.pair import encode_pair
+from jaxsmc.solvers.options import Options
+from jaxsmc.solvers.smc.planning.plan import pose_problem
 
 FREQUENCIES = [0.1, 0.2, 0.3, 0.4]
 
@@ -28,10 +31,7 @@ def couple(params, site, residue, context):
     return jnp.sum(jnp.where(context[:, None] >= 0, effects, 0.0), axis=0) * (1 + residue / 4)
 
 
-# Long-range, one-way and uneven: site 2 has no context, and none reads site 4.from jaxsmc.inference.queries import ask
-from jaxsmc.solvers.options import Options
-from jaxsmc.solvers.smc.planning.plan import pose_problem
-
+# Long-range, one-way and uneven: site 2 has no context, and none reads site 4.
 GRAPH = np.array([[5, 3], [0, -1], [-1, -1], [1, 5], [0, 2], [2, 0]])
 
 

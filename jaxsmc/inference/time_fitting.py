@@ -182,8 +182,9 @@ def _errors(
     times = [time for index in ends for time in (marks[index], (marks[index] + peak) / 2)]
     points = solution.at(np.array([*times, peak or min(marks[2], limit)]))
     for place, index in enumerate(ends):
-        # The fall from the peak is the integral of the gradient, and has its error.
+        # The fall from the peak is the integral of the gradient, and a difference of two values.
         fall_error = points.gradient_error[2 * place + 1] * abs(marks[index] - peak)
+        fall_error = min(fall_error, points.standard_error[[2 * place, -1]].sum())
         errors[index] = float(fall_error / abs(points.gradient[2 * place]))
     if peak == 0:
         return 0.0, 0.0, errors

@@ -1,7 +1,7 @@
 """log p(y | x, T) as a smooth function of T, from the estimates at the anchors' nodes.
 
 Each anchor's nodes are joined by cubics. Where several anchors reach, they count by their
-effective families, and each fades out towards the end of its nodes.
+precision, and each fades out towards the end of its nodes.
 """
 
 import math
@@ -58,26 +58,27 @@ def blend(pieces: Sequence[Piece], times: Float[np.ndarray, "time"]) -> Blend:
     if len(found) == 1:
         return Blend(*found[0][:3], np.zeros(len(times), int))
     each = Pooled(*np.stack([one[0] for one in found], axis=1))
-    curvature, trusted, weights = np.stack([one[1:] for one in found], axis=1)
+    curvature, trusted, fades = np.stack([one[1:] for one in found], axis=1)
+    weights, slope_weights = fades / each.standard_error**2, fades / each.slope_error**2
     owners = np.argmax(weights / [[piece.num_particles] for piece in pieces], axis=0)
-    weights /= weights.sum(0)
+    weights, slope_weights = weights / weights.sum(0), slope_weights / slope_weights.sum(0)
     variances = (weights * each.standard_error) ** 2
     points = Pooled(
         log_likelihood=np.sum(weights * each.log_likelihood, 0),
         standard_error=np.sqrt(variances.sum(0)),
-        slope=np.sum(weights * each.slope, 0),
-        slope_error=np.linalg.norm(weights * each.slope_error, axis=0),
+        slope=np.sum(slope_weights * each.slope, 0),
+        slope_error=np.linalg.norm(slope_weights * each.slope_error, axis=0),
         particles=1 / np.sum(weights**2 / each.particles, 0),
         families=1 / np.sum(weights**2 / each.families, 0),
         dominance=np.max(variances * each.dominance, 0) / variances.sum(0),
     )
-    return Blend(points, np.sum(weights * curvature, 0), trusted.any(0), owners)
+    return Blend(points, np.sum(slope_weights * curvature, 0), trusted.any(0), owners)
 
 
 def _evaluate(
     piece: Piece, places: Float[np.ndarray, "time"]
 ) -> tuple[Pooled, np.ndarray, np.ndarray, np.ndarray]:
-    """The points and curvature, whether they are trusted, and their weight in a blend."""
+    """The points and curvature, whether they are trusted, and how much of their weight they keep."""
     nodes, pooled, centre = piece.nodes, piece.pooled, np.searchsorted(piece.nodes, 0)
     # The mean path's part is large but known, so only the rest is interpolated.
     leave = piece.jumps - pooled.slope[centre]
@@ -90,8 +91,8 @@ def _evaluate(
     distance = distance / max(nodes[-1], 1e-12)
     enough = points.particles >= _LEAST_REWEIGHTED_SHARE * pooled.particles[centre]
     # Far from all anchors, the nearest gives a guess.
-    weight = points.families * np.maximum(1 - distance**8, 0) + 1e-9 / (1 + distance) ** 8
-    return points, curvature, enough & (distance <= _TRUSTED + 1e-9), weight
+    fade = np.maximum(1 - distance**8, 0) + 1e-12 / (1 + distance) ** 8
+    return points, curvature, enough & (distance <= _TRUSTED + 1e-9), fade
 
 
 def _hermite(
