@@ -78,7 +78,7 @@ def blend(pieces: Sequence[Piece], times: Float[np.ndarray, "time"]) -> Blend:
 def _evaluate(
     piece: Piece, places: Float[np.ndarray, "time"]
 ) -> tuple[Pooled, np.ndarray, np.ndarray, np.ndarray]:
-    """The points and curvature, whether they are trusted, and how much of their weight they keep."""
+    """The points, the curvature, their trust, and the share of weight that they keep."""
     nodes, pooled, centre = piece.nodes, piece.pooled, np.searchsorted(piece.nodes, 0)
     # The mean path's part is large but known, so only the rest is interpolated.
     leave = piece.jumps - pooled.slope[centre]

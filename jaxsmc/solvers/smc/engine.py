@@ -19,8 +19,7 @@ from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.smc.kernel.tempering import Schedule
 from jaxsmc.solvers.smc.methods import METHODS
 from jaxsmc.solvers.smc.moments import Pooled, Sample, pool
-from jaxsmc.solvers.smc.planning.arrangement import MAX_CAPACITY
-from jaxsmc.solvers.smc.planning.plan import Settings
+from jaxsmc.solvers.smc.planning.arrangement import MAX_CAPACITY, Settings
 
 _MOST_POPULATION_BYTES = 2**30
 _MOST_SINGLE_POPULATION_BYTES = 16 * 2**30
