@@ -1,11 +1,13 @@
 """The ``jaxsmc`` command. Nothing here imports JAX until there is something to compute."""
 
+import contextlib
 import gc
+import logging
 import os
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 from jaxsmc.cli.commands import app
@@ -33,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     if arguments is None and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         # Python would first wait for the pairs being computed. The output is safe against a kill.
         signal.signal(signal.SIGINT, signal.SIG_DFL)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _showing_notes():
         warnings.showwarning = _show_warning
         warnings.simplefilter("ignore", SamplerWarning)  # Each row has it, in its status.
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
@@ -49,6 +51,21 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             place = f"{error.filename}: " if error.filename else ""
             _stop(f"{place}{error.strerror or error}.", _CANNOT_RUN)
     sys.exit(0)
+
+
+@contextlib.contextmanager
+def _showing_notes() -> Iterator[None]:
+    """Print the choices that the readers make."""
+    logger, handler = logging.getLogger("jaxsmc.io"), logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("Note: %(message)s"))
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def _stop(message: str, status: int) -> NoReturn:

@@ -10,6 +10,7 @@ from jaxsmc.cli.tasks import SIMULATE
 from jaxsmc.errors import InputError
 from jaxsmc.io.records import Selection, SequencePair
 from jaxsmc.io.sequences.pairs import read_selection
+from jaxsmc.io.sequences.screening import screened
 
 _EXAMPLE_ISLANDS = 20
 # With the later fields in the digest, runs from before they were added could not be resumed.
@@ -22,12 +23,14 @@ class Batch(NamedTuple):
     columns: int  # in all pairs
     digest: str  # of the pairs, so the same whether or not the file is compressed
     header: tuple[str, ...]  # the input's columns that are written back
+    loci: set[str]  # of all antibody chains
 
 
 def read_batch(request: Request, spool: IO[bytes]) -> Batch:
     """Park the pairs in ``spool``, which lets a pipe be counted and recognised in little memory."""
     digest = hashlib.sha256()
     header: tuple[str, ...] = ()
+    loci: set[str] = set()
     size = columns = 0
     for pair in _read(request):
         if not request.run.keep_columns:
@@ -40,11 +43,14 @@ def read_batch(request: Request, spool: IO[bytes]) -> Batch:
         pair = pair._replace(header=())
         spool.write(json.dumps(pair).encode() + b"\n")
         digest.update(json.dumps(pair[:_DIGESTED_FIELDS]).encode() + b"\n")
+        loci.update(pair.loci)
         size += 1
         columns += len(pair.x)
     spool.seek(0)
-    pairs = (SequencePair(*json.loads(line)) for line in spool)
-    return Batch(pairs, size, columns, f"sha256:{digest.hexdigest()}", header)
+    pairs: Iterator[SequencePair] = (SequencePair(*json.loads(line)) for line in spool)
+    if request.inputs.file and not request.inputs.no_screen:
+        pairs = map(screened, pairs)  # After the digest, which is of what the file says.
+    return Batch(pairs, size, columns, f"sha256:{digest.hexdigest()}", header, loci)
 
 
 def _read(request: Request) -> Iterator[SequencePair]:
@@ -60,8 +66,11 @@ def _read(request: Request) -> Iterator[SequencePair]:
             tuple(inputs.descendant or ()),
             tuple(inputs.ancestor_column or ()),
             tuple(inputs.descendant_column or ()),
-            inputs.id_column,
+            tuple(inputs.id_column or ()),
             request.times.time_column,
             ancestors_only=request.task is SIMULATE,
+            dots=inputs.dots and inputs.dots.value,
+            region=inputs.region,
+            join_by=tuple(inputs.join_by or ()),
         )
         yield from read_selection(inputs.file, selection, inputs.encoding)

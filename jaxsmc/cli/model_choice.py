@@ -2,7 +2,7 @@
 
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,7 @@ from jaxsmc.cli.options import ModelName, ModelOptions, parse_numbers
 from jaxsmc.errors import InputError
 
 if TYPE_CHECKING:
+    from jaxsmc.io import SequencePair
     from jaxsmc.models import Model
     from jaxsmc.models.independent_sites import IndependentSites
 
@@ -23,22 +24,28 @@ _OPTIONS = {
     ModelName.HKY: ("kappa", "frequencies"),
     ModelName.GTR: ("exchangeabilities", "frequencies"),
     ModelName.CPG: ("strength", "rate kappa frequencies exchangeabilities"),
-    ModelName.S5F: ("", "mutability substitution s5f_name"),
-    ModelName.KMER: ("rates", "raw_rates"),
+    ModelName.S5F: (
+        "",
+        "mutability substitution s5f_name by_locus light_s5f_name "
+        "light_mutability light_substitution",
+    ),
+    ModelName.KMER: ("rates", "raw_rates rate_column rate_rows kmer_counts"),
     ModelName.HOT_SPOTS: ("", "wrc wa syc kappa"),
-    ModelName.CODON: ("kappa omega", "frequencies"),
+    ModelName.CODON: ("kappa omega", "frequencies genetic_code"),
     ModelName.STRUCTURE: (
         "structure",
         "chain kappa omega frequencies solvent_weight pair_weight solvent_energies pair_energies "
-        "min_identity",
+        "min_identity genetic_code",
     ),
 }
+_PARTNERS = (("mutability", "substitution"), ("light_mutability", "light_substitution"))
 _RIVALS = (
     ("rate", "kappa"),
     ("rate", "frequencies"),
     ("rate", "exchangeabilities"),
     ("kappa", "exchangeabilities"),
     ("s5f_name", "mutability"),
+    ("light_s5f_name", "light_mutability"),
 )
 
 
@@ -56,15 +63,33 @@ def check_model_options(options: ModelOptions) -> None:
             )
     if missing := [name for name in needed if name not in given]:
         raise InputError(f"--model {options.model} needs {' and '.join(map(_flag, missing))}.")
-    if ("mutability" in given) != ("substitution" in given):
-        raise InputError("Give both --mutability and --substitution, or neither.")
+    for first, second in _PARTNERS:
+        if (first in given) != (second in given):
+            raise InputError(f"Give both {_flag(first)} and {_flag(second)}, or neither.")
+    if not options.by_locus and any(name.startswith("light_") for name in given):
+        raise InputError("A table for light chains needs --by-locus; add it.")
     for first, second in _RIVALS:
         if first in given and second in given:
             raise InputError(f"Give {_flag(first)} or {_flag(second)}, not both.")
 
 
+def model_for_pair(
+    options: ModelOptions, loci: Collection[str]
+) -> Callable[["SequencePair"], "Model"]:
+    """The model of each pair, in an input whose antibody chains have these ``loci``."""
+    from jaxsmc.cli.loci import model_by_locus, warn_of_loci
+
+    if options.by_locus:
+        return model_by_locus(options, loci)
+    model_for = model_for_ancestor(options)
+    warn_of_loci(options, loci)
+    return lambda pair: model_for(pair.x)
+
+
 def model_for_ancestor(options: ModelOptions) -> Callable[[str], "Model"]:
     """A function of x, because a structure has to be laid on each ancestor."""
+    if options.by_locus:
+        raise InputError("--by-locus needs a table of pairs, with their loci; leave it out.")
     given = _given(options)
     if options.model is not ModelName.STRUCTURE:
         model = _build(options.model, given)
@@ -87,8 +112,10 @@ def _check_structure_files(path: Path, given: dict[str, Any]) -> None:
     """A fault that every pair would meet is an error of the command, not a status of each row."""
     from jaxsmc.io.structures.chains import read_chains
     from jaxsmc.io.structures.energies import pair_table, solvent_table
+    from jaxsmc.models.alphabets import genetic_code
 
     read_chains(path)
+    genetic_code(given.get("genetic_code", 1))
     solvent_table(given.get("solvent_energies"))
     pair_table(given.get("pair_energies"))
 
@@ -101,7 +128,7 @@ def _given(options: ModelOptions) -> dict[str, Any]:
     given = {
         name: value
         for name, value in vars(options).items()
-        if name != "model" and value is not None and value is not False
+        if name != "model" and value is not None and value is not False and value != []
     }
     for name in given.keys() & {"frequencies", "exchangeabilities"}:
         given[name] = parse_numbers(_flag(name), given[name])
@@ -118,12 +145,30 @@ def _build(name: ModelName | None, given: dict[str, Any]) -> "Model":
         case ModelName.S5F:
             return io.named_s5f(*given.values())
         case ModelName.KMER:
-            return io.read_kmer(given["rates"], normalize="raw_rates" not in given)
+            return io.read_kmer(
+                given["rates"],
+                normalize="raw_rates" not in given,
+                column=given.get("rate_column"),
+                rows=_conditions(given.get("rate_rows", [])),
+                counts=given.get("kmer_counts"),
+            )
         case ModelName.HOT_SPOTS:
             return models.hot_spots(**given)
         case ModelName.CODON:
             return models.goldman_yang(**{"frequencies": _EQUAL_FREQUENCIES} | given)
     return _base(given)
+
+
+def _conditions(texts: list[str]) -> dict[str, str]:
+    conditions: dict[str, str] = {}
+    for text in texts:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not equals or conditions.setdefault(name, value) != value:
+            raise InputError(
+                f"--rate-rows is {text!r}; give one value for each column, such as "
+                "methylation_level=2."
+            )
+    return conditions
 
 
 def _base(given: dict[str, Any]) -> "IndependentSites":

@@ -30,6 +30,12 @@ class FormatName(StrEnum):
     FASTA = "fasta"
 
 
+class Dots(StrEnum):
+    GAP = "gap"
+    MISSING = "missing"
+    SAME = "same"
+
+
 class Method(StrEnum):
     AUTO = "auto"
     SMC = "smc"
@@ -114,10 +120,31 @@ class InputOptions:
     descendant_column: Annotated[
         list[str] | None, _input("NAME", "A table's column of descendants; once for each chain.")
     ] = None
-    id_column: Annotated[str | None, _input("NAME", "A table's column of names.")] = None
+    id_column: Annotated[
+        list[str] | None, _input("NAME", "A table's column of names; several are joined.")
+    ] = None
     encoding: Annotated[
         str | None, _input("NAME", "The encoding of FILE, such as cp1252, if not Unicode.")
     ] = None
+    dots: Annotated[
+        Dots | None,
+        _input("MEANING", "What a dot is: gap, missing, or same as in the first sequence."),
+    ] = None
+    region: Annotated[
+        str | None,
+        _input(
+            "RANGES", "Score only these columns, as 1-90,151-; or an antibody's v or no-junction."
+        ),
+    ] = None
+    join_by: Annotated[
+        list[str] | None,
+        _input(
+            "NAME", "Join a table's rows that agree in this column, such as cell_id, as chains."
+        ),
+    ] = None
+    no_screen: Annotated[
+        bool, _input(None, "Score even pairs that look unaligned or unrelated.", "--no-screen")
+    ] = False
 
 
 @dataclass(frozen=True)
@@ -150,7 +177,27 @@ class ModelOptions:
         str | None,
         _model("NAME", "s5f without files: HH_S5F (the default), HKL_S5F or MK_RS5NF."),
     ] = None
+    by_locus: Annotated[
+        bool, _model(None, "s5f: give light chains their own table, by locus.", "--by-locus")
+    ] = False
+    light_s5f_name: Annotated[
+        str | None, _model("NAME", "--by-locus: HKL_S5F (the default) or MK_RS5NF.")
+    ] = None
+    light_mutability: Annotated[
+        Path | None, _model_file("--by-locus: the light chains' mutabilities.")
+    ] = None
+    light_substitution: Annotated[
+        Path | None, _model_file("--by-locus: the light chains' substitution probabilities.")
+    ] = None
     rates: Annotated[Path | None, _model_file("kmer: the table of rates.")] = None
+    rate_column: Annotated[str | None, _model("NAME", "kmer: the column of values.")] = None
+    rate_rows: Annotated[
+        list[str] | None,
+        _model("NAME=VALUE", "kmer: which of several rows for one rate to use; may be repeated."),
+    ] = None
+    kmer_counts: Annotated[
+        Path | None, _model_file("kmer: trinucleotide counts, to turn a signature into rates.")
+    ] = None
     raw_rates: Annotated[
         bool, _model(None, "kmer: do not scale the table to a mean rate of 1.", "--raw-rates")
     ] = False
@@ -159,6 +206,10 @@ class ModelOptions:
     syc: Annotated[float | None, _model("M", "hot-spots: the multiplier of SYC and GRS.")] = None
     omega: Annotated[
         float | None, _model("W", "codon, structure: nonsynonymous/synonymous rate ratio.")
+    ] = None
+    genetic_code: Annotated[
+        int | None,
+        _model("N", "codon, structure: NCBI's code; 1 by default, 2 for vertebrate mitochondria."),
     ] = None
     structure: Annotated[Path | None, _model_file("structure: a PDB or mmCIF file.")] = None
     chain: Annotated[

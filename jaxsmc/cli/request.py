@@ -59,6 +59,8 @@ class Request:
         """What decides the output. A model's file is known by its content, wherever it lies."""
         given = vars(self.model) | vars(self.times) | vars(self.inputs) | self.task_settings
         given |= {"file": None, "format": self.format, "keep_columns": self.run.keep_columns}
+        if len(given["id_column"] or ()) == 1:  # As it was recorded when there could be only one.
+            [given["id_column"]] = given["id_column"]
         return {
             name: _digest(value) if isinstance(value, Path) else value
             for name, value in given.items()
@@ -85,6 +87,8 @@ class Request:
         chooses = inputs != InputOptions(example=inputs.example) or times.time_column
         if inputs.file is None and chooses:
             raise InputError("Names and columns are chosen from a FILE; give one, or drop them.")
+        if inputs.region and self.task is SIMULATE:
+            raise InputError("--region chooses what is scored; leave it out of simulate.")
         if times.time is not None and times.time_column is not None:
             raise InputError("Give --time or --time-column, not both.")
         if self.task.needs_time and times == TimeOptions():

@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
-from jaxsmc.io.rates.models import named_s5f, read_kmer, read_s5f
+from jaxsmc.io.rates.kmers import read_kmer
+from jaxsmc.io.rates.s5f import named_s5f, read_s5f
 from jaxsmc.io.records import SequencePair
 from jaxsmc.io.sequences.pairs import read_alignment, read_pairs
 from jaxsmc.io.trees.families import read_families

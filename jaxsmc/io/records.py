@@ -51,10 +51,12 @@ class Selection(NamedTuple):
     descendants: tuple[str, ...] = ()
     ancestor_columns: tuple[str, ...] = ()
     descendant_columns: tuple[str, ...] = ()
-    id_column: str | None = None
+    id_columns: tuple[str, ...] = ()
     time_column: str | None = None
     ancestors_only: bool = False  # pair each ancestor with itself
     dots: str | None = None
+    region: str | None = None
+    join_by: tuple[str, ...] = ()
 
 
 def genome_positions(pair: SequencePair, columns: Iterable[int]) -> list[tuple[str, int]]:

@@ -2,6 +2,7 @@
 
 from jaxsmc.models.alphabets import AMINO_ACIDS, CODONS
 from jaxsmc.models.base import Model
+from jaxsmc.models.chains import by_chain
 from jaxsmc.models.codons import goldman_yang
 from jaxsmc.models.context_graph import custom
 from jaxsmc.models.hot_spots import hot_spots
@@ -13,6 +14,7 @@ __all__ = [
     "AMINO_ACIDS",
     "CODONS",
     "Model",
+    "by_chain",
     "cpg",
     "custom",
     "goldman_yang",

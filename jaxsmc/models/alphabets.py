@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
@@ -27,6 +28,30 @@ _DNA_CODES = {
     "B": "CGT", "D": "AGT", "H": "ACT", "V": "ACG", "N": DNA, "X": DNA,
 }  # fmt: skip
 _AMINO_ACID_CODES = {"B": "DN", "Z": "EQ", "J": "IL", "X": AMINO_ACIDS}
+
+
+@functools.cache
+def genetic_code(number: int) -> dict[str, str]:
+    """The amino acid of each sense codon under one of NCBI's codes, in alphabetical order."""
+    if number == 1:
+        return {codon: GENETIC_CODE[codon] for codon in CODONS}
+    tables = _ncbi_tables()
+    if number not in tables:
+        raise InputError(
+            f"NCBI has no genetic code {number!r}; choose from {', '.join(map(str, tables))}."
+        )
+    return dict(sorted(tables[number].forward_table.items()))
+
+
+def lacks_only_stops(codons: Alphabet) -> bool:
+    """Whether an alphabet is the sense codons of some genetic code."""
+    return any({*codons} == {*genetic_code(number)} for number in _ncbi_tables())
+
+
+def _ncbi_tables() -> dict[int, Any]:
+    from Bio.Data.CodonTable import unambiguous_dna_by_id  # slow, and seldom needed
+
+    return unambiguous_dna_by_id
 
 
 def check_alphabet(alphabet: Sequence[str]) -> Alphabet:

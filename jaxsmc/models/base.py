@@ -83,9 +83,9 @@ class Frozen:
         return f"Frozen(shape={self.array.shape}, digest={self._identity[2][:16]})"
 
 
-def static() -> Any:
+def static(default: Any = dataclasses.MISSING) -> Any:
     """Mark a dataclass field as structure rather than a parameter."""
-    return dataclasses.field(metadata={"static": True})
+    return dataclasses.field(default=default, metadata={"static": True})
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))

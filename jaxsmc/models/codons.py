@@ -1,58 +1,75 @@
-"""A codon model without context, on the 61 sense codons of the standard genetic code."""
+"""A codon model without context, on the sense codons of one of NCBI's genetic codes."""
 
+import functools
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsmc.errors import InputError
-from jaxsmc.models.alphabets import CODONS, DNA, GENETIC_CODE, Alphabet
-from jaxsmc.models.base import as_numbers, is_traced, parameter, pytree
+from jaxsmc.models import alphabets
+from jaxsmc.models.alphabets import DNA, Alphabet
+from jaxsmc.models.base import as_numbers, is_traced, parameter, pytree, static
 from jaxsmc.models.independent_sites import IS_TRANSITION, IndependentSites, check_frequencies
 
-_BASES = np.array([[DNA.index(base) for base in codon] for codon in CODONS], np.int32)
-_TRANSLATIONS = np.array([GENETIC_CODE[codon] for codon in CODONS])
 
-# The rest are indexed by (old codon, new codon).
-_DIFFERS = _BASES[:, None] != _BASES[None, :]
-_ONE_STEP = _DIFFERS.sum(2) == 1
-_OLD_BASE = (_DIFFERS * _BASES[:, None]).max(2)
-_NEW_BASE = _OLD_BASE.T
-_SYNONYMOUS = _TRANSLATIONS[:, None] == _TRANSLATIONS[None, :]
+class _Changes(NamedTuple):
+    bases: Int[np.ndarray, "codon 3"]
+    one_step: Bool[np.ndarray, "codon new"]
+    new_base: Int[np.ndarray, "codon new"]
+    synonymous: Bool[np.ndarray, "codon new"]
+
+
+@functools.cache
+def _changes(genetic_code: int) -> _Changes:
+    code = alphabets.genetic_code(genetic_code)
+    bases = np.array([[DNA.index(base) for base in codon] for codon in code], np.int32)
+    amino_acids = np.array(list(code.values()))
+    differs = bases[:, None] != bases[None, :]
+    return _Changes(
+        bases,
+        differs.sum(2) == 1,
+        (differs * bases[None, :]).max(2),
+        amino_acids[:, None] == amino_acids[None, :],
+    )
 
 
 @pytree
 class GoldmanYang(IndependentSites):
     kappa: Float[Array, ""]
     omega: Float[Array, ""]
-    frequencies: Float[Array, "4"] | Float[Array, "61"]
+    frequencies: Float[Array, "4"] | Float[Array, "codon"]
+    genetic_code: int = static(default=1)
 
     @property
     def alphabet(self) -> Alphabet:
-        return CODONS
+        return tuple(alphabets.genetic_code(self.genetic_code))
 
-    def base_rates(self) -> Float[Array, "1 61 61"]:
+    def base_rates(self) -> Float[Array, "1 codon new"]:
         rates, mean_rate = self.unscaled_rates(jnp)
         return (rates / mean_rate)[None]
 
-    def unscaled_rates(self, numpy: ModuleType) -> tuple[Float[Array, "61 61"], Float[Array, ""]]:
+    def unscaled_rates(
+        self, numpy: ModuleType
+    ) -> tuple[Float[Array, "codon new"], Float[Array, ""]]:
         """The rates and their mean at equilibrium, in NumPy or in JAX."""
+        bases, one_step, new_base, synonymous = _changes(self.genetic_code)
         frequencies = numpy.asarray(self.frequencies)
         if len(frequencies) == len(DNA):
-            pull, equilibrium = frequencies[_NEW_BASE], frequencies[_BASES].prod(1)
+            pull, equilibrium = frequencies[new_base], frequencies[bases].prod(1)
         else:
             pull, equilibrium = frequencies[None, :], frequencies
         rates = (
-            numpy.where(_ONE_STEP, pull, 0.0)
-            * numpy.where(IS_TRANSITION[_OLD_BASE, _NEW_BASE], self.kappa, 1.0)
-            * numpy.where(_SYNONYMOUS, 1.0, self.omega)
+            numpy.where(one_step, pull, 0.0)
+            * numpy.where(IS_TRANSITION[new_base.T, new_base], self.kappa, 1.0)
+            * numpy.where(synonymous, 1.0, self.omega)
         )
         return rates, (equilibrium[:, None] * rates).sum() / equilibrium.sum()
 
 
-def goldman_yang(kappa: Any, omega: Any, frequencies: Any) -> GoldmanYang:
+def goldman_yang(kappa: Any, omega: Any, frequencies: Any, *, genetic_code: int = 1) -> GoldmanYang:
     """A codon model, with one nucleotide substitution per codon per unit time at equilibrium.
 
     One base changes at a time, and never to a stop codon. The rate is proportional to a
@@ -66,24 +83,30 @@ def goldman_yang(kappa: Any, omega: Any, frequencies: Any) -> GoldmanYang:
         The nonsynonymous/synonymous rate ratio.
     frequencies
         Of A, C, G and T, for rates proportional to the frequency of the new base (Muse and
-        Gaut's form); or of ``models.CODONS``, for that of the new codon (Goldman and Yang's).
+        Gaut's form); or of the sense codons in alphabetical order (``models.CODONS`` under the
+        standard code), for that of the new codon (Goldman and Yang's).
+    genetic_code
+        NCBI's number for it, such as 2 for the mitochondria of vertebrates.
 
     Examples
     --------
+    >>> from jaxsmc.models import CODONS
     >>> rates = goldman_yang(2, 0.5, [0.25] * 4).base_rates()[0, CODONS.index("AAA")]
     >>> float(rates[CODONS.index("AAG")] / rates[CODONS.index("AAC")])
     4.0
     """
     frequencies = as_numbers("frequencies", frequencies)
-    if frequencies.shape not in ((len(DNA),), (len(CODONS),)):
+    size = len(alphabets.genetic_code(genetic_code))
+    if frequencies.shape not in ((len(DNA),), (size,)):
         raise InputError(
-            f"frequencies has shape {frequencies.shape}; give 4, for A, C, G and T, or 61, in "
-            "the order of models.CODONS."
+            f"frequencies has shape {frequencies.shape}; give 4, for A, C, G and T, or {size}, "
+            "for the sense codons in alphabetical order, as in models.CODONS."
         )
     model = GoldmanYang(
         parameter("kappa", kappa),
         parameter("omega", omega),
         check_frequencies(frequencies, len(frequencies)),
+        int(genetic_code),
     )
     if not is_traced(model) and not model.unscaled_rates(np)[1] > 0:
         raise InputError(

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsmc.errors import InputError
-from jaxsmc.models.alphabets import AMINO_ACIDS, GENETIC_CODE, Alphabet
+from jaxsmc.models.alphabets import AMINO_ACIDS, genetic_code
 from jaxsmc.models.base import Frozen, RateFunction, is_traced, parameter, pytree, static
 from jaxsmc.models.context_graph import GraphModel, check_contexts
 from jaxsmc.models.independent_sites import IndependentSites, check_base
@@ -30,7 +30,7 @@ class Structure(GraphModel):
 
     def rate_function(self) -> RateFunction:
         base = self.base.rate_function()
-        amino_acids = jnp.asarray(translations(self.alphabet))
+        amino_acids = jnp.asarray(translations(self.base))
         by_site = self.solvent_weight * jnp.asarray(self.solvent_energies.array, float)
         by_partner = self.pair_weight * jnp.asarray(self.pair_energies.array, float)[amino_acids]
         by_partner = jnp.pad(by_partner, ((0, 1), (0, 0)))  # Row -1: no partner, no energy.
@@ -43,11 +43,12 @@ class Structure(GraphModel):
         return rates
 
 
-def translations(alphabet: Alphabet) -> Int[np.ndarray, "residue"]:
+def translations(base: IndependentSites) -> Int[np.ndarray, "residue"]:
     """The place in ``AMINO_ACIDS`` of each sense codon, or of each amino acid."""
-    letters = [GENETIC_CODE.get(residue, residue) for residue in alphabet]
+    alphabet, code = base.alphabet, genetic_code(getattr(base, "genetic_code", 1))
+    letters = [code.get(residue, residue) for residue in alphabet]
     is_protein = isinstance(alphabet, tuple) or set(alphabet) == set(AMINO_ACIDS)
-    if not is_protein or "*" in letters:
+    if not is_protein or not {*letters} <= {*AMINO_ACIDS}:
         raise InputError(
             "A structure model needs a base on sense codons, such as models.goldman_yang, or on "
             "models.AMINO_ACIDS."
@@ -95,7 +96,7 @@ def structure(
     [[2], [-1], [0]]
     """
     base, size = check_base(base), len(AMINO_ACIDS)
-    translations(base.alphabet)
+    translations(base)
     if is_traced((contacts, solvent_energies, pair_energies)):
         raise InputError(
             "Contacts and energies are fixed, and cannot be traced by jit or grad; to learn "

@@ -7,10 +7,14 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxsmc.errors import InputError
-from jaxsmc.models.alphabets import BREAK, DNA, GAPS, GENETIC_CODE, Alphabet, letter_meanings
+from jaxsmc.models.alphabets import BREAK, DNA, GAPS, Alphabet, lacks_only_stops, letter_meanings
 from jaxsmc.models.base import Model, check_model
 
 MAX_COLUMNS = 20_000_000
+STOP_REMEDY = (
+    "check the reading frame, mask it with NNN, or choose another of NCBI's codes with "
+    "--genetic-code (genetic_code=), such as 2 for the mitochondria of vertebrates."
+)
 _BYTES_PER_COLUMN = 700
 
 
@@ -136,8 +140,7 @@ def codon_meanings(
 
 def foreign_codon(codons: Alphabet) -> str:
     """What a message calls a codon that the alphabet lacks."""
-    sense = sum(amino_acid != "*" for amino_acid in GENETIC_CODE.values())
-    return "stop codon" if len(codons) == sense else "codon outside the alphabet"
+    return "stop codon" if lacks_only_stops(codons) else "codon outside the alphabet"
 
 
 def letter_codes(name: str, text: str, letters: str) -> Int[np.ndarray, "column"]:
@@ -164,11 +167,12 @@ def _as_codons(
     before, after = codon_meanings(codons, before), codon_meanings(codons, after)
     column = column[::3]
     stop = np.asarray(~before.any(1) | ~after.any(1))
-    kind = foreign_codon(codons)
-    for site in np.flatnonzero(stop[:-1]):
+    kind = foreign_codon(codons) if stop.any() else ""
+    if stop[:-1].any():
+        site = int(stop.argmax())
         raise InputError(
             f"{'y' if before[site].any() else 'x'} has an internal {kind} at position "
-            f"{column[site] + 1} (codon {site + 1}); check the reading frame, or mask it with NNN."
+            f"{column[site] + 1} (codon {site + 1}); {STOP_REMEDY}"
         )
     if stop.any():
         if not quiet:

@@ -11,6 +11,7 @@ from jaxsmc.errors import InputError
 from jaxsmc.models.alphabets import BREAK, DNA, GAPS, letter_meanings
 from jaxsmc.models.base import Model, check_model
 from jaxsmc.paths.pair import (
+    STOP_REMEDY,
     Columns,
     as_text,
     codon_meanings,
@@ -224,7 +225,7 @@ def _without_stops(
         node, site = inner[0]
         raise InputError(
             f"{tree.describe(node)} has an internal {kind} at position {column[site] + 1} (codon "
-            f"{site + 1}); check the reading frame, or mask it with NNN."
+            f"{site + 1}); {STOP_REMEDY}"
         )
     if stops.any():
         warnings.warn(f"The terminal {kind} was trimmed.", stacklevel=5)

@@ -85,7 +85,7 @@ def test_a_quoted_cell_may_be_longer_than_the_csv_module_allows():
 
 def test_memory_does_not_grow_with_the_table(tmp_path):
     path = tmp_path / "large.csv"
-    path.write_text("x,y\n" + f"{'A' * 1000},{'C' * 1000}\n" * 2000)
+    path.write_text("x,y\n" + f"{'A' * 1000},{'A' * 999}C\n" * 2000)
     tracemalloc.start()
     try:
         assert sum(1 for _ in read_pairs(path)) == 2000

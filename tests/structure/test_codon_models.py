@@ -52,6 +52,22 @@ def test_codon_rates_follow_their_definition():
     np.testing.assert_allclose(BASE.base_rates()[0], np.maximum(plain_generator(), 0), rtol=1e-5)
 
 
+def test_another_genetic_code_has_its_own_stops_and_synonyms():
+    model = models.goldman_yang(KAPPA, OMEGA, [0.25] * 4, genetic_code=2)
+    codons = model.alphabet
+    assert {*GENETIC_CODE} - {*codons} == {"TAA", "TAG", "AGA", "AGG"}
+    rates = dict(zip(codons, model.base_rates()[0, codons.index("ATA")].tolist(), strict=True))
+    # ATA is methionine, as ATG is; ATT stays isoleucine.
+    assert rates["ATG"] / rates["ATT"] == pytest.approx(KAPPA / OMEGA)
+    protein = models.structure(model, [(0, 2)], SOLVENT, PAIR, 1.0, 0.0).rate_function()
+    chosen = protein(0, codons.index("TGA"), jnp.array([-1]))[codons.index("TGG")]
+    assert chosen == model.base_rates()[0, codons.index("TGA"), codons.index("TGG")]
+    with pytest.raises(InputError, match=r"internal stop codon.*--genetic-code"):
+        jaxsmc.exact_log_likelihood(model, "AGAATG", "AGAATG", TIME)
+    with pytest.raises(InputError, match="no genetic code 7"):
+        models.goldman_yang(KAPPA, OMEGA, [0.25] * 4, genetic_code=7)
+
+
 def test_codon_frequencies_are_the_equilibrium():
     frequencies = np.random.default_rng(2).dirichlet(np.ones(61))
     rates = np.asarray(models.goldman_yang(KAPPA, OMEGA, frequencies).base_rates()[0])

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from fuzzing import fuzz
 from structure_files import PROTEIN, as_cif, as_pdb, coding, facing, hairpin
 
 from jaxsmc import InputError, io
@@ -170,3 +171,58 @@ def test_hen_lysozyme_serves_for_human_only_on_request(protein_data):
         hen = contacts(io.read_structure_model(path, x, min_identity=0.5))
     human = contacts(io.read_structure_model(protein_data / "1lz1.pdb.gz", x))
     assert len(hen & human) > 0.75 * len(human)  # They share a fold.
+
+
+def side_chains(names):
+    """The hairpin, with more atoms on the residues that ``names`` gives by their place."""
+    atoms = []
+    for atom in hairpin():
+        extra = names.get(atom[3] - 1, ()) if atom[0] == "CB" else ()
+        atoms += [atom, *((n, *atom[1:4], atom[4] + [0, 0, k + 1]) for k, n in enumerate(extra))]
+    return atoms
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("oxygens", [("OT1", "OT2"), ("OC1", "OC2"), ("O1", "O2")])
+def test_the_names_of_simulation_programs_mean_the_same_atoms(oxygens):
+    isoleucine = PROTEIN.index("I")
+    expected = read(side_chains({isoleucine: ["CD1"], 19: ["O", "OXT"]}))
+    text = as_pdb(side_chains({isoleucine: ["CD", "HD1"], 19: oxygens}))
+    text = text.replace("HIS", "HSE").replace("CYS", "CYX").replace("           C\n", "\n")
+    model = io.read_structure_model(StringIO(text), X)
+    assert (model.solvent_energies, model.graph) == (expected.solvent_energies, expected.graph)
+    assert read(side_chains({3: ["CQ7"]})).num_sites == 20  # a name that no dictionary has
+
+
+@pytest.mark.parametrize(("end", "record"), [("TER", "ATOM  "), ("TER", "HETATM"), ("", "HETATM")])
+def test_a_free_amino_acid_is_no_residue(end, record):
+    free = hairpin("E", first=21, height=4)
+    text = f"{as_pdb(hairpin())}{end}\n{as_pdb(free).replace('ATOM  ', record)}"
+    assert [chain.sequence for chain in read_chains(StringIO(text))] == [PROTEIN]
+
+
+def test_a_ligand_of_an_mmcif_file_is_no_residue():
+    ligand = "HETATM 99 C CA . GLU B . ? 0.0 0.0 4.0 21 GLU A CA 1\n"
+    text = as_cif(hairpin()).removesuffix("#\n") + ligand
+    assert [chain.sequence for chain in read_chains(StringIO(text))] == [PROTEIN]
+
+
+def test_a_chain_goes_on_after_ter_unless_its_numbers_start_again():
+    atoms = hairpin(chain=" ")
+    text = "TER\n".join(map(as_pdb, (atoms[:20], atoms[20:], hairpin("PGNQ", " ", height=9))))
+    assert [chain.sequence for chain in read_chains(StringIO(text))] == [PROTEIN, "PGNQ"]
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_an_mmcif_file_without_the_authors_names_is_read_quietly():
+    text = as_cif(hairpin()).replace("auth_atom_id", "other_1").replace("auth_comp_id", "other_2")
+    assert contacts(io.read_structure_model(StringIO(text), X)) == facing()
+
+
+@pytest.mark.filterwarnings("ignore:Chain .* differs", "error::UserWarning:biotite")
+@pytest.mark.parametrize("write", [as_pdb, as_cif])
+def test_a_damaged_structure_gives_no_traceback(write):
+    def reader(text, draw):
+        io.read_structure_model(StringIO(text), X)
+
+    assert 0 < fuzz([write(hairpin())], reader, 40) < 40

@@ -1,7 +1,10 @@
 """Finds the motifs, headings and numbers in a table of k-mers, whatever its layout."""
 
+import collections
+import itertools
 import math
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from jaxsmc.errors import InputError
@@ -15,10 +18,18 @@ from jaxsmc.io.delimited import (
     trim,
 )
 from jaxsmc.io.text import Source, read_lines, source_name
+from jaxsmc.models.alphabets import DNA
+from jaxsmc.models.neighbours import MAX_KMER
 
 VALUE_HEADINGS = ("mutability", "rate", "mu", "x", "value", "probability")
 _MOTIF = re.compile(r"[ACGTUN]([ACGTUN]{2})*", re.IGNORECASE)
+# A motif with its reverse complement, as in AAC(GTT); or with a change, as in A[C>T]G or ACG>ATG.
+_WITH_COMPLEMENT = re.compile(r"([ACGT]+) ?\(([ACGT]+)\)")
+_CHANGE = re.compile(r"([ACGT]*)[\[(]([ACGT])[>/]([ACGT])[\])]([ACGT]*)|([ACGT]+) ?-?> ?([ACGT]+)")
+_COMPLEMENT = str.maketrans(DNA, DNA[::-1])
 _FEWEST_MOTIF_HEADINGS = 32
+_ROWS_SAMPLED = 64
+_LONGEST_PREAMBLE = 200
 
 
 class MotifTable(NamedTuple):
@@ -27,6 +38,8 @@ class MotifTable(NamedTuple):
     rows: list[Row]  # trimmed and padded, without the rows whose motif has an N
     motif_column: int
     transposed: bool  # whether the file has its motifs as columns
+    spells_changes: bool  # whether cells such as A[C>T]G have been spread into columns
+    skipped: Row | None = None  # the first row that may have been meant as a motif's
 
     def motif(self, row: Row, column: int | None = None) -> str:
         return row.cells[self.motif_column if column is None else column].upper().replace("U", "T")
@@ -41,11 +54,18 @@ class MotifTable(NamedTuple):
     def error(self, row: Row, message: str) -> InputError:
         return InputError(f"{self.file}, line {row.line}: {self.motif(row)} {message}.")
 
+    def hint(self) -> str:
+        """Where to look for a motif that is missing."""
+        if self.skipped is None:
+            return ""
+        text = " ".join(self.skipped.cells).strip()[:40]
+        return f" On line {self.skipped.line}, {text!r} was not understood."
+
     def number_columns(self) -> list[int]:
         """The columns of numbers, but for one that only counts the rows."""
         columns = []
         for column in range(len(self.header)):
-            values = [parse_number(row.cells[column]) for row in self.rows[:64]]
+            values = [parse_number(row.cells[column]) for row in self.rows[:_ROWS_SAMPLED]]
             numbers = [value for value in values if value is not None and not math.isnan(value)]
             counts_rows = column < self.motif_column and all(n.is_integer() for n in numbers)
             if numbers and not counts_rows:
@@ -53,25 +73,57 @@ class MotifTable(NamedTuple):
         return columns
 
     def motif_columns(self) -> list[int]:
+        """The columns of motifs or of bases, in spite of a few mistyped cells."""
+        sample = self.rows[:_ROWS_SAMPLED]
         return [
             column
             for column in range(len(self.header))
-            if all(_MOTIF.fullmatch(row.cells[column]) for row in self.rows[:64])
+            if sum(_is_motif(row.cells[column]) for row in sample) > len(sample) / 2
         ]
+
+
+def reverse_complement(motif: str) -> str:
+    return motif[::-1].translate(_COMPLEMENT)
 
 
 def read_motif_table(source: Source) -> MotifTable:
     """Read a table whose rows, or columns, each belong to a motif."""
-    file = source_name(source)
-    lines = list(read_lines(source))
-    start, delimiter = _first_row(file, lines)
-    width = len(split_cells(lines[start], delimiter))
-    above = [_trimmed(row) for row in read_rows(lines[:start], delimiter, width, 1)]
-    rows = [_trimmed(row) for row in read_rows(lines[start:], delimiter, width, start + 1)]
+    file, lines = source_name(source), read_lines(source)
+    head = list(itertools.islice(lines, _LONGEST_PREAMBLE))
+    start, delimiter = _first_row(file, head)
+    first = [_plain(trim(cell)) for cell in split_cells(head[start], delimiter)]
+    _check_size(file, max((len(cell) for cell in first if _is_motif(cell)), default=0))
+    width = len(first)
+    above = [_trimmed(row) for row in read_rows(head[:start], delimiter, width, 1)]
+    below = read_rows(itertools.chain(head[start:], lines), delimiter, width, start + 1)
     # A title may stand above the header, and units or a damaged row below it.
-    wide = [row.cells for row in reversed(above) if len(row.cells) >= width - 1]
-    header = max(wide, key=_known_headings, default=[""] * width)
-    rows = [row for row in rows if row.cells != header and not row.cells[0].startswith("#")]
+    wide = [row for row in reversed(above) if len(row.cells) >= width - 1]
+    top = max(wide, key=_fitness_as_header, default=Row(0, [""] * width))
+    rows = [row for row in map(_trimmed, below) if row.cells != top.cells]
+    header, rows = _padded(file, top.cells, width, rows)
+    transposed = sum(map(_is_motif, header)) >= _FEWEST_MOTIF_HEADINGS
+    if transposed:
+        header, *columns = map(list, zip(header, *(row.cells for row in rows), strict=True))
+        rows = [Row(start + 1, cells) for cells in columns]
+    header, rows, spells_changes = _spread_changes(header, rows)
+    keys = [*map(column_key, header)]
+    table = MotifTable(file, keys, rows, _motif_column(rows), transposed, spells_changes)
+    return _keep_motifs(table, [row for row in above if row.line > top.line])
+
+
+def _check_size(file: str, size: int) -> None:
+    if size > MAX_KMER:
+        raise InputError(
+            f"{file} has {size}-mers, above the limit of {MAX_KMER}, and would need "
+            f"{16 * 5 ** min(size, 99) / 2**30:.3g} GiB; use models.custom, which needs no table."
+        )
+
+
+def _padded(
+    file: str, header: list[str], width: int, rows: list[Row]
+) -> tuple[list[str], list[Row]]:
+    """A header and rows of one width, without comments."""
+    rows = [row for row in rows if not row.cells[0].startswith("#")]
     if len(header) == width - 1:  # A delimiter ends each row, or R gave its row names no heading.
         header = ["", *header] if any(row.cells[-1] for row in rows) else [*header, ""]
     for row in rows:
@@ -80,24 +132,61 @@ def read_motif_table(source: Source) -> MotifTable:
                 f"{file}, line {row.line}, has {len(row.cells)} cells for {len(header)} columns; "
                 "check its delimiters and decimal marks."
             )
-    rows = [Row(line, (cells + [""] * len(header))[: len(header)]) for line, cells in rows]
-    transposed = sum(map(_is_motif, header)) >= _FEWEST_MOTIF_HEADINGS
-    if transposed:
-        header, *columns = map(list, zip(header, *(row.cells for row in rows), strict=True))
-        rows = [Row(start + 1, cells) for cells in columns]
-    motif_column = max(
-        range(len(header)),
-        key=lambda column: (
-            header[column].casefold() not in ("to", "alt"),
-            len(cell := rows[0].cells[column]) * (_is_motif(cell) and cell.casefold() != "nan"),
-        ),
-    )
-    table = MotifTable(file, [*map(column_key, header)], rows, motif_column, transposed)
-    return _keep_motifs(table)
+    return header, [Row(line, (cells + [""] * len(header))[: len(header)]) for line, cells in rows]
 
 
 def _is_motif(cell: str) -> bool:
-    return bool(_MOTIF.fullmatch(cell))
+    return bool(_MOTIF.fullmatch(cell)) and cell not in ("nan", "NaN")
+
+
+def _parts(cell: str) -> list[str] | None:
+    """What stands before and after a change."""
+    if not (change := _CHANGE.fullmatch(cell.upper())):
+        return None
+    left, old, new, right, before, after = change.groups()
+    return [before, after] if before else [left + old + right, left + new + right]
+
+
+def _plain(cell: str) -> str:
+    """The motif of a cell, without its reverse complement or its change."""
+    both = _WITH_COMPLEMENT.fullmatch(cell.upper())
+    if both and both[2] == reverse_complement(both[1]):
+        return both[1]
+    return (_parts(cell) or [cell])[0]
+
+
+def _spread_changes(header: list[str], rows: list[Row]) -> tuple[list[str], list[Row], bool]:
+    """Turn a column of changes into one of motifs and one of what they become."""
+    sample, spread = rows[:_ROWS_SAMPLED], False
+    for column in range(len(header)):
+        if sum(_plain(row.cells[column]) != row.cells[column] for row in sample) > len(sample) / 2:
+            is_change = any(_parts(row.cells[column]) for row in sample)
+            for _, cells in rows:
+                cells += (_parts(cells[column]) or ["", ""])[1:] * is_change
+                cells[column] = _plain(cells[column])
+            if is_change:
+                header, spread = [*header[:column], "from", *header[column + 1 :], "to"], True
+    return header, rows, spread
+
+
+def _usual_size(cells: Iterable[str]) -> int:
+    sizes = collections.Counter(len(cell) * _is_motif(cell) for cell in cells)
+    return max(sizes, key=lambda size: (sizes[size], size), default=0)
+
+
+def _motif_column(rows: list[Row]) -> int:
+    """The first of those with the longest motifs."""
+    columns = zip(*(row.cells for row in rows[:_ROWS_SAMPLED]), strict=True)
+    sizes = [_usual_size(cells) for cells in columns] or [0]
+    return sizes.index(max(sizes))
+
+
+def _fitness_as_header(row: Row) -> tuple[int, bool]:
+    return _known_headings(row.cells), not _numbers(row.cells)
+
+
+def _numbers(cells: list[str]) -> list[float]:
+    return [n for n in map(parse_number, cells) if n is not None and not math.isnan(n)]
 
 
 def _known_headings(cells: list[str]) -> int:
@@ -110,12 +199,12 @@ def _trimmed(row: Row) -> Row:
 
 def _first_row(file: str, lines: list[str]) -> tuple[int, str]:
     """The first line with both a motif and a number, and the delimiter that parts them."""
-    for index, line in enumerate(lines[:200]):
+    for index, line in enumerate(lines):
         for delimiter in sorted(DELIMITERS, key=",".__eq__):  # A comma may be a decimal mark.
             if delimiter == " " and re.search(r",\s|\s,", line):
                 continue
-            cells = [trim(cell) for cell in split_cells(line, delimiter)]
-            numbers = [n for n in map(parse_number, cells) if n is not None and not math.isnan(n)]
+            cells = [_plain(trim(cell)) for cell in split_cells(line, delimiter)]
+            numbers = _numbers(cells)
             prose = delimiter == " " and sum(map(str.isalpha, cells)) > len(numbers) + 2
             if numbers and any(map(_is_motif, cells)) and not prose and not line.startswith("#"):
                 while index and _has_one_motif(lines[index - 1], delimiter):
@@ -133,12 +222,16 @@ def _has_one_motif(line: str, delimiter: str) -> bool:
     return len(motifs) == 1 < len(cells) and not _known_headings(cells)
 
 
-def _keep_motifs(table: MotifTable) -> MotifTable:
+def _keep_motifs(table: MotifTable, above: list[Row]) -> MotifTable:
     """Drop totals, notes and motifs with N. A mistyped motif then shows as one that is missing."""
-    size = len(table.motif(table.rows[0]))
-    rows = [row for row in table.rows if re.fullmatch(f"[ACGT]{{{size}}}", table.motif(row))]
-    if not rows:
+    size = _usual_size(map(table.motif, table.rows[:_ROWS_SAMPLED]))
+    _check_size(table.file, size)
+    whole, with_n = (re.compile(f"[ACGT{extra}]{{{size}}}") for extra in ("", "N"))
+    rows = [row for row in table.rows if whole.fullmatch(table.motif(row))]
+    if not (size and rows):
         raise InputError(f"{table.file} has no k-mer of A, C, G and T alone; add their rows.")
+    strange = above + [row for row in table.rows if not with_n.fullmatch(table.motif(row))]
+    skipped = next((row for row in strange if _numbers(row.cells)), None)
     numbers = [cell for row in rows for cell in row.cells if parse_number(cell) is not None]
     with_comma = next((cell for cell in numbers if "," in cell), None)
     if with_comma and any("." in cell for cell in numbers):
@@ -146,4 +239,4 @@ def _keep_motifs(table: MotifTable) -> MotifTable:
             f"{table.file} has both decimal points and commas, as in {with_comma!r}; use one "
             "decimal mark, and no separator of thousands."
         )
-    return table._replace(rows=rows)
+    return table._replace(rows=rows, skipped=skipped)

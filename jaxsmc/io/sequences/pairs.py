@@ -8,12 +8,15 @@ from jaxsmc.errors import InputError
 from jaxsmc.io.delimited import DELIMITERS
 from jaxsmc.io.records import Alignment, Selection, SequencePair
 from jaxsmc.io.sequences.alignments import alignment_pairs, all_sequences
+from jaxsmc.io.sequences.layouts import header_delimiter
 from jaxsmc.io.sequences.letters import check_dots
 from jaxsmc.io.sequences.maf import AXT_SUMMARY
 from jaxsmc.io.sequences.phylip import PHYLIP_HEADER
 from jaxsmc.io.sequences.plain_formats import CLUSTAL_TITLE
+from jaxsmc.io.sequences.regions import ANTIBODY_REGIONS, parse_region, within
+from jaxsmc.io.sequences.screening import screened
 from jaxsmc.io.sequences.syntax import Lines
-from jaxsmc.io.sequences.tables import header_delimiter, table_pairs
+from jaxsmc.io.sequences.tables import table_pairs
 from jaxsmc.io.text import Source, read_lines, source_name
 
 _SIGNATURES = {
@@ -37,14 +40,19 @@ def read_pairs(
     descendant: str | Sequence[str] | None = None,
     ancestor_column: str | Sequence[str] | None = None,
     descendant_column: str | Sequence[str] | None = None,
-    id_column: str | None = None,
+    id_column: str | Sequence[str] | None = None,
     time_column: str | None = None,
     encoding: str | None = None,
+    dots: str | None = None,
+    region: str | None = None,
+    join_by: str | Sequence[str] | None = None,
+    screen: bool = True,
 ) -> Iterator[SequencePair]:
     r"""Read the ancestor/descendant pairs of an alignment or a table.
 
-    The format is told from the content: FASTA, PHYLIP, PAML, Clustal, NEXUS, Stockholm, MAF, or an
-    AIRR, Change-O or parent/child table, compressed or not. A table is read a row at a time.
+    The format is told from the content: FASTA, PHYLIP, PAML, Clustal, NEXUS, Stockholm, MAF, axt,
+    or an AIRR, Change-O, OAS or parent/child table, compressed or not. A table is read a row at a
+    time. Choices that the reader makes are logged to ``jaxsmc.io``; doubtful ones give a warning.
 
     Parameters
     ----------
@@ -57,9 +65,20 @@ def read_pairs(
     ancestor_column, descendant_column
         A table's sequence columns, if it has unusual names; one of each for every chain.
     id_column, time_column
-        The columns that give each pair's ``id`` and ``time``.
+        The columns that give each pair's ``id`` and ``time``. Several ids are joined by ``:``.
     encoding
         Of a file that is neither UTF-8 nor marked as UTF-16 or UTF-32.
+    dots
+        What a dot means: ``"gap"``, ``"missing"``, or ``"same"`` as in the first sequence. By
+        default, what the format specifies.
+    region
+        The columns to score, from 1, such as ``"1-90,151-"``; or, from AIRR's fields, ``"v"`` or
+        ``"no-junction"``. The rest of x is masked.
+    join_by
+        Columns, such as ``"cell_id"``, in which the rows of one cell agree. Such rows become the
+        chains of one pair, and the whole table is held in memory.
+    screen
+        Whether to give a ``problem`` to pairs that look unaligned, reversed or unrelated.
 
     Yields
     ------
@@ -79,10 +98,14 @@ def read_pairs(
         _names(descendant),
         _names(ancestor_column),
         _names(descendant_column),
-        id_column,
+        _names(id_column),
         time_column,
+        dots=dots,
+        region=region,
+        join_by=_names(join_by),
     )
-    return read_selection(source, selection, encoding)
+    pairs = read_selection(source, selection, encoding)
+    return (screened(pair) for pair in pairs) if screen else pairs
 
 
 def read_alignment(
@@ -124,17 +147,25 @@ def read_selection(
     source: Source, selection: Selection, encoding: str | None = None
 ) -> Iterator[SequencePair]:
     """Yield the chosen pairs of a file in any format."""
+    ranges = parse_region(selection.region)
     file, (kind, first_line, lines) = source_name(source), _open(source, selection, encoding)
+    columns = (
+        *selection.ancestor_columns,
+        *selection.descendant_columns,
+        *selection.id_columns,
+        *selection.join_by,
+    )
     if kind not in _SIGNATURES:
-        yield from table_pairs(file, lines, kind, first_line, selection)
-        return
-    columns = (selection.id_column, selection.time_column)
-    if any((*columns, *selection.ancestor_columns, *selection.descendant_columns)):
+        pairs = table_pairs(file, lines, kind, first_line, selection)
+    elif columns or selection.time_column or selection.region in ANTIBODY_REGIONS:
         raise InputError(
             f"{file} is a {kind} alignment, and has no named columns; use --ancestor, "
-            "--descendant and --time."
+            "--descendant, --time and --region FIRST-LAST."
         )
-    yield from alignment_pairs(file, kind, _numbered(lines, first_line), selection)
+    else:
+        pairs = alignment_pairs(file, kind, _numbered(lines, first_line), selection)
+    for pair in pairs:
+        yield within(pair, ranges)
 
 
 def _names(names: str | Sequence[str] | None) -> tuple[str, ...]:

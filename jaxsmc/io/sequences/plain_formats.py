@@ -41,7 +41,7 @@ def read_clustal(file: str, lines: Lines) -> Named:
     lines = iter(lines)
     next(lines)
     for number, line in lines:
-        if not line.strip("*:. \t") or line.startswith("#"):
+        if re.fullmatch(r"[\s*:.]*", line) or line.startswith("#"):
             first_block = first_block or len(rows)
             continue
         if re.fullmatch(CLUSTAL_TITLE, line, re.IGNORECASE) and "alignment" in line:

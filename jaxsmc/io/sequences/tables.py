@@ -1,65 +1,30 @@
 """Pairs from AIRR, Change-O and parent/child tables, a row at a time."""
 
+import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
 
 from jaxsmc.errors import InputError
-from jaxsmc.io.delimited import (
-    DELIMITERS,
-    Row,
-    column_key,
-    is_missing,
-    parse_number,
-    read_rows,
-    split_cells,
-    trim,
+from jaxsmc.io.delimited import Row, is_missing, parse_number, read_rows, split_cells, trim
+from jaxsmc.io.notes import note, warn
+from jaxsmc.io.records import Selection, SequencePair, length_problem, suggest
+from jaxsmc.io.sequences.antibodies import (
+    antibody_region,
+    check_region_fields,
+    join_cells,
+    locus_of,
 )
-from jaxsmc.io.records import Selection, SequencePair, length_problem, list_names, suggest
-from jaxsmc.io.text import check_decoded
+from jaxsmc.io.sequences.layouts import CELL_RANGER, Chain, Layout, find_layout
+from jaxsmc.io.sequences.letters import looks_abbreviated, read_letters, tell_dots
+from jaxsmc.io.sequences.regions import ANTIBODY_REGIONS
+from jaxsmc.io.text import check_columns, check_decoded
 from jaxsmc.models.alphabets import BREAK
 
-# In order of preference: the ancestor's possible columns, and the descendant's column.
-_LAYOUTS = (
-    (("germline_alignment", "germline_alignment_d_mask"), "sequence_alignment"),
-    (("germline_imgt_d_mask", "germline_imgt"), "sequence_imgt"),
-    (("parent_heavy",), "child_heavy"),
-    (("parent_h",), "child_h"),
-    (("parent_light",), "child_light"),
-    (("parent_l",), "child_l"),
-    (("parent",), "child"),
-    (("ancestor",), "descendant"),
-    (("x",), "y"),
-)
-_LIGHT_CHAINS = {
-    "child_heavy": ("parent_light", "child_light"),
-    "child_h": ("parent_l", "child_l"),
-}
-_ID_COLUMNS = ("sequence_id", "id", "name", "child_name")
-_KNOWN = {name for ancestors, descendant in _LAYOUTS for name in (*ancestors, descendant)}
+_ID_SEPARATOR = ":"
 _ROWS_SAMPLED = 20
-_NAMES_REMEMBERED = 5000
-
-
-class _Layout(NamedTuple):
-    header: tuple[str, ...]
-    chains: list[tuple[int, int]]  # the ancestor's column and the descendant's
-    id: int | None
-    time: int | None
-
-
-def header_delimiter(line: str, selection: Selection) -> str | None:
-    """The delimiter under which a line is the header of a table of pairs, if there is one."""
-    named = {*map(column_key, selection.ancestor_columns + selection.descendant_columns)}
-    known = named | _KNOWN | {"sequence_id"}
-    needed = 1 if selection.ancestors_only and not line.startswith("#") else 2
-    for delimiter in DELIMITERS:
-        found = known.intersection(map(column_key, split_cells(line, delimiter)))
-        # A title may well speak of a parent and a child.
-        if len(found) >= needed and (delimiter != " " or not line.startswith("#")):
-            return delimiter
-    return None
+_NAMES_SUGGESTED = 5000
+_IDS_REMEMBERED = 500_000
 
 
 def table_pairs(
@@ -78,14 +43,19 @@ def table_pairs(
     if sample and all(len(row.cells) == len(header) + 1 for row in sample):
         # R's write.table gives its row names no heading.
         header = [""] * any(trim(row.cells[-1]) for row in sample) + header
-    layout = _find_layout(file, header, selection)
+    layout = find_layout(file, header, selection)
     if not sample:
         raise InputError(f"{file} has a header but no rows; add some.")
-    pairs = (
-        _read_pair(file, layout, number, row)
-        for number, row in enumerate(itertools.chain(sample, rows), 1)
-    )
-    yield from _select(file, pairs, selection.descendants) if selection.descendants else pairs
+    check_region_fields(file, selection.region, layout.keys, layout.chains[0].ending)
+    reader = _RowReader(file, layout, selection)
+    reader.refuse_cell_ranger(sample)
+    pairs = itertools.starmap(reader.read, enumerate(itertools.chain(sample, rows), 1))
+    chosen: Iterable[SequencePair] = pairs
+    if layout.joined_by:
+        chosen = join_cells(file, ((_name(pair.cells, layout.joined_by), pair) for pair in pairs))
+    if selection.descendants:
+        chosen = _select(file, chosen, selection.descendants)
+    yield from _watch_ids(file, chosen) if layout.ids else chosen
 
 
 def _data_rows(rows: Iterable[Row], header: list[str]) -> Iterator[Row]:
@@ -97,101 +67,123 @@ def _data_rows(rows: Iterable[Row], header: list[str]) -> Iterator[Row]:
             yield row
 
 
-def _find_layout(file: str, header: list[str], selection: Selection) -> _Layout:
-    keys = [column_key(name) for name in header]
+class _RowReader:
+    """Makes a pair of each row, and states each choice the first time that it is made."""
 
-    def find(name: str) -> int:
-        found = [index for index, key in enumerate(keys) if key == column_key(name)]
-        if not found:
-            raise InputError(f"{file} has no column {name!r}. {suggest(name, header)}")
-        found = [index for index in found if header[index] == name] or found
-        if len(found) > 1:
-            raise InputError(f"{file} has {len(found)} columns named {name!r}; rename the others.")
-        return found[0]
+    def __init__(self, file: str, layout: Layout, selection: Selection) -> None:
+        self._file, self._layout, self._selection = file, layout, selection
+        self._holds_antibodies = layout.holds_antibodies
+        self._ancestors_used: dict[int, set[int]] = {}
+        self._doubts_told: set[str | None] = set()
 
-    for name in selection.ancestor_columns + selection.descendant_columns:
-        find(name)
-    ancestors, descendants = _sequence_columns(file, header, keys, selection)
-    if len(ancestors) != len(descendants):
-        raise InputError(
-            f"The ancestor's columns ({list_names(ancestors)}) and the descendant's "
-            f"({list_names(descendants)}) differ in number; give --ancestor-column and "
-            "--descendant-column once for each chain."
-        )
-    id_column = selection.id_column or next((name for name in _ID_COLUMNS if name in keys), None)
-    return _Layout(
-        tuple(header),
-        [(find(x), find(y)) for x, y in zip(ancestors, descendants, strict=True)],
-        None if id_column is None else find(id_column),
-        None if selection.time_column is None else find(selection.time_column),
-    )
+    def refuse_cell_ranger(self, sample: list[Row]) -> None:
+        """Its table has AIRR's columns, but a whole contig and whole genes stand in them."""
+        chain, rows = self._layout.chains[0], [self._cells(row) for row in sample]
+        names = [self._field(cells, "", "sequence_id") for cells in rows]
+        if "is_cell" in self._layout.keys or all("_contig_" in name for name in names):
+            sizes = [
+                [len(_letters(cells[column])) for column in (chain.ancestors[0], chain.descendant)]
+                for cells in rows
+            ]
+            if sum(x != y and min(x, y) > 2 for x, y in sizes) > len(rows) / 2:
+                raise InputError(f"{self._file} {CELL_RANGER}")
 
-
-def _sequence_columns(
-    file: str, header: list[str], keys: list[str], selection: Selection
-) -> tuple[Sequence[str], Sequence[str]]:
-    """The columns that were named, completed from the first layout that fits them."""
-    ancestors, descendants = selection.ancestor_columns, selection.descendant_columns
-    if ancestors and (descendants or selection.ancestors_only):
-        return ancestors, descendants or ancestors
-    named = {*map(column_key, ancestors + descendants)}
-    for options, descendant in sorted(_LAYOUTS, key=lambda pair: not named & {*pair[0], pair[1]}):
-        x = [*ancestors] or [name for name in options if name in keys][:1]
-        y = [*descendants] or [descendant] * (descendant in keys)
-        if x and (y or selection.ancestors_only):
-            light = _LIGHT_CHAINS.get(descendant)
-            if light and not named and set(light) & set(keys):
-                x, y = [*x, light[0]], [*y, light[1]]
-            return x, x if selection.ancestors_only else y
-    for options, descendant in _LAYOUTS:
-        if descendant in keys:
-            spell = str.upper if header[keys.index(descendant)].isupper() else str
-            raise InputError(
-                f"{file} has {spell(descendant)} but no germline or parent column "
-                f"({' or '.join(map(spell, options))}); add one, as Change-O's CreateGermlines "
-                "does, or name it with --ancestor-column."
+    def read(self, number: int, row: Row) -> SequencePair:
+        layout, cells = self._layout, self._cells(row)
+        width = len(cells)
+        name = _ID_SEPARATOR.join(trim(cells[column]) for column in layout.ids)
+        name = check_decoded(name, f"{self._file}, line {row.line},") or str(number)
+        pair = SequencePair(name, "", "", header=layout.header, cells=tuple(cells))
+        if any(map(trim, row.cells[width:])):
+            cells[-1] = " ".join(row.cells[width - 1 :])
+            return pair._replace(
+                cells=tuple(cells),
+                problem=f"Line {row.line} has {len(row.cells)} cells for {width} columns; put "
+                "quotes around any cell that holds the delimiter.",
             )
-    raise InputError(
-        f"{file} has no known pair of sequence columns; name them with --ancestor-column and "
-        f"--descendant-column. Its columns are {list_names(header)}."
-    )
-
-
-def _read_pair(file: str, layout: _Layout, number: int, row: Row) -> SequencePair:
-    width = len(layout.header)
-    cells = row.cells[:width] + [""] * (width - len(row.cells))
-    name = "" if layout.id is None else trim(cells[layout.id])
-    name = check_decoded(name, f"{file}, line {row.line},") or str(number)
-    pair = SequencePair(name, "", "", header=layout.header, cells=tuple(cells))
-    if any(map(trim, row.cells[width:])):
-        cells[-1] = " ".join(row.cells[width - 1 :])
-        return pair._replace(
-            cells=tuple(cells),
-            problem=f"Line {row.line} has {len(row.cells)} cells for {width} columns; put quotes "
-            "around any cell that holds the delimiter.",
+        # A chain that is missing on both sides is left out, as for a cell without a light chain.
+        present = [
+            chain
+            for chain in layout.chains
+            if any(_letters(cells[column]) for column in (*chain.ancestors, chain.descendant))
+        ]
+        try:
+            time = None if layout.time is None else _read_time(layout.header, cells, layout.time)
+            chains = [self._read_chain(chain, cells) for chain in present or layout.chains]
+        except InputError as error:
+            return pair._replace(problem=f"Line {row.line}: {error}")
+        x, y = map(BREAK.join, zip(*chains, strict=True))
+        check_columns(self._file, max(len(x), len(y)))
+        problem = next(filter(None, itertools.starmap(length_problem, chains)), None)
+        loci = tuple(
+            locus_of(functools.partial(self._field, cells, chain.ending), chain.ending)
+            for chain in present
         )
-    try:
-        time = None if layout.time is None else _read_time(layout.header, cells, layout.time)
-        chains = _read_chains(layout, cells)
-    except InputError as error:
-        return pair._replace(problem=f"Line {row.line}: {error}")
-    x, y = map(BREAK.join, zip(*chains, strict=True))
-    problem = next(filter(None, itertools.starmap(length_problem, chains)), None)
-    return pair._replace(x=x, y=y, time=time, problem=problem)
+        loci = loci if self._holds_antibodies or any(loci) else ()
+        return pair._replace(x=x, y=y, time=time, problem=problem, loci=loci)
+
+    def _cells(self, row: Row) -> list[str]:
+        width = len(self._layout.header)
+        return row.cells[:width] + [""] * (width - len(row.cells))
+
+    def _field(self, cells: list[str], ending: str, name: str) -> str:
+        column = self._layout.keys.get(name + ending)
+        return "" if column is None else _letters(cells[column])
+
+    def _read_chain(self, chain: Chain, cells: list[str]) -> tuple[str, str]:
+        selection = self._selection
+        filled = (column for column in chain.ancestors if _letters(cells[column]))
+        ancestor = next(filled, chain.ancestors[0])
+        columns = ancestor, ancestor if selection.ancestors_only else chain.descendant
+        x, y = (_letters(cells[column]) for column in columns)
+        for column, letters in zip(columns, (x, y), strict=True):
+            if not letters:
+                name = self._layout.header[column]
+                raise InputError(f"{name} is empty; fill it in, or remove the row.")
+        self._tell_columns(chain, ancestor)
+        if "." in x or "." in y:
+            doubt = "same" if not selection.dots and looks_abbreviated(x, y) else None
+            if doubt not in self._doubts_told:
+                self._doubts_told.add(doubt)
+                tell_dots(self._file, selection.dots or "gap", doubt)
+        if selection.dots == "same":  # Before any letter of x is masked.
+            x, y = read_letters([x, y], "same")
+        if selection.region in ANTIBODY_REGIONS and len(x) == len(y):
+            fields = functools.partial(self._field, cells, chain.ending)
+            x = antibody_region(selection.region, x, y, fields)
+        x, y = read_letters([x, y], selection.dots or "gap")
+        return x, y
+
+    def _tell_columns(self, chain: Chain, ancestor: int) -> None:
+        used = self._ancestors_used.setdefault(chain.descendant, set())
+        if ancestor in used:
+            return
+        header = self._layout.header
+        if used:
+            warn(
+                f"{self._file}: in some rows the ancestor is {header[ancestor]}, being the first "
+                "column that is filled; choose one for all with --ancestor-column."
+            )
+        elif not self._selection.ancestors_only:
+            note(
+                f"{self._file}: the ancestor is {header[ancestor]}, and the descendant is "
+                f"{header[chain.descendant]}."
+            )
+        elif self._holds_antibodies:  # Otherwise the simulated rows show what was read.
+            note(f"{self._file}: the ancestor is {header[ancestor]}.")
+        used.add(ancestor)
 
 
-def _read_chains(layout: _Layout, cells: list[str]) -> list[tuple[str, str]]:
-    """A chain that is missing on both sides is left out, as for a cell without a light chain."""
-    letters = {
-        column: "".join(trim(cells[column]).split()) for column in itertools.chain(*layout.chains)
-    }
-    present = [
-        chain for chain in layout.chains if not all(is_missing(letters[side]) for side in chain)
-    ]
-    for column in itertools.chain(*present or layout.chains):
-        if is_missing(letters[column]):
-            raise InputError(f"{layout.header[column]} is empty; fill it in, or remove the row.")
-    return [(letters[x], letters[y]) for x, y in present]
+def _letters(cell: str) -> str:
+    """A cell without spaces; empty if it is missing."""
+    letters = "".join(trim(cell).split())
+    return "" if is_missing(letters) else letters
+
+
+def _name(cells: tuple[str, ...], columns: list[int]) -> str:
+    """Several cells as one name; empty if any is missing."""
+    parts = [trim(cells[column]) for column in columns]
+    return "" if any(map(is_missing, parts)) else check_decoded(_ID_SEPARATOR.join(parts), "A cell")
 
 
 def _read_time(header: tuple[str, ...], cells: list[str], column: int) -> float:
@@ -199,6 +191,25 @@ def _read_time(header: tuple[str, ...], cells: list[str], column: int) -> float:
     if time is None or not 0 <= time < math.inf:
         raise InputError(f"{header[column]} is {cells[column]!r}; give a time of 0 or more.")
     return time
+
+
+def _watch_ids(file: str, pairs: Iterable[SequencePair]) -> Iterator[SequencePair]:
+    """Warn of the first id that is repeated."""
+    pairs = iter(pairs)
+    seen: set[int] = set()
+    for pair in pairs:
+        repeated = hash(pair.id) in seen
+        if repeated:
+            warn(
+                f"{file} has repeated ids, such as {pair.id!r}; repeat --id-column to join several "
+                "columns into one id."
+            )
+        elif len(seen) < _IDS_REMEMBERED:
+            seen.add(hash(pair.id))
+        yield pair
+        if repeated:
+            break
+    yield from pairs
 
 
 def _select(
@@ -210,7 +221,8 @@ def _select(
         if pair.id in wanted:
             absent.pop(pair.id, None)
             yield pair
-        elif len(others) < _NAMES_REMEMBERED:
+        elif len(others) < _NAMES_SUGGESTED:
             others.append(pair.id)
-    for name in absent:
+    if absent:
+        name = next(iter(absent))
         raise InputError(f"{file} has no row named {name!r}. {suggest(name, others)}")

@@ -1,7 +1,5 @@
 """Protein chains from PDB and mmCIF files: their residues, contacts and exposure to solvent."""
 
-import io
-import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +8,14 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from jaxsmc.errors import InputError
+from jaxsmc.io.structures.atoms import read_atoms
 from jaxsmc.io.structures.energies import import_extra
-from jaxsmc.io.text import Source, read_text, source_name
+from jaxsmc.io.text import Source, source_name
 
 CONTACT_ANGSTROMS = 6.5
 _BACKBONE = ("N", "CA", "C", "O", "OXT")
 _SPHERE_POINTS = 200
+_USUAL_RADIUS = 1.8  # in angstroms
 _FULL_AREAS = {
     protein_letters_3to1[name]: area for name, area in residue_sasa_scales["Wilke"].items()
 }
@@ -34,11 +34,12 @@ def read_chains(source: Source) -> list[Chain]:
     """The protein chains of the file's first model, each atom at its first location."""
     biotite = import_extra("biotite.structure")
     info = import_extra("biotite.structure.info")
-    atoms = _read_atoms(source)
-    atoms = atoms[biotite.filter_amino_acids(atoms) & ~np.isin(atoms.element, ("H", "D"))]
     chains = []
-    for name in dict.fromkeys(atoms.chain_id.tolist()):
-        own = atoms[atoms.chain_id == name]
+    for name, own in (
+        (name, atoms[atoms.chain_id == name])
+        for atoms in read_atoms(source)
+        for name in dict.fromkeys(atoms.chain_id.tolist())
+    ):
         numbers, residues = biotite.get_residues(own)
         letters = [info.one_letter_code(residue) for residue in residues]
         sequence = "".join(letter if letter in _FULL_AREAS else "X" for letter in letters)
@@ -68,26 +69,16 @@ def accessibility(chain: Chain) -> Float[np.ndarray, "residue"]:
             "measured; give a structure with all heavy atoms."
         )
     biotite = import_extra("biotite.structure")
-    areas = biotite.sasa(chain.atoms, point_number=_SPHERE_POINTS)
+    radii = np.array([*map(_radius, chain.atoms.res_name, chain.atoms.atom_name)], np.float32)
+    areas = biotite.sasa(chain.atoms, point_number=_SPHERE_POINTS, vdw_radii=radii)
     areas = biotite.apply_residue_wise(chain.atoms, areas, np.nansum)
     typical = np.mean(list(_FULL_AREAS.values()))
     return np.minimum(areas / [_FULL_AREAS.get(letter, typical) for letter in chain.sequence], 1)
 
 
-def _read_atoms(source: Source) -> Any:
-    pdb, pdbx = import_extra("biotite.structure.io.pdb"), import_extra("biotite.structure.io.pdbx")
-    text = read_text(source)
-    if not re.search(r"^\s*(ATOM|HETATM|_atom_site\.)", text, re.MULTILINE):
-        raise InputError(
-            f"{source_name(source)} has no ATOM records; give a PDB or mmCIF file with coordinates."
-        )
-    is_cif = "_atom_site." in text
+def _radius(residue: str, atom: str) -> float:
     try:
-        if is_cif:
-            return pdbx.get_structure(pdbx.CIFFile.read(io.StringIO(text)), model=1)
-        return pdb.PDBFile.read(io.StringIO(text)).get_structure(model=1)
-    except Exception as error:  # The parsers raise errors of many unrelated kinds.
-        raise InputError(
-            f"{source_name(source)} could not be read as {'mmCIF' if is_cif else 'PDB'} "
-            f"({error}); check that the file is whole, and that its columns were not changed."
-        ) from None
+        radius = import_extra("biotite.structure.info").vdw_radius_protor(residue, atom)
+    except (KeyError, ValueError):  # An atom that wwPDB's dictionary does not know.
+        radius = None
+    return radius or _USUAL_RADIUS

@@ -42,6 +42,7 @@ def read_structure_model(
     solvent_energies: Any = None,
     pair_energies: Any = None,
     min_identity: float = 0.7,
+    genetic_code: int = 1,
 ) -> Structure:
     r"""``models.structure`` on ``models.goldman_yang``, for the protein that x encodes.
 
@@ -56,7 +57,7 @@ def read_structure_model(
         The ancestor's coding sequence, as it stands in the alignment.
     chain
         The chain's name; by default, the first that matches x best.
-    kappa, omega, frequencies
+    kappa, omega, frequencies, genetic_code
         As in ``models.goldman_yang``.
     solvent_weight, pair_weight
         s and p. The defaults are a place to start a fit, not estimates.
@@ -80,10 +81,10 @@ def read_structure_model(
     """
     if not 0 < min_identity <= 1:
         raise InputError(f"min_identity is {min_identity}; it must be above 0 and at most 1.")
-    base = goldman_yang(kappa, omega, frequencies)
+    base = goldman_yang(kappa, omega, frequencies, genetic_code=genetic_code)
     solvent_energies, pair_energies = solvent_table(solvent_energies), pair_table(pair_energies)
     codons = encode_pair(base, x, x, quiet=True).start  # A stop is noted when x is scored.
-    amino_acids = np.array(list(AMINO_ACIDS))[translations(base.alphabet)]
+    amino_acids = np.array(list(AMINO_ACIDS))[translations(base)]
     protein = "".join(np.where(codons < 0, "X", amino_acids[codons]))
     mapping = _best_mapping(path, protein, chain, min_identity)
 

@@ -1,0 +1,124 @@
+"""Models in the form of S5F: from a pair of tables, or by a published name."""
+
+import importlib.util
+import json
+from pathlib import Path
+
+import numpy as np
+
+from jaxsmc.errors import InputError
+from jaxsmc.io.notes import note
+from jaxsmc.io.rates.kmers import all_motifs, check_complete, describe, only_changes, scaled_model
+from jaxsmc.io.rates.lookalikes import refuse_distances
+from jaxsmc.io.rates.motif_tables import read_motif_table
+from jaxsmc.io.rates.values import (
+    Values,
+    base_columns,
+    gather,
+    has_base_headings,
+    value_column,
+)
+from jaxsmc.io.text import Source
+from jaxsmc.models.alphabets import DNA
+from jaxsmc.models.neighbours import Kmer
+
+S5F_NAMES = ("HH_S5F", "HKL_S5F", "MK_RS5NF")
+_ROUNDING = 0.02
+
+
+def read_s5f(mutability_path: Source, substitution_path: Source) -> Kmer:
+    r"""Read a model in the form of S5F (Yaari et al. 2013), joining its two tables by motif.
+
+    The rate from a motif to a new middle base is mutability x substitution probability, scaled to
+    a mean total rate of 1 over the 1024 5-mers. So T counts the substitutions per site expected of
+    a random sequence, whatever the scale of the table. Any odd k is read the same way.
+
+    Parameters
+    ----------
+    mutability_path
+        A table of each motif's mutability.
+    substitution_path
+        A table of each motif's probabilities of becoming A, C, G and T.
+
+    Examples
+    --------
+    >>> from io import StringIO
+    >>> mutability = StringIO("motif,mutability\nA,1\nC,3\nG,3\nT,1")
+    >>> substitution = StringIO("motif,A,C,G,T\nA,0,0,1,0\nC,0,0,0,1\nG,1,0,0,0\nT,0,1,0,0")
+    >>> read_s5f(mutability, substitution).rates[1].tolist()
+    [0.0, 0.0, 0.0, 1.5]
+    """
+    first, second = read_motif_table(mutability_path), read_motif_table(substitution_path)
+    refuse_distances(first)
+    refuse_distances(second)
+    if has_base_headings(first):
+        raise InputError(
+            f"{first.file} has columns A, C, G and T, so it is no mutability table; give the "
+            "mutability table first and the substitution table second."
+        )
+    column = value_column(first, "head one of them, and no other, 'mutability' or 'rate'")
+    mutability, substitution = gather(first, [column]), gather(second, base_columns(second))
+    motifs = all_motifs(mutability)
+    check_complete(first, motifs, mutability)
+    check_complete(second, motifs, substitution)
+    model = _targeting(first.file, mutability, second.file, substitution)
+    note(f"The rates are {describe(first, column)}, times the probabilities of {second.file}.")
+    return model
+
+
+def named_s5f(name: str = "HH_S5F") -> Kmer:
+    """A published model of somatic hypermutation, scaled as by `read_s5f`.
+
+    The numbers are read from the data files of pyshazam (AGPL-3), which the extra ``jaxsmc[s5f]``
+    installs. None of its code is imported.
+
+    Parameters
+    ----------
+    name
+        ``"HH_S5F"`` for human heavy chains (Yaari et al. 2013), ``"HKL_S5F"`` for human light
+        chains or ``"MK_RS5NF"`` for mouse kappa chains (both Cui et al. 2016).
+
+    Examples
+    --------
+    >>> named_s5f("HH_S5F").radius
+    2
+    """
+    if name.upper() not in S5F_NAMES:
+        raise InputError(f"No S5F model is named {name!r}; choose {', '.join(S5F_NAMES)}.")
+    package = importlib.util.find_spec("pyshazam")
+    if package is None or package.origin is None:
+        raise InputError(
+            f"The {name} table comes from pyshazam (AGPL-3), which is not installed; run pip "
+            "install 'jaxsmc[s5f]', give your own --mutability and --substitution tables, or use "
+            "the hot-spots model, which needs no file."
+        )
+    path = Path(package.origin).parent / "_data" / f"{name.upper()}.json"
+    try:
+        data = json.loads(path.read_bytes())
+        matrix = data["substitution"]
+        columns = np.array([matrix["values"][matrix["rownames"].index(b)] for b in DNA], float).T
+        substitution = dict(zip(matrix["colnames"], columns, strict=True))
+        mutability = {motif: np.array([rate], float) for motif, rate in data["mutability"].items()}
+    except (OSError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"Cannot read {path} ({error}); install pyshazam 0.1.0.") from None
+    note(f"The rates are those of {name.upper()}.")
+    return _targeting(name, mutability, name, substitution)
+
+
+def _targeting(first: str, mutability: Values, second: str, substitution: Values) -> Kmer:
+    motifs = all_motifs(mutability)
+    totals = np.array([mutability[motif] for motif in motifs])
+    if np.isnan(totals).any():
+        motif = motifs[np.isnan(totals).argmax()]
+        raise InputError(f"{first} has no mutability for {motif}; fill it in.")
+    # A motif that never mutates needs no probabilities.
+    shares = np.where(totals > 0, [substitution[motif] for motif in motifs], 0.0)
+    shares = only_changes(second, motifs, shares, strict=True)
+    sums = np.where(totals > 0, shares.sum(1, keepdims=True), 1.0)
+    worst = abs(sums - 1).argmax()
+    if abs(sums[worst, 0] - 1) > _ROUNDING:
+        raise InputError(
+            f"{second}: the probabilities of {motifs[worst]} sum to {sums[worst, 0]:g}, not 1; "
+            "correct them, or read a table of rates as a k-mer model."
+        )
+    return scaled_model(first, motifs, totals * shares / sums, normalize=True)

@@ -1,0 +1,126 @@
+"""A cheap look at a pair's letters, for the mistakes that a solver would take for a long time.
+
+A pair is suspect if much of what differs lies in one stretch, and that stretch matches far better
+than chance once the descendant is shifted or turned round.
+"""
+
+import math
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxsmc.io.records import SequencePair
+from jaxsmc.models.alphabets import BREAK
+
+_REMEDY = "or score it as it is with --no-screen."
+_CODES = np.full(256, -1, np.int8)
+_CODES[list(b"ACGTUacgtu")] = [0, 1, 2, 3, 3] * 2
+_FEWEST_DIFFERENCES = 10
+_SMALLEST_SHARE = 0.1  # of the differences, in the worst stretch; genomes have small bad patches
+_LONGEST_STRETCH = 1000
+_WORD = 8
+_SHIFTS_TRIED = 3
+_MARGIN = 5  # Each point of score is about four times less likely by chance.
+_FEWEST_SITES = 20
+
+Codes = Int[np.ndarray, "column"]
+"""0 to 3 for a base, and -1 for anything else."""
+
+
+def screened(pair: SequencePair) -> SequencePair:
+    """The pair, with a problem if it looks unaligned, reversed or unrelated."""
+    if pair.problem or pair.coordinates:  # Blocks come from an aligner, and state their strands.
+        return pair
+    first_column = 0
+    for x, y in zip(pair.x.split(BREAK), pair.y.split(BREAK), strict=False):
+        if len(x) == len(y) and (problem := _suspicion(x, y, first_column, bool(pair.loci))):
+            return pair._replace(problem=problem)
+        first_column += len(x) + 1
+    return pair
+
+
+def count_differences(x: str, y: str) -> tuple[int, int]:
+    """The columns with one of A, C, G and T in both sequences, and how many of them differ."""
+    signs = _agreement(_encode(x), _encode(y))
+    return int(np.count_nonzero(signs)), int(np.count_nonzero(signs < 0))
+
+
+def _encode(letters: str) -> Codes:
+    return _CODES[np.frombuffer(letters.encode("ascii", "replace"), np.uint8)]
+
+
+def _agreement(x: Codes, y: Codes) -> Codes:
+    """1 for a match, -1 for a difference, and 0 where either is no base."""
+    return ((x >= 0) & (y >= 0)) * (2 * (x == y).astype(np.int8) - 1)
+
+
+def _suspicion(x_text: str, y_text: str, first_column: int, is_antibody: bool) -> str | None:
+    x, y = _encode(x_text), _encode(y_text)
+    signs = _agreement(x, y)
+    compared, differences = np.count_nonzero(signs), np.count_nonzero(signs < 0)
+    if differences < _FEWEST_DIFFERENCES:
+        return None
+    # IMGT's gaps, which both have, would change the shift along the sequence.
+    columns = np.flatnonzero((x >= 0) | (y >= 0))
+    x, y, signs = x[columns], y[columns], signs[columns]
+    _, start, end = _best_stretch(-signs)
+    if np.count_nonzero(signs[start:end] < 0) >= max(
+        _FEWEST_DIFFERENCES, _SMALLEST_SHARE * differences
+    ):
+        end = min(end, start + _LONGEST_STRETCH)
+        complement = np.where(y < 0, y, 3 - y)
+        if found := _better_match(x, y, signs, start, end):
+            return (
+                f"The pair looks unaligned: near column {first_column + columns[found[1]] + 1} it "
+                f"matches far better when shifted by {abs(found[0])}; align it with gaps, {_REMEDY}"
+            )
+        for turned, name in (
+            (complement[::-1], "reverse complement"),
+            (y[::-1], "reverse"),
+            (complement, "complement"),
+        ):
+            if _better_match(x, turned, signs, start, end):
+                return (
+                    f"The pair looks reversed: the descendant's {name} matches far better; turn "
+                    f"it round and align it, {_REMEDY}"
+                )
+    # Other sequences may really be saturated. The most mutated antibodies keep two thirds.
+    if is_antibody and compared >= _FEWEST_SITES and differences > compared / 2:
+        return (
+            f"The pair looks unrelated or unaligned: {differences} of {compared} sites differ, "
+            f"which is too many for an antibody; remove the row, {_REMEDY}"
+        )
+    return None
+
+
+def _best_stretch(scores: Int[np.ndarray, "column"]) -> tuple[int, int, int]:
+    """The greatest sum of adjacent scores, and where they start and end."""
+    sums = np.concatenate([[0], np.cumsum(scores, dtype=np.int32)])
+    end = int((sums - np.minimum.accumulate(sums)).argmax())
+    start = end - int(sums[end::-1].argmin())
+    return int(sums[end] - sums[start]), start, end
+
+
+def _better_match(x: Codes, y: Codes, signs: Codes, start: int, end: int) -> tuple[int, int] | None:
+    """A shift of y that mends the stretch of x, and the column from which it does."""
+    low = max(start - _LONGEST_STRETCH, 0)
+    near = y[low : end + _LONGEST_STRETCH]
+    (places, words), (own_places, own_words) = _words(near), _words(x[start:end])
+    _, found, own = np.intersect1d(words, own_words, return_indices=True)
+    shifts, votes = np.unique(low + places[found] - start - own_places[own], return_counts=True)
+    needed = _MARGIN + math.log(len(near) * (end - start), 4)
+    for shift in shifts[np.argsort(-votes, kind="stable")[:_SHIFTS_TRIED]].tolist():
+        first, last = max(start, -shift), min(end, len(y) - shift)
+        shifted = _agreement(x[first:last], y[first + shift : last + shift])
+        # A point for each difference mended; one off for each that stays, and two for a new one.
+        score, offset, _ = _best_stretch(shifted - (signs[first:last] >= 0) * abs(shifted))
+        if score >= needed:
+            return shift, first + offset
+    return None
+
+
+def _words(codes: Codes) -> tuple[Int[np.ndarray, "word"], Int[np.ndarray, "word"]]:
+    """The place of each run of `_WORD` bases, and a number for its letters."""
+    numbers = np.convolve(np.where(codes < 0, -(4.0**_WORD), codes), 4 ** np.arange(_WORD), "valid")
+    places = np.flatnonzero(numbers >= 0)
+    return places, numbers[places]

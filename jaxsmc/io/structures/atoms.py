@@ -1,0 +1,104 @@
+"""The heavy atoms of the polymers in a PDB or mmCIF file, under wwPDB's names."""
+
+import io
+import itertools
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxsmc.errors import InputError
+from jaxsmc.io.structures.energies import import_extra
+from jaxsmc.io.text import Source, read_text, source_name
+
+# What AMBER, CHARMM and GROMACS call states of protonation, and the two terminal oxygens.
+_RESIDUE_NAMES = {
+    **dict.fromkeys(("HID", "HIE", "HIP", "HSD", "HSE", "HSP"), "HIS"),
+    **dict.fromkeys(("CYX", "CYM"), "CYS"),
+    **dict.fromkeys(("LYN", "LSN"), "LYS"),
+    **{"ASH": "ASP", "GLH": "GLU", "ARN": "ARG"},
+}
+_ATOM_NAMES = {
+    **dict.fromkeys(("OT1", "OC1", "O1"), "O"),
+    **dict.fromkeys(("OT2", "OC2", "O2", "OT"), "OXT"),
+}
+_CHAIN, _NUMBER, _RESIDUE = slice(21, 22), slice(22, 26), slice(17, 27)  # of a PDB line
+
+
+def read_atoms(source: Source) -> list[Any]:
+    """Biotite arrays of the first model: several, if chains of one name follow each other."""
+    text = read_text(source)
+    if not re.search(r"^[ \t]*(ATOM|HETATM|_atom_site\.)", text, re.MULTILINE):
+        raise InputError(
+            f"{source_name(source)} has no ATOM records; give a PDB or mmCIF file with coordinates."
+        )
+    kind, read = ("mmCIF", _read_cif) if "_atom_site." in text else ("PDB", _read_pdb)
+    try:
+        with warnings.catch_warnings():
+            # Biotite warns when it takes a second-best column, or guesses elements.
+            warnings.simplefilter("ignore", UserWarning)
+            parts = [_renamed(atoms) for atoms in read(text)]
+        if not all(np.isfinite(atoms.coord).all() for atoms in parts):
+            raise ValueError("a coordinate is not a number")
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # The parsers raise errors of many unrelated kinds.
+        raise InputError(
+            f"{source_name(source)} could not be read as {kind} ({error}); check that the file is "
+            "whole, and that its columns were not changed."
+        ) from None
+    return [_polymers(atoms) for atoms in parts]
+
+
+def _polymers(atoms: Any) -> Any:
+    biotite = import_extra("biotite.structure")
+    atoms = atoms[biotite.filter_amino_acids(atoms) & ~np.isin(atoms.element, ("H", "D"))]
+    # Within a chain only a modified residue is a HETATM, unless the file has no other records.
+    is_free = atoms.hetero & biotite.filter_canonical_amino_acids(atoms)
+    return atoms if atoms.hetero.all() else atoms[~is_free]
+
+
+def _read_cif(text: str) -> list[Any]:
+    pdbx = import_extra("biotite.structure.io.pdbx")
+    file = pdbx.CIFFile.read(io.StringIO(text))
+    numbered = ["label_seq_id"] * ("label_seq_id" in file.block["atom_site"])
+    atoms = pdbx.get_structure(file, model=1, extra_fields=numbered)
+    if numbered:  # Only the residues of a polymer have a place in a sequence.
+        atoms = atoms[~(atoms.hetero & np.isin(atoms.label_seq_id, (".", "?")))]
+    return [atoms]
+
+
+def _read_pdb(text: str) -> list[Any]:
+    """After its chain's TER, a residue is a ligand, unless it is one of a run of ATOM records."""
+    pdb = import_extra("biotite.structure.io.pdb")
+    lines = itertools.takewhile(lambda line: not line.startswith("ENDMDL"), text.splitlines())
+    records = (line for line in lines if line.startswith(("ATOM", "HETATM", "TER")))
+    parts: list[list[str]] = [[]]
+    last_numbers: dict[str, str] = {}
+    for chain, group in itertools.groupby(
+        records, lambda line: None if line.startswith("TER") else line[_CHAIN]
+    ):
+        run = list(group)
+        if chain is None:
+            continue
+        if chain in last_numbers:
+            if len({line[_RESIDUE] for line in run if line.startswith("ATOM")}) < 2:
+                continue
+            # Simulation programs name no chain, and number each from 1.
+            if run[0][_NUMBER] <= last_numbers[chain]:
+                parts.append([])
+                last_numbers = {}
+        parts[-1] += run
+        last_numbers[chain] = run[-1][_NUMBER]
+    return [pdb.PDBFile.read(io.StringIO("\n".join(part))).get_structure(model=1) for part in parts]
+
+
+def _renamed(atoms: Any) -> Any:
+    # In a HETATM record these residue names mean other compounds.
+    for old, new in _RESIDUE_NAMES.items():
+        atoms.res_name[(atoms.res_name == old) & ~atoms.hetero] = new
+    for old, new in _ATOM_NAMES.items():
+        atoms.atom_name[(atoms.atom_name == old) & ~atoms.hetero] = new
+    atoms.atom_name[(atoms.atom_name == "CD") & (atoms.res_name == "ILE")] = "CD1"
+    return atoms
