@@ -11,7 +11,7 @@ from jaxsmc.solvers.programs import program
 
 _MOST_ENTRIES = 2**22  # of the sites that are looked at
 _SITES_FOR_RATE = 1024
-_ROUNDS = 6
+_MOST_ROUNDS = 20
 _LEAST_JUMPS = 0.05  # so that the solver, and not this guess, decides which lengths are zero
 
 
@@ -25,9 +25,12 @@ def first_lengths(model: Model, sites: TreeSites) -> Float[np.ndarray, "node"]:
         packed.view(f"V{packed.shape[1]}"), return_index=True, return_counts=True
     )
     chances = np.full(len(allowed), 0.02)
-    for _ in range(_ROUNDS):
+    for _ in range(_MOST_ROUNDS):
+        before = chances
         chances = _redrawn(sites.parents, allowed[:, first], chances) @ counts / counts.sum()
         chances = np.clip(chances, 1e-3 / num_sites, 0.7)
+        if num_sites * np.sum((chances - before) ** 2 / (chances + 1 / num_sites)) < 0.02:
+            break
     jumps = -np.log1p(-chances) * (1 - 1 / size) * num_sites
     lengths = np.maximum(jumps, _LEAST_JUMPS) / leaving_rate(model, sites)
     lengths[0] = 0.0

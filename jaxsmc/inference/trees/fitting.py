@@ -25,7 +25,7 @@ from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Columns
 from jaxsmc.paths.tree import Tree, listed
 
-_NOT_CONVERGED = "The fit has not converged; raise max_steps."
+_NOT_CONVERGED = "The fit has not converged; raise max_steps, or free fewer parameters."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +40,7 @@ class TreeFit:
         The fitted model, and its free parameters by name.
     standard_errors
         Of the parameters, by name, with the lengths profiled out. They are inf for what the data
-        cannot determine, and None with more than 64 free numbers.
+        cannot determine, and None with more than 64 free numbers or without convergence.
     log_likelihood, standard_error
         The total at the maximum, and its numerical error.
     log_likelihoods
@@ -128,7 +128,8 @@ def fit(
         profile, converged = search.fit(points, max_steps)
         points, values = profile.points, coordinates.values(jnp.asarray(profile.vector))
         parameters = {name: np.asarray(value, float)[()] for name, value in values.items()}
-        errors = search.standard_errors(profile) if coordinates.size <= MOST_FOR_ERRORS else None
+        wanted = converged and coordinates.size <= MOST_FOR_ERRORS
+        errors = search.standard_errors(profile) if wanted else None
 
     answers = [point.answer for point in points]
     trees = [point.problem.sites.tree.with_lengths(point.problem.lengths) for point in points]

@@ -18,6 +18,7 @@ from jaxsmc.solvers.trees import choice
 from jaxsmc.solvers.trees.seam import TreeAnswer, TreeProblem
 
 MOST_PER_SITE = 3.0  # expected substitutions on a branch; beyond it the data say next to nothing
+LEAST_REACH = 0.02  # of a step; one that must be cut further has met a wall, not a maximum
 _LOOSE = 0.3  # the tolerance of the first steps
 _GAIN_LEFT = 0.02  # as a share of the tolerance
 _LONGEST_STRETCH = 4.0  # of a length in one step
@@ -88,8 +89,9 @@ class LengthFitter:
                 step = plain
             noise = np.nansum(scale * free * point.answer.gradient_error**2)
             sampled = noise if point.answer.num_particles else 0.0
-            if reach * (gradient @ step) / 2 <= _GAIN_LEFT * point.problem.tolerance + sampled:
-                return point
+            enough = _GAIN_LEFT * point.problem.tolerance + sampled
+            if reach * (gradient @ step) / 2 <= enough:
+                return point._replace(converged=reach > LEAST_REACH)
             new = self.evaluate(point.problem._replace(lengths=_bounded(point, reach * step)))
             if not is_no_worse(new.answer, point.answer):
                 reach = reach / 3
@@ -100,6 +102,9 @@ class LengthFitter:
             short = np.all(np.abs(moved) <= np.maximum(lengths, 1 / point.leaving))
             if short and scale * free @ fall**2 > 10 * sampled:
                 secants.pairs.append((moved, fall))
+            elif short and moved @ fall < 0.5 * (moved @ gradient):
+                # On a ridge the fall is lost in noise, and shows only that the step can be longer.
+                secants.pairs.append((moved, 0.3 * gradient))
             point, reach = new, min(1.0, 2 * reach)
         return point._replace(converged=False)
 

@@ -17,7 +17,7 @@ from jaxtyping import Float
 from jaxsmc.errors import SamplerError
 from jaxsmc.inference.parameters import Coordinates, detached
 from jaxsmc.inference.trees.first_lengths import leaving_rate
-from jaxsmc.inference.trees.length_fitting import LengthFitter, Point
+from jaxsmc.inference.trees.length_fitting import LEAST_REACH, LengthFitter, Point
 from jaxsmc.inference.trees.secants import Secants, Vector
 from jaxsmc.solvers.trees import choice
 
@@ -62,11 +62,10 @@ class ParameterFitter:
             error = max(point.answer.standard_error for point in profile.points) * sampled
             enough = 0.1 * points[0].problem.tolerance + 2 * len(step) * error**2
             if reach * (profile.slope @ step) / 2 <= enough:
-                return profile, True
+                return profile, reach > LEAST_REACH
             step *= reach * min(1.0, _LONGEST_STEP / np.abs(step).max())
-            new = self._moved(profile, step)
-            slack = 3 * math.hypot(new.standard_error, profile.standard_error) + enough
-            if not new.log_likelihood > profile.log_likelihood - slack:
+            new = self._try(profile, step, enough)
+            if new is None:
                 reach = reach / 3
                 secants.pairs.clear()
                 continue
@@ -102,6 +101,15 @@ class ParameterFitter:
             variance = np.sum(squares[..., ~flat] / shares[~flat], -1)
             errors[name] = np.where(unknown, np.inf, np.sqrt(variance))[()]
         return errors
+
+    def _try(self, profile: Profile, step: Vector, slack: float) -> Profile | None:
+        """The profile after a step, unless that is worse, or beyond what the solver can do."""
+        try:
+            new = self._moved(profile, step)
+        except SamplerError:
+            return None
+        slack += 3 * math.hypot(new.standard_error, profile.standard_error)
+        return new if new.log_likelihood > profile.log_likelihood - slack else None
 
     def _moved(self, profile: Profile, step: Vector) -> Profile:
         vector, points = profile.vector + step, []
