@@ -12,7 +12,7 @@ from jaxtyping import Array
 from jaxsmc.checks import check_count, check_positive, check_time, key_data, report
 from jaxsmc.errors import InputError
 from jaxsmc.inference.queries import Ticket, ask
-from jaxsmc.models.base import Model, check_model, is_traced
+from jaxsmc.models.base import Model, check_same_kind, is_traced, value_of
 from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.solvers.choice import function
 from jaxsmc.solvers.numerics import as_float
@@ -57,7 +57,7 @@ def log_likelihood_fn(
     with jax.core.eval_context():  # The pilot runs now, even if the caller is being traced.
         # The function belongs to this host, which may well have other pairs than the rest.
         ticket = Ticket(np.zeros(1, np.uint32), Scheduler.local())
-        query = ask(ticket, jax.tree.map(_value_of, model), x, y, chosen)
+        query = ask(ticket, jax.tree.map(value_of, model), x, y, chosen)
         try:
             solved, problems = function(query, max_time)
         except Unreachable:
@@ -72,27 +72,12 @@ def log_likelihood_fn(
     return log_likelihood
 
 
-def _value_of(leaf: Any) -> Any:
-    """Under grad alone, a parameter still has a value."""
-    value = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else None
-    return leaf if value is None else value
-
-
 def _check_call(default: Model, model: Model, time: Any, max_time: float) -> None:
     if np.ndim(time):
         raise InputError("f takes one time; use jax.vmap(f, (None, 0)), or jaxsmc.scan.")
     if not is_traced(time) and as_float(check_time(time)) > as_float(max_time):
         raise InputError(f"time is {time}, above max_time = {max_time}; build f with a larger one.")
-    if model is not default:
-        check_model(model)
-        layouts = [
-            (jax.tree.structure(one), list(map(np.shape, jax.tree.leaves(one))))
-            for one in (model, default)
-        ]
-        if layouts[0] != layouts[1]:
-            raise InputError(
-                "This model differs in kind or shape from f's; build another f for it."
-            )
+    check_same_kind(default, model)
 
 
 def _impossible(values: Model, default: Model) -> Callable[..., Array]:

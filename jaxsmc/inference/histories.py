@@ -1,7 +1,6 @@
 """Posterior substitution histories, and the questions that they answer."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,13 +8,14 @@ from jaxtyping import Float, Int
 
 from jaxsmc.checks import check_time, report
 from jaxsmc.errors import InputError
+from jaxsmc.inference.events import EventTable, as_records
 from jaxsmc.models.alphabets import Alphabet
 from jaxsmc.paths.pair import Columns, Pair, as_text, write_sites
 from jaxsmc.solvers.smc.sampled_paths import SampledPaths
 
 
 @dataclasses.dataclass(frozen=True)
-class Histories:
+class Histories(EventTable):
     """Equally weighted paths from x to y.
 
     Attributes
@@ -40,13 +40,6 @@ class Histories:
     _pair: Pair = dataclasses.field(repr=False)
     _alphabet: Alphabet = dataclasses.field(repr=False)
     _families: Int[np.ndarray, "path"] = dataclasses.field(repr=False)  # paths that are related
-
-    def path(self, particle: int) -> np.ndarray:
-        """The events of one path."""
-        if not 0 <= particle < self.num_paths:
-            raise InputError(f"particle is {particle}; choose from 0 to {self.num_paths - 1}.")
-        first, stop = np.searchsorted(self.events["particle"], [particle, particle + 1])
-        return self.events[first:stop]
 
     def sequence_at(self, time: float, particle: int = 0) -> str:
         """One path's sequence at a time from 0 to T, aligned with x."""
@@ -84,17 +77,6 @@ class Histories:
         one, other = times[:, np.searchsorted(columns, [first, second])].T
         return float(np.mean(one < other))
 
-    def expectation(self, function: Callable[[np.ndarray], Any]) -> tuple[Any, Any]:
-        """The posterior mean of ``function(events of one path)``, and its standard error."""
-        starts = np.searchsorted(self.events["particle"], np.arange(1, self.num_paths))
-        values = np.array([function(path) for path in np.split(self.events, starts)], float)
-        _, family = np.unique(self._families, return_inverse=True)
-        count = family.max() + 1
-        deviations = np.zeros((count, *values.shape[1:]))
-        np.add.at(deviations, family, values - values.mean(0))
-        factor = count / (count - 1) if count > 1 else np.nan
-        return values.mean(0), np.sqrt(factor * np.sum(deviations**2, 0)) / self.num_paths
-
 
 def make_histories(
     paths: SampledPaths, x: Any, pair: Pair, alphabet: Alphabet, time: float
@@ -112,9 +94,7 @@ def make_histories(
         "from": letters[jumps["before"]],
         "to": letters[jumps["after"]],
     }
-    events = np.empty(len(jumps), [(name, values.dtype) for name, values in fields.items()])
-    for name, values in fields.items():
-        events[name] = values
+    events = as_records(fields)
     status, x = report(paths.problems), as_text("x", x, alphabet)
     public = (events, len(families), time, pair.columns, status, paths.acceptance)
     return Histories(*public, x, pair, alphabet, families)

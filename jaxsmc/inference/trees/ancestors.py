@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsmc.checks import report
 from jaxsmc.errors import InputError
-from jaxsmc.inference.checks import host_random, report
-from jaxsmc.inference.trees.problems import pose
+from jaxsmc.inference.trees.problems import begin, pose
 from jaxsmc.models.alphabets import Alphabet
 from jaxsmc.models.base import Model
 from jaxsmc.paths.tree import Tree
@@ -72,7 +72,7 @@ def ancestors(
     ((5, 4, 4), 'ACGT')
     """
     problem = pose(model, tree, sequences, **options)
-    answer = choice.solve(host_random(key), problem, method, ancestors=True)
+    answer = choice.solve(*begin(key, problem, method, "ancestors"), method, ancestors=True)
     if answer.log_likelihood == -math.inf:
         raise InputError("The model cannot produce these sequences, so they have no ancestors.")
     assert answer.probabilities is not None

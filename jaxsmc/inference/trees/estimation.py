@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsmc.checks import key_data, report
 from jaxsmc.errors import InputError
-from jaxsmc.inference.checks import host_random, key_data, report
-from jaxsmc.inference.trees.problems import pose
+from jaxsmc.inference.trees.problems import begin, pose
 from jaxsmc.models.base import Model, check_same_kind, is_traced, value_of
+from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.paths.newick import as_tree
 from jaxsmc.paths.pair import Columns
 from jaxsmc.paths.tree import Tree
@@ -108,7 +109,7 @@ def estimate(
         max_particles=max_particles,
         progress=progress,
     )
-    answer = choice.solve(host_random(key), problem, method)
+    answer = choice.solve(*begin(key, problem, method), method)
     return TreeEstimate(
         log_likelihood=float(answer.log_likelihood),
         standard_error=float(answer.standard_error),
@@ -147,6 +148,7 @@ def log_likelihood_fn(
     default = model
     with jax.core.eval_context():  # The planning runs now, even if the caller is being traced.
         problem = pose(jax.tree.map(value_of, model), tree, sequences, **options)
+        problem = problem._replace(scheduler=Scheduler.local())  # f belongs to this host.
         function = choice.function(np.random.default_rng(0), problem, method)
 
     def log_likelihood(key: Any, lengths: Any, model: Model = default) -> Array:

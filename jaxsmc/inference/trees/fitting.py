@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float
 from tqdm import tqdm
 
+from jaxsmc.checks import check_count, report
 from jaxsmc.errors import InputError
-from jaxsmc.inference.checks import check_count, host_random, report
 from jaxsmc.inference.parameters import Coordinates
 from jaxsmc.inference.trees.length_fitting import (
     MOST_PER_SITE,
@@ -20,8 +20,9 @@ from jaxsmc.inference.trees.length_fitting import (
     check_possible,
 )
 from jaxsmc.inference.trees.parameter_fitting import MOST_FOR_ERRORS, ParameterFitter
-from jaxsmc.inference.trees.problems import pose
+from jaxsmc.inference.trees.problems import begin, pose
 from jaxsmc.models.base import Model
+from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.paths.pair import Columns
 from jaxsmc.paths.tree import Tree, listed
 
@@ -103,7 +104,7 @@ def fit(
     >>> fit.tree.lengths.round(2).tolist()
     [0.0, 0.0, 0.1]
     """
-    random, many = host_random(key), isinstance(tree, list | tuple)
+    many = isinstance(tree, list | tuple)
     check_count("max_steps", max_steps, 1)
     problems = []
     for number, (one, rows) in enumerate(_paired(tree, sequences) if many else [(tree, sequences)]):
@@ -112,19 +113,20 @@ def fit(
         except InputError as error:
             raise InputError(f"Tree {number}: {error}" if many else str(error)) from None
     coordinates = Coordinates(model, free, fit_times=fit_lengths)
+    random, first = begin(key, problems[0], problems[1:], free, fit_lengths, max_steps, method)
+    # Several trees take a thread each, and a lone tree takes everything.
+    threads = Scheduler() if len(problems) == 1 else first.scheduler._replace(num_hosts=1)
+    problems = [first] if len(problems) == 1 else problems
     fitters = [LengthFitter(source, method, max_steps) for source in random.spawn(len(problems))]
-    points = [
-        fitter.fit(problem) if fit_lengths else fitter.evaluate(problem)
-        for fitter, problem in zip(
-            tqdm(fitters, unit="tree", disable=not progress), problems, strict=True
-        )
-    ]
+    work = LengthFitter.fit if fit_lengths else LengthFitter.evaluate
+    found = threads.map(lambda job: work(*job), zip(fitters, problems, strict=True))
+    points = list(tqdm(found, total=len(problems), unit="tree", disable=not progress))
     parameters, converged = {}, True
     errors: dict[str, Any] | None = {}
     if coordinates.size:
         for point in points:
             check_possible(point)
-        search = ParameterFitter(coordinates, fitters, fit_lengths)
+        search = ParameterFitter(coordinates, fitters, threads, fit_lengths)
         profile, converged = search.fit(points, max_steps)
         points, values = profile.points, coordinates.values(jnp.asarray(profile.vector))
         parameters = {name: np.asarray(value, float)[()] for name, value in values.items()}

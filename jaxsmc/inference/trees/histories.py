@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsmc.checks import check_count, report
 from jaxsmc.errors import InputError
-from jaxsmc.inference.checks import check_count, host_random, report
 from jaxsmc.inference.events import EventTable, as_records
 from jaxsmc.inference.trees.first_lengths import leaving_rate
-from jaxsmc.inference.trees.problems import pose
+from jaxsmc.inference.trees.problems import begin, pose
 from jaxsmc.models.alphabets import Alphabet
 from jaxsmc.models.base import Model
 from jaxsmc.paths.tree import Tree
@@ -94,7 +94,7 @@ def sample_paths(
             f"{num_paths:,} paths would need about {num_paths * each / 2**30:,.0f} GiB; ask for "
             "fewer at a time."
         )
-    paths = choice.sample(host_random(key), problem, num_paths)
+    paths = choice.sample(*begin(key, problem, num_paths), num_paths)
     jumps = paths.jumps
     jumps = jumps[np.lexsort((-jumps["remaining"], jumps["node"], jumps["particle"]))]
     letters = np.array(list(model.alphabet))

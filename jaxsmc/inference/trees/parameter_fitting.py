@@ -4,7 +4,7 @@ Where the lengths are at their best, the profile's gradient is the plain one. Cu
 differences of gradients, over steps long enough to stand clear of a sampler's noise.
 """
 
-import functools
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxsmc.errors import SamplerError
 from jaxsmc.inference.parameters import Coordinates, detached
 from jaxsmc.inference.trees.first_lengths import leaving_rate
 from jaxsmc.inference.trees.length_fitting import LEAST_REACH, LengthFitter, Point
 from jaxsmc.inference.trees.secants import Secants, Vector
+from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.solvers.trees import choice
 
 MOST_FOR_ERRORS = 64  # parameters
@@ -44,11 +45,12 @@ class Profile(NamedTuple):
         return math.hypot(*(point.answer.standard_error for point in self.points))
 
 
+@dataclasses.dataclass(frozen=True)
 class ParameterFitter:
-    def __init__(
-        self, coordinates: Coordinates, fitters: list[LengthFitter], fit_lengths: bool
-    ) -> None:
-        self._coordinates, self._fitters, self._fit_lengths = coordinates, fitters, fit_lengths
+    _coordinates: Coordinates
+    _fitters: list[LengthFitter]  # one for each tree
+    _threads: Scheduler
+    _fit_lengths: bool
 
     def fit(self, points: list[Point], max_steps: int) -> tuple[Profile, bool]:
         """The best profile from the starting model's points, and whether it is the maximum."""
@@ -112,30 +114,33 @@ class ParameterFitter:
         return new if new.log_likelihood > profile.log_likelihood - slack else None
 
     def _moved(self, profile: Profile, step: Vector) -> Profile:
-        vector, points = profile.vector + step, []
+        vector = profile.vector + step
         model = detached(self._coordinates.model(jnp.asarray(vector)))
-        for fitter, (old, *_) in zip(self._fitters, profile.points, strict=True):
-            problem = old._replace(model=model)
-            if self._fit_lengths:  # Start from as many substitutions as before.
-                ratio = leaving_rate(old.model, old.sites) / leaving_rate(model, old.sites)
-                start = fitter.evaluate(problem._replace(lengths=old.lengths * ratio))
-                points.append(fitter.climb(start, Secants()))
-            else:
-                points.append(fitter.evaluate(problem))
-        return self._with_slope(vector, points)
+
+        def refit(number: int) -> Point:
+            fitter, old = self._fitters[number], profile.points[number].problem
+            if not self._fit_lengths:
+                return fitter.evaluate(old._replace(model=model))
+            # Start from as many substitutions as before.
+            ratio = leaving_rate(old.model, old.sites) / leaving_rate(model, old.sites)
+            start = fitter.evaluate(old._replace(model=model, lengths=old.lengths * ratio))
+            return fitter.climb(start, Secants())
+
+        return self._with_slope(vector, list(self._threads.map(refit, range(len(self._fitters)))))
 
     def _with_slope(self, vector: Vector, points: list[Point]) -> Profile:
-        functions = []
-        for fitter, (problem, *_) in zip(self._fitters, points, strict=True):
+        def slope_function(number: int) -> Callable[[Array], Array]:
+            fitter, problem = self._fitters[number], points[number].problem
             function = choice.function(fitter.random, problem, fitter.method)
             key = jax.random.key(fitter.random.integers(2**31))
-            functions.append(functools.partial(function, key, jnp.asarray(problem.lengths, float)))
+            lengths = jnp.asarray(problem.lengths, float)
+            return jax.grad(lambda at: function(key, lengths, self._coordinates.model(at)))
+
+        slopes = list(self._threads.map(slope_function, range(len(points))))
 
         def slope_at(vector: Vector) -> Vector:
-            slope = np.zeros(len(vector))
-            for function in functions:
-                of_vector = jax.grad(lambda at, f=function: f(self._coordinates.model(at)))
-                slope += np.asarray(of_vector(jnp.asarray(vector, float)))
+            parts = self._threads.map(lambda of: np.asarray(of(jnp.asarray(vector, float))), slopes)
+            slope = np.sum(list(parts), 0, float)
             if not np.isfinite(slope).all():
                 raise SamplerError(
                     "The gradient in the model's parameters is not finite; start them nearer "

@@ -3,18 +3,21 @@
 import warnings
 from typing import Any
 
+import numpy as np
+
 from jaxsmc.errors import InputError
-from jaxsmc.inference.checks import Options
+from jaxsmc.inference.queries import as_ticket
 from jaxsmc.models.base import Model, is_traced
 from jaxsmc.paths.newick import as_tree
 from jaxsmc.paths.tree_sites import check_lengths, encode_tree
+from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.trees.seam import TreeProblem
 
 UNROOTED = (
     "The tree is unrooted, and the likelihood depends on the root, since these models are not "
     "reversible."
 )
-_SOLVER_OPTIONS = TreeProblem._field_defaults
+_SOLVER_OPTIONS = {"tolerance", "num_particles", "max_particles", "progress"}
 
 
 def pose(
@@ -33,7 +36,7 @@ def pose(
             "The model is under jit, vmap or grad, but its values are needed to size the arrays. "
             "Build f = jaxsmc.trees.log_likelihood_fn(...) outside, and pass the model to f."
         )
-    unknown = sorted(options.keys() - _SOLVER_OPTIONS.keys())
+    unknown = sorted(options.keys() - _SOLVER_OPTIONS)
     if unknown:
         raise InputError(
             f"There is no option {unknown[0]!r} on a tree; see those of jaxsmc.trees.estimate."
@@ -52,3 +55,10 @@ def pose(
             stacklevel=3,
         )
     return TreeProblem(model, sites, lengths, **options)
+
+
+def begin(key: Any, problem: TreeProblem, *details: Any) -> tuple[np.random.Generator, TreeProblem]:
+    """A call's source of seeds, and its problem with a place to run. Hosts must agree on both."""
+    words, scheduler = as_ticket(key)
+    scheduler.agree(words, problem._replace(progress=False), details)
+    return np.random.default_rng(words.tolist()), problem._replace(scheduler=scheduler)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
+from jaxsmc.checks import check_count, host_random
 from jaxsmc.errors import InputError
 from jaxsmc.inference import simulation
-from jaxsmc.inference.checks import check_count, host_random
 from jaxsmc.models.base import Model, check_model
 from jaxsmc.paths.newick import as_tree
 from jaxsmc.paths.tree import Tree

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsmc.models.base import Model
+from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.paths.tree_sites import TreeSites
 
 TreeFunction = Callable[[Array, Float[Array, "node"], Model], Float[Array, ""]]
@@ -34,6 +35,7 @@ class TreeProblem(NamedTuple):
     num_particles: int | None = None
     max_particles: int | None = None
     progress: bool = False
+    scheduler: Scheduler = Scheduler()  # the threads, devices and hosts that the solver may use
 
 
 class TreeAnswer(NamedTuple):
