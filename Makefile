@@ -11,7 +11,7 @@ test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 test-long: $(VENV)/.dev
-	XLA_FLAGS=--xla_cpu_use_fusion_emitters=false $(BIN)/pytest -q -n 2 -rP -m statistical
+	XLA_FLAGS= $(BIN)/pytest -q -n 2 -rP -m statistical
 	$(BIN)/pytest -q -n 2 -m "distributed or notebooks or packaging"
 
 lint: $(VENV)/.dev

@@ -6,6 +6,8 @@ from jax.flatten_util import ravel_pytree
 from plain import assert_mean, cpg_model, graph_model, kmer_model
 
 from jaxsmc import InputError, exact_log_likelihood, log_likelihood_fn, models
+from jaxsmc.inference.queries import ask
+from jaxsmc.solvers.options import Options
 
 X, Y, TIME = "CACGTA", "CGTGNA", 0.2
 KEYS = jax.random.split(jax.random.key(4), 160)
@@ -114,3 +116,19 @@ def test_bad_calls_are_refused(f):
         f(KEYS[0], 0.1, models.cpg(6))
     with pytest.raises(InputError, match="vmap"):
         f(KEYS[0], jnp.ones(2))
+
+
+@pytest.mark.parametrize("kind", ["threefry2x32", "rbg", "philox2x32", "philox4x32", "old style"])
+def test_every_kind_of_key_serves_and_every_word_of_it_counts(f, kind):
+    try:
+        key = jax.random.PRNGKey(1) if kind == "old style" else jax.random.key(1, impl=kind)
+    except ValueError:
+        pytest.skip(f"This JAX has no {kind}.")
+    words = np.array(jax.random.key_data(key))
+    others = words + np.eye(len(words), dtype=np.uint32)
+    values = [float(f(one, TIME)) for one in (key, *others)]
+    assert len(set(values)) == len(values)
+    assert values == pytest.approx(
+        [exact_log_likelihood(cpg_model(), X, Y, TIME)] * len(values), abs=0.3
+    )
+    assert ask(key, cpg_model(), X, Y, Options()).key.tolist() == words.tolist()

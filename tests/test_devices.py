@@ -23,29 +23,31 @@ assert jax.device_count() == 3
 key, model = jax.random.key(0), cpg_model()
 result = jaxsmc.estimate(key, model, {X!r}, {Y!r}, 0.1, tolerance=0.001, max_particles=8192)
 curve = jaxsmc.scan(key, model, {X!r}, {Y!r}, [0.01, 0.1], tolerance=0.001, max_particles=4096)
-rows = jaxsmc.estimate_many(key, model, [({X!r}, {Y!r}), ({Y!r}, {X!r})], 0.1)
+rows = jaxsmc.estimate_many(key, model, [({X!r}, {Y!r}), ({Y!r}, {X!r})], 0.1, method="smc")
 values = [result.log_likelihood, *curve.log_likelihood, *(r.result.log_likelihood for r in rows)]
 """
 
 
 @pytest.mark.distributed
 @pytest.mark.filterwarnings("ignore::jaxsmc.SamplerWarning")
-def test_populations_times_and_pairs_give_the_same_on_three_devices():
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "PYTHONPATH": os.path.dirname(__file__)}
-    program = ON_DEVICES + "print(*values)"
+def test_populations_times_and_pairs_give_the_same_on_three_devices(tmp_path):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "XDG_CACHE_HOME": str(tmp_path)}
+    environment["PYTHONPATH"] = os.pathsep.join(sys.path)
+    store = "from jaxsmc.cli import cache; cache.enable_compilation_cache()"
+    program = store + ON_DEVICES + "print(*values)"
     output = subprocess.check_output([sys.executable, "-c", program], env=environment, timeout=300)
     here = {}
     exec(ON_DEVICES.replace("== 3", "== 1"), here)
     np.testing.assert_allclose(np.array(output.split(), float), here["values"], atol=1e-4)
 
 
-def start_two(arguments, folder):
+def start_two(arguments, folder, command=COMMAND):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         place = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--num-processes", "2"]
     return [
         subprocess.Popen(
-            [*COMMAND, *arguments, *place, "--process-id", str(number)],
+            [*command, *arguments, *place, "--process-id", str(number)],
             cwd=folder,
             env=os.environ | {"XDG_CACHE_HOME": str(folder)},
             stdout=subprocess.PIPE,
@@ -76,6 +78,52 @@ def test_two_processes_share_the_populations_of_one_pair(tmp_path):
     first, second = finish(start_two(arguments, tmp_path))
     assert (first[2], second[2], second[0]) == (0, 0, ""), first[1] + second[1]
     assert first[0] == alone(arguments, tmp_path)
+
+
+SHARED_CALLS = f"""
+import jax, jaxsmc
+key, model, x, y = jax.random.key(0), jaxsmc.models.cpg(6.0), {X!r}, {Y!r}
+pairs, smc = [(x, y), (y, x), (x, "A"), (x, x)], dict(method="smc")
+values = [
+    jaxsmc.estimate(key, model, x, y, 0.1, tolerance=0.005, **smc).log_likelihood,
+    *(row.result.time for row in jaxsmc.fit_time_many(key, model, pairs, **smc) if row.result),
+    jaxsmc.sample_paths(key, model, x, y, 0.1, num_paths=3000).events["time"].sum(),
+]
+"""
+DIFFERENT_CALLS = """
+def many(model=model, pairs=pairs, time=0.1, **options):
+    return list(jaxsmc.estimate_many(key, model, pairs, time, **smc, **options))
+
+for call in (
+    lambda: many(model=jaxsmc.models.cpg(6.0 + rank)),
+    lambda: many(time=0.1 + rank),
+    lambda: many(tolerance=0.1 + rank),
+    lambda: many(pairs=pairs[:3] + [(x, [x, y][rank])]),
+    lambda: many(pairs=pairs[: 1 + rank]),
+    lambda: many(pairs=pairs[: 3 + rank]),
+    lambda: jaxsmc.estimate(key, model, x, y[rank:], 0.1),
+    lambda: jaxsmc.scan(key, model, x, y, [0.1, 0.2 + rank]),
+    lambda: jaxsmc.fit_time(key, model, x, y, level=0.9 + rank / 20),
+    lambda: jaxsmc.fit_model(key, jaxsmc.models.cpg(6.0 + rank), pairs[:2], times=0.1),
+):
+    try:
+        call()
+    except jaxsmc.HostError:
+        continue
+    sys.exit("A difference went unnoticed.")
+"""
+
+
+@pytest.mark.distributed
+def test_in_python_two_processes_share_the_same_calls_and_refuse_different_ones(tmp_path):
+    joining = "import sys, jaxsmc; rank = jaxsmc.join_hosts(sys.argv[2], 2, int(sys.argv[-1]))"
+    program = joining + SHARED_CALLS + DIFFERENT_CALLS + "print(*values)"
+    results = finish(start_two([], tmp_path, [sys.executable, "-c", program]))
+    here = {}
+    exec(SHARED_CALLS, here)
+    for output, errors, status in results:
+        assert status == 0, errors
+        np.testing.assert_allclose(np.array(output.split(), float), here["values"], rtol=1e-6)
 
 
 @pytest.mark.distributed

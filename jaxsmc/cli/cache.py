@@ -1,13 +1,15 @@
 """Sets JAX up for a command: it keeps compiled programs, since compiling outlasts most pairs."""
 
 import os
+import warnings
 from pathlib import Path
 
 import jax
 import platformdirs
 
-from jaxsmc.solvers.programs import open_store
+from jaxsmc.solvers.programs import is_private, open_store
 
+_MOST_BYTES = 2**28
 _EVERY_PROGRAM = {
     "jax_persistent_cache_min_compile_time_secs": 0.0,
     "jax_persistent_cache_min_entry_size_bytes": -1,
@@ -28,25 +30,29 @@ def tune_compiler(*, small_job: bool) -> None:
 
 def enable_compilation_cache() -> None:
     """Keep programs in the user's cache folder, or where JAX's own variable says."""
-    if not jax.config.values["jax_enable_compilation_cache"]:
+    settings = jax.config.values
+    if not settings["jax_enable_compilation_cache"]:
         return
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        directory = _writable_directory()
-        if directory is None:
-            return
-        if jax.local_device_count() == 1:
-            return open_store(directory)
-        jax.config.update("jax_compilation_cache_dir", str(directory))
-    for name, value in _EVERY_PROGRAM.items():
-        if name.upper() not in os.environ:
-            jax.config.update(name, value)
+    if settings["jax_compilation_cache_dir"] is not None:
+        for name, value in _EVERY_PROGRAM.items():
+            if name.upper() not in os.environ:
+                jax.config.update(name, value)
+    elif directory := _private_directory():
+        asked = settings["jax_compilation_cache_max_size"]
+        open_store(directory, _MOST_BYTES if asked < 0 else asked)
 
 
-def _writable_directory() -> Path | None:
+def _private_directory() -> Path | None:
     try:
         directory = platformdirs.user_cache_path("jaxsmc", appauthor=False) / "compiled"
-        # Whoever can write here can have code run, so it is the user's alone.
         directory.mkdir(0o700, parents=True, exist_ok=True)
+        if is_private(directory.stat()):
+            return directory
     except (OSError, RuntimeError):
         return None
-    return directory if os.access(directory, os.W_OK) else None
+    warnings.warn(
+        f"Others can write to {directory}, so no compiled programs are kept; delete that folder, "
+        "or set XDG_CACHE_HOME.",
+        stacklevel=1,
+    )
+    return None

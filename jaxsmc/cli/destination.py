@@ -3,30 +3,99 @@
 The journal's first line is the record of the run. Each later line has the size and checksum of one
 piece of the output, and is written before that piece. So after a kill the output is a prefix of
 what the journal describes, and anything else in it is someone's edit, which is never discarded.
+What follows the last whole piece stays until that piece has been computed again.
 """
 
 import contextlib
 import json
+import re
 import sys
+import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from jaxsmc.cli.options import RunOptions
+from jaxsmc.cli.run_record import Record, resumed_record
 from jaxsmc.errors import InputError
+
+_FIRST_CELL = re.compile(rb"[ ,]?[^\t,]*[\t,]")
+
+
+class _Remnant(NamedTuple):
+    """What a stopped run left after its last whole piece."""
+
+    data: bytes
+    checksum: int | None  # of the whole piece, if the journal has it
+    ends: tuple[int, int]  # of what is whole, in the output and in the journal
+    refusal: InputError
+
+    def begins(self, piece: bytes) -> bool:
+        """Whether this is a half-written ``piece``, rather than an edit."""
+        if piece.startswith(self.data) or zlib.crc32(piece) == self.checksum:
+            return piece.startswith(self.data)
+        # Another release or machine has other digits, so only the name and the lines can tell.
+        name, found = (_FIRST_CELL.match(text) for text in (piece, self.data))
+        if not (name and found and name[0] == found[0]):
+            return False
+        if self.data.count(b"\n") >= piece.count(b"\n"):
+            return False
+        delimiter = name[0][-1:]
+        if self.checksum is not None and self.data.count(delimiter) >= piece.count(delimiter):
+            # Only the last cell can be missing, and with it the checksum must hold.
+            whole = self.data[: self.data.rindex(delimiter)] + piece[piece.rindex(delimiter) :]
+            return whole.startswith(self.data) and zlib.crc32(whole) == self.checksum
+        shown = self.data.decode(errors="replace")
+        warnings.warn(f"Replacing what looks half-written: {shown[-1000:]!r}", stacklevel=1)
+        return True
 
 
 class Destination:
     """Takes the opening, a piece for each pair, and the closing."""
 
-    def __init__(self, stream: IO[bytes], journal: IO[bytes] | None = None) -> None:
+    def __init__(self, record: Record, stream: IO[bytes], journal: IO[bytes] | None = None) -> None:
+        self.record = record  # of the run that began the output
         self._stream, self._journal = stream, journal
+        self._remnant: _Remnant | None = None
         self.pieces = 0
         self.failures = 0
 
+    def recover(self, path: Path) -> None:
+        """Count the pieces that are whole. The journal stands after its record."""
+        assert self._journal is not None
+        self._stream.seek(0)
+        ends, lines = (0, self._journal.tell()), 0
+        while entry := _parse(self._journal.readline()):
+            data = self._stream.read(entry["bytes"])
+            if len(data) < entry["bytes"] or zlib.crc32(data) != entry["crc32"]:
+                break
+            ends, lines = (self._stream.tell(), self._journal.tell()), lines + data.count(b"\n")
+            self.pieces += 1
+            self.failures += entry["failed"]
+        else:
+            data = self._stream.readline()
+        refusal = InputError(
+            f"Cannot resume {path}: after line {lines} it is not what the first run wrote; cut it "
+            "there and resume again, or choose another --output."
+        )
+        if len(data) == entry["bytes"] if entry else data.endswith(b"\n"):
+            raise refusal
+        self._remnant = _Remnant(data, entry["crc32"] if entry else None, ends, refusal)
+
+    def finish(self) -> None:
+        """Text after the closing is an edit too."""
+        if self._remnant and self._remnant.data:
+            raise self._remnant.refusal
+
     def write(self, text: str, *, failed: bool = False) -> None:
         data = _encode(text)
+        if self._remnant and self._journal:
+            if not self._remnant.begins(data):
+                raise self._remnant.refusal
+            self._stream.truncate(self._remnant.ends[0])
+            self._journal.truncate(self._remnant.ends[1])
+            self._remnant = None
         if self._journal is not None:
             _append(
                 self._journal, {"bytes": len(data), "crc32": zlib.crc32(data), "failed": failed}
@@ -38,18 +107,16 @@ class Destination:
 
 
 @contextlib.contextmanager
-def open_destination(
-    options: RunOptions, record: dict[str, Any], opening: str
-) -> Iterator[Destination]:
+def open_destination(options: RunOptions, record: Record) -> Iterator[Destination]:
     """Open standard output or ``--output``. A resumed file has some ``pieces`` already."""
     path = options.output
     if path is None or str(path) == "-":
-        yield Destination(sys.stdout.buffer)
+        yield Destination(record, sys.stdout.buffer)
         return
     is_device = path.exists() and not path.is_file()
     with path.open("ab" if is_device else "a+b") as stream:
         if is_device or path.parent == Path("/dev"):
-            yield Destination(stream)
+            yield Destination(record, stream)
             return
         _lock(stream, path)
         journal_path = path.with_name(f"{path.name}.run.jsonl")
@@ -65,18 +132,17 @@ def open_destination(
                 "beside it, or choose another --output."
             )
         with journal_path.open("a+b") as journal:
-            destination = Destination(stream, journal)
+            destination = Destination(record, stream, journal)
             if keep:
                 journal.seek(0)
-                _check_record(path, journal.readline(), record)
-                for entry in _recover(path, stream, journal, _encode(opening)):
-                    destination.pieces += 1
-                    destination.failures += entry["failed"]
+                destination.record = resumed_record(path, _parse(journal.readline()), record)
+                destination.recover(path)
             else:
                 stream.truncate(0)
                 journal.truncate(0)
                 _append(journal, record)
             yield destination
+            destination.finish()
 
 
 def _encode(text: str) -> bytes:
@@ -107,56 +173,3 @@ def _parse(line: bytes) -> dict[str, Any] | None:
         if line.endswith(b"\n") and isinstance(entry := json.loads(line), dict):
             return entry
     return None
-
-
-def _check_record(path: Path, line: bytes, record: dict[str, Any]) -> None:
-    remedy = "repeat the first run exactly, or start again with --overwrite or another --output."
-    earlier = _parse(line)
-    if earlier is None:
-        raise InputError(f"Cannot resume {path}: its record is damaged; choose another --output.")
-    before, now = (
-        {**whole, **whole.get("settings", {}), "settings": None, "files": None}
-        for whole in (earlier, json.loads(json.dumps(record)))
-    )
-    changed = [name for name in before | now if before.get(name) != now.get(name)]
-    if changed == ["input"]:
-        raise InputError(f"Cannot resume {path}: the input has changed; {remedy}")
-    if changed:
-        changes = ", ".join(
-            f"{name} was {_show(before.get(name))} and is now {_show(now.get(name))}"
-            for name in changed
-            if name != "input"
-        )
-        raise InputError(f"Cannot resume {path}: the settings have changed ({changes}); {remedy}")
-
-
-def _show(value: Any) -> str:
-    text = "not given" if value is None else str(value)
-    return text if len(text) <= 24 else f"{text[:20]}..."
-
-
-def _recover(
-    path: Path, stream: IO[bytes], journal: IO[bytes], opening: bytes
-) -> Iterator[dict[str, Any]]:
-    """Yield the entries whose pieces are whole, then cut both files to them."""
-    stream.seek(0)
-    end, journal_end, lines = 0, journal.tell(), 0
-    while entry := _parse(journal.readline()):
-        data = stream.read(entry["bytes"])
-        if len(data) < entry["bytes"]:
-            intact = end > 0 or opening.startswith(data)
-            break
-        if zlib.crc32(data) != entry["crc32"]:
-            intact = False
-            break
-        end, journal_end, lines = stream.tell(), journal.tell(), lines + data.count(b"\n")
-        yield entry
-    else:
-        intact = not stream.readline().endswith(b"\n")
-    if not intact:
-        raise InputError(
-            f"Cannot resume {path}: after line {lines} it is not what the first run wrote; cut it "
-            "there and resume again, or choose another --output."
-        )
-    stream.truncate(end)
-    journal.truncate(journal_end)

@@ -18,10 +18,11 @@ import jaxsmc
 from jaxsmc.cli.batch import Batch, read_batch
 from jaxsmc.cli.cache import enable_compilation_cache, tune_compiler
 from jaxsmc.cli.destination import Destination, open_destination
-from jaxsmc.cli.formats import FORMAT_VERSION, Format, choose_format
+from jaxsmc.cli.formats import FORMAT_VERSION, choose_format
 from jaxsmc.cli.model_choice import model_for_ancestor
 from jaxsmc.cli.plotting import check_plot, save_plot
 from jaxsmc.cli.request import Request
+from jaxsmc.cli.run_record import columns_of
 from jaxsmc.cli.tasks import OK, Job, Report
 from jaxsmc.errors import InputError
 from jaxsmc.inference.batches import map_pairs
@@ -50,10 +51,9 @@ def run(request: Request) -> int:
         record = _record(request, batch)
         settings = record["settings"] | {"format": None}  # Only process 0 knows its output.
         hosts.exchange(None, (settings, record["command"], record["seed"], record["input"]))
-        layout = choose_format(request.format, batch.header, request.task.columns(), record)
         try:
-            with open_destination(request.run, record, layout.opening) as destination:
-                cause = _write_pairs(request, batch, compute, layout, destination)
+            with open_destination(request.run, record) as destination:
+                cause = _write_pairs(request, batch, compute, destination)
         except BrokenPipeError:
             # The reader has seen enough. Python would complain when it flushes on exit.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -121,19 +121,21 @@ def _record(request: Request, batch: Batch) -> dict[str, Any]:
         "settings": request.settings() | {"float64": jax.config.values["jax_enable_x64"]},
         "files": request.files(),
         "input": {"pairs": batch.size, "digest": batch.digest},
+        "columns": request.task.columns(),
     }
 
 
 def _write_pairs(
-    request: Request, batch: Batch, compute: Compute, layout: Format, destination: Destination
+    request: Request, batch: Batch, compute: Compute, destination: Destination
 ) -> str | None:
     """Write what the destination still lacks, and return the cause of the first failure."""
+    columns = columns_of(destination.record, request.task.columns())
+    layout = choose_format(request.format, batch.header, columns, destination.record)
     if not destination.pieces:
         destination.write(layout.opening)
     done = hosts.exchange(min(destination.pieces - 1, batch.size), "done")[0]
     if request.plot and done and not request.plot.exists():
         print(f"Warning: {request.plot} needs a new run; use --overwrite.", file=sys.stderr)
-    columns = request.task.columns()
     key = np.array([0, request.run.seed], np.uint32)  # jax.random.key(seed), without compiling
     first_failure = None
     pairs = itertools.islice(batch.pairs, done, None)

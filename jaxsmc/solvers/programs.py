@@ -4,11 +4,13 @@ JAX's persistent cache finds a program by its text, so a new process must still 
 which takes longer than a typical pair. Only the command line opens the store.
 """
 
+import contextlib
 import functools
 import hashlib
 import os
 import pickle
 import platform
+import stat
 import tempfile
 import threading
 from collections.abc import Callable
@@ -17,6 +19,7 @@ from typing import Any
 
 import jax
 import jaxlib
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from jaxsmc.models.base import is_traced
 
@@ -25,10 +28,18 @@ from jaxsmc.models.base import is_traced
 _COMPILER_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
+def is_private(status: os.stat_result) -> bool:
+    """Whether only this user can write there. Whoever can write a program can have code run."""
+    if not hasattr(os, "geteuid"):  # On Windows the cache lies in the user's own profile.
+        return True
+    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
 class _Store:
-    def __init__(self, directory: Path) -> None:
-        self._directory, self._lock = directory, threading.Lock()
+    def __init__(self, directory: Path, most_bytes: int) -> None:
+        self._directory, self._most_bytes = directory, most_bytes
         self._loaded: dict[Any, Callable[..., Any]] = {}
+        self._locks: dict[Any, threading.Lock] = {}
         sources = sorted(Path(__file__).parents[1].rglob("*.py"))
         self._origin = (
             hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest(),
@@ -38,41 +49,57 @@ class _Store:
 
     def find(self, jitted: Any, arguments: Any, static: dict[str, Any]) -> Callable[..., Any]:
         leaves, structure = jax.tree.flatten(arguments)
+        if jax.local_device_count() > 1 and any(getattr(one, "committed", 0) for one in leaves):
+            return functools.partial(jitted, **static)  # The arrays decide where it runs.
+        config: Any = jax.config
+        device = config.jax_default_device or jax.local_devices()[0]
+        place = (device.device_kind, device.id, config.jax_enable_x64)
         types = tuple(map(jax.typeof, leaves))
-        key = (jitted.__name__, structure, types, tuple(static.items()))
+        key = (jitted.__name__, jitted.__module__, place, structure, types, tuple(static.items()))
         if key not in self._loaded:
-            with self._lock:
+            with self._locks.setdefault(key, threading.Lock()):
                 if key not in self._loaded:
-                    self._loaded[key] = self._load(key, lambda: jitted.lower(*arguments, **static))
+                    digest = hashlib.sha256(repr((self._origin, key)).encode()).hexdigest()
+                    path = self._directory / f"{key[0]}-{digest}.program"
+                    found = _read(path, device)
+                    self._loaded[key] = found or jitted.lower(*arguments, **static).compile()
+                    if not found:
+                        self._write(path, self._loaded[key])
         return self._loaded[key]
 
-    def _load(self, key: Any, lower: Callable[[], Any]) -> Callable[..., Any]:
-        from jax.experimental.serialize_executable import deserialize_and_load, serialize
-
-        (device,) = jax.local_devices()
-        name = repr((self._origin, device.device_kind, device.id, key)).encode()
-        path = self._directory / f"{key[0]}-{hashlib.sha256(name).hexdigest()}.program"
-        try:
-            code, inputs, outputs = pickle.loads(path.read_bytes())
-            return deserialize_and_load(code, inputs, outputs, execution_devices=[device])
-        except Exception:  # Missing or damaged: whatever the reason, compiling mends it.
-            compiled = lower().compile()
-        try:
-            with tempfile.NamedTemporaryFile(dir=self._directory, delete=False) as file:
+    def _write(self, path: Path, compiled: Any) -> None:
+        """Then drop the programs that have gone unused the longest, down to the cap."""
+        with contextlib.suppress(OSError):  # A full disk only makes the next start slower.
+            with tempfile.NamedTemporaryFile(
+                suffix=".program", dir=path.parent, delete=False
+            ) as file:
                 pickle.dump(serialize(compiled), file)
             os.replace(file.name, path)
-        except OSError:
-            pass  # A full disk only makes the next start slower.
-        return compiled
+        with contextlib.suppress(OSError):
+            files, total = {file: file.stat() for file in path.parent.glob("*.program")}, 0
+            for stored in sorted(files, key=lambda file: -files[file].st_mtime):
+                total += files[stored].st_size
+                if total > self._most_bytes:
+                    stored.unlink()
+
+
+def _read(path: Path, device: Any) -> Callable[..., Any] | None:
+    # Missing or damaged: whatever the reason, compiling mends it.
+    with contextlib.suppress(Exception), path.open("rb") as file:
+        if is_private(os.fstat(file.fileno())) and not path.is_symlink():
+            with contextlib.suppress(OSError):
+                path.touch()
+            return deserialize_and_load(*pickle.load(file), execution_devices=[device])
+    return None
 
 
 _store: _Store | None = None
 
 
-def open_store(directory: Path) -> None:
-    """Keep programs in a folder that only the user can write to. Needs a single local device."""
+def open_store(directory: Path, most_bytes: int) -> None:
+    """Keep programs in a folder that ``is_private``."""
     global _store
-    _store = _Store(directory)
+    _store = _Store(directory, most_bytes)
 
 
 def program(function: Callable[..., Any]) -> Callable[..., Any]:

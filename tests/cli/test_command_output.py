@@ -4,6 +4,7 @@ import csv
 import fcntl
 import json
 import math
+import zlib
 from itertools import product
 from pathlib import Path
 
@@ -137,3 +138,43 @@ def test_two_runs_cannot_share_an_output(command):
     with open("out", "w") as held:
         fcntl.flock(held, fcntl.LOCK_EX)
         assert "Another run" in command(f"{LINE} --output out --resume", table=TABLE).err
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda text: text.removesuffix("ok\n") + "x\n",
+        lambda text: text.removesuffix("ok\n") + "x",
+        lambda text: text.replace("c_1", "c"),
+        lambda text: text + "a note",
+    ],
+    ids=["shorter", "no line end", "within the last pair", "appended"],
+)
+def test_an_edit_at_the_end_is_not_taken_for_a_half_written_line(command, edit):
+    command(f"{LINE} --output out", table=TABLE)
+    edited, journal = edit(Path("out").read_text()), Path("out.run.jsonl").read_text()
+    assert "not what the first run wrote" in command(f"{LINE} -o out --resume", out=edited).err
+    assert (Path("out").read_text(), Path("out.run.jsonl").read_text()) == (edited, journal)
+
+
+@pytest.mark.parametrize(
+    ("last", "status"), [("", 0), ("b\t0\t-0.1", 0), ("b\tmine\n", 2), ("b" + "\t" * 11 + "ok", 2)]
+)
+def test_a_run_of_the_first_release_is_completed_in_its_columns(command, last, status):
+    line, table = "loglik table --time 0 --model cpg --strength 5", "id,x,y\na,AC,AC\nb,CG,CG\n"
+    lines = command(line, table=table).out.splitlines()
+    width = lines[0].split("\t").index("status") + 1
+    assert lines[0].split("\t")[width] == "method"
+    old = ["\t".join(row.split("\t")[:width]) + "\n" for row in lines]
+    record = command(f"{line} --format json").document | {"version": "0.0.1"}
+    record["settings"]["format"] = "tsv"
+    del record["rows"], record["columns"], record["settings"]["method"]
+    entries = [
+        {"bytes": len(piece), "crc32": zlib.crc32(piece.encode()), "failed": False}
+        for piece in (*old[:2], "b\t0\t-0.123\tin other digits\n")
+    ]
+    journal = "".join(json.dumps(entry) + "\n" for entry in (record, *entries))
+    begun = "".join(old[:2]) + last
+    done = command(f"{line} -o out --resume", **{"out": begun, "out.run.jsonl": journal})
+    assert done.status == status
+    assert Path("out").read_text() == (begun if status else "".join(old))
