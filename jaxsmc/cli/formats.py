@@ -13,9 +13,13 @@ from jaxsmc.cli.options import FormatName
 FORMAT_VERSION = 1
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-# A signed number, a strand, or a sequence that begins with a gap.
-_HARMLESS = re.compile(r"[-+]([\d.,]+([eE][-+]?\d+)?|[-.?*A-Za-z]*(\|[-.?*A-Za-z]+)*)")
+_NUMBER = r"[-+](?=[.,]?\d)[\d.,]+([eE][-+]?\d+)?"
+# What may begin like a formula and still be written as it is.
+_HARMLESS_NAME = re.compile(_NUMBER)
+_HARMLESS_TEXT = re.compile(rf"{_NUMBER}|[-+][-.?*A-Za-z]*(\|[-.?*A-Za-z]+)*")  # strand, sequence
+_PHRED_SCORES = re.compile(r"[!-~]+")
 _NAMES = {"id", "ancestor", "sequence_id", "name", "child_name", "parent_name"}
+_AIRR_QUALITY = re.compile(r"quality(_alignment)?(_heavy|_light)?")
 
 
 class Delimited:
@@ -25,11 +29,13 @@ class Delimited:
 
     def __init__(self, columns: Sequence[str], delimiter: str) -> None:
         self._delimiter = delimiter
-        self._is_name = [column.casefold() in _NAMES for column in columns]
-        self.opening = self._line(_cell(column, is_name=True) for column in columns)
+        keys = [column.casefold() for column in columns]
+        is_airr = any(key.startswith("sequence_alignment") for key in keys)
+        self._harmless = [_harmless(key, is_airr) for key in keys]
+        self.opening = self._line(_cell(column, _HARMLESS_NAME) for column in columns)
 
     def piece(self, rows: Iterable[Sequence[Any]], *, first: bool) -> str:
-        return "".join(self._line(map(_cell, row, self._is_name)) for row in rows)
+        return "".join(self._line(map(_cell, row, self._harmless)) for row in rows)
 
     def _line(self, cells: Iterable[str]) -> str:
         line = io.StringIO()
@@ -92,13 +98,20 @@ def choose_format(
     return Delimited(columns, "," if name is FormatName.CSV else "\t")
 
 
-def _cell(value: Any, is_name: bool) -> str:
+def _harmless(column: str, is_airr: bool) -> re.Pattern[str]:
+    """A mark before a string of qualities would shift every score."""
+    if is_airr and _AIRR_QUALITY.fullmatch(column):
+        return _PHRED_SCORES
+    return _HARMLESS_NAME if column in _NAMES else _HARMLESS_TEXT
+
+
+def _cell(value: Any, harmless: re.Pattern[str]) -> str:
     if isinstance(value, float):
         return "" if math.isnan(value) else f"{value:.10g}"
     if not isinstance(value, str):
         return "" if value is None else str(value)
     formula = value.lstrip(" ").startswith(_FORMULA_STARTS)
-    return "'" + value if formula and (is_name or not _HARMLESS.fullmatch(value)) else value
+    return "'" + value if formula and not harmless.fullmatch(value) else value
 
 
 def _json_value(value: Any) -> Any:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 DELIMITERS = "\t,;| "
 _MISSING = {"", "na", "nan", "n/a", "#n/a", "null", "none", "<na>", "\\n"}
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?(\d+(?:[.,]\d*)?|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _MAX_LINES_IN_A_CELL = 100
 _LONGEST_CELL = 2**31 - 1
 

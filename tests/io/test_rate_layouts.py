@@ -77,7 +77,8 @@ def test_a_targeting_matrix_has_a_column_for_each_motif():
     text = text_of("rates_targeting.csv")
     header, *rows = (line.replace('"', "").split(",") for line in text.splitlines())
     expected = [[row[header.index(m)].replace("NA", "0") for row in rows[:4]] for m in MOTIFS]
-    for form in (text, text.replace(",NA", ",0")):
+    mirrored = "\n".join(",".join(line.split(",")[::-1]) for line in text.splitlines())
+    for form in (text, text.replace(",NA", ",0"), mirrored):
         np.testing.assert_array_equal(rates(form), np.array(expected, float))
 
 
@@ -126,6 +127,9 @@ PLAIN = long("from,to,rate", "{old},{b},{rate}")
         (text_of("rates_signature.tsv"), {"counts": io.StringIO("ACA,5")}, "above 0 for ACC"),
         (text_of("rates_typo.tsv"), {}, "line 2, 'ACA. A 1'"),
         (PLAIN.replace("CCA,G", "CC,G"), {}, "line 63"),
+        (PLAIN.replace("AAA,C,", "AAA,C,about "), {}, "line 2"),
+        (text_of("rates_by_class.tsv").replace("0.004", "NA", 1), {}, "AAA to G.*line 2"),
+        (text_of("rates_signature.tsv"), {"counts": io.StringIO("ACA\t1,234")}, "separators"),
         (PLAIN.replace("CCA,G", "CCA,Q"), {}, "line 63"),
         (
             text_of("rates_by_class.tsv").replace("0\t0\t0\n", "0\t0\t1\n"),
@@ -133,7 +137,7 @@ PLAIN = long("from,to,rate", "{old},{b},{rate}")
             "no change of its middle",
         ),
     ],
-    ids=range(14),
+    ids=range(17),
 )
 def test_what_cannot_be_told_is_refused(text, options, cause):
     with pytest.raises(InputError, match=cause):

@@ -44,6 +44,8 @@ def gather_changes(table: MotifTable, value_column: int, wanted: Mapping[str, st
     values: Values = {}
     for (motif, new), (first, *others) in choose_rows(table, groups, wanted).items():
         rate = table.number(first, value_column)
+        if np.isnan(rate):
+            raise table.error(first, f"has no value for its change to {new}; fill it in")
         for row in others:
             if not np.array_equal(rate, table.number(row, value_column), equal_nan=True):
                 remedy = advice(table, first, row, [value_column])

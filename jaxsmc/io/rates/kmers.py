@@ -1,7 +1,7 @@
 """K-mer models from one table of rates, and the steps that S5F's two tables share."""
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 from jaxtyping import Float
@@ -80,7 +80,7 @@ def read_kmer(
     motifs = all_motifs(values)
     check_complete(table, motifs, values)
     rates = np.array([values[motif] for motif in motifs])
-    rates = only_changes(table.file, motifs, rates, strict=False, hint=table.hint())
+    rates = only_changes(table.file, motifs, rates, strict=False, hint=table.hint)
     model = scaled_model(table.file, motifs, rates, normalize)
     note(
         f"The rates are {describe(table, used)}{', for both strands' * both_strands}, "
@@ -141,14 +141,15 @@ def only_changes(
     table: Float[np.ndarray, "motif 4"],
     *,
     strict: bool,
-    hint: str = "",
+    hint: Callable[[str], str] | None = None,
 ) -> Float[np.ndarray, "motif 4"]:
     """Zero the entries for no change. If ``strict``, they must be zero or missing already."""
     unchanged = np.array([[base == motif[len(motif) // 2] for base in DNA] for motif in motifs])
     if len(missing := np.argwhere(np.isnan(table) & ~unchanged)):
         motif, base = missing[0]
+        place = hint(motifs[motif]) if hint else ""
         raise InputError(
-            f"{file} has no value for {motifs[motif]} to {DNA[base]}; fill it in.{hint}"
+            f"{file} has no value for {motifs[motif]} to {DNA[base]}; fill it in.{place}"
         )
     if strict and len(own := np.argwhere(unchanged & (table > 0))):
         motif, base = own[0]

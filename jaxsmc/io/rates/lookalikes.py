@@ -51,6 +51,9 @@ def holds_shares(table: MotifTable, column: int, values: Values) -> bool:
 def per_site(values: Values, table: MotifTable, both_strands: bool) -> Values:
     """Divide each motif's share of the mutations by the number of its sites."""
     column = value_column(table, "keep only the counts")
+    for row in table.rows:
+        if re.fullmatch(r"[1-9]\d{0,2},\d{3}", row.cells[column]):
+            raise table.error(row, f"has {row.cells[column]!r}; write counts without separators")
     counts = {motif: count for motif, [count] in gather(table, [column]).items()}
     is_folded = not any(reverse_complement(motif) in counts for motif in counts)
     rates = {}

@@ -22,6 +22,7 @@ from jaxsmc.models.alphabets import DNA
 from jaxsmc.models.neighbours import MAX_KMER
 
 VALUE_HEADINGS = ("mutability", "rate", "mu", "x", "value", "probability")
+CLASS_HEADING = re.compile(r"(at|ta|gc|cg)[_>]*(?:to_?)?(at|ta|gc|cg)")
 _MOTIF = re.compile(r"[ACGTUN]([ACGTUN]{2})*", re.IGNORECASE)
 # A motif with its reverse complement, as in AAC(GTT); or with a change, as in A[C>T]G or ACG>ATG.
 _WITH_COMPLEMENT = re.compile(r"([ACGT]+) ?\(([ACGT]+)\)")
@@ -54,23 +55,22 @@ class MotifTable(NamedTuple):
     def error(self, row: Row, message: str) -> InputError:
         return InputError(f"{self.file}, line {row.line}: {self.motif(row)} {message}.")
 
-    def hint(self) -> str:
-        """Where to look for a motif that is missing."""
-        if self.skipped is None:
-            return ""
-        text = " ".join(self.skipped.cells).strip()[:40]
-        return f" On line {self.skipped.line}, {text!r} was not understood."
+    def hint(self, motif: str = "") -> str:
+        """Where to look for a motif or a value that is missing."""
+        if self.skipped is not None:
+            text = " ".join(self.skipped.cells).strip()[:40]
+            return f" On line {self.skipped.line}, {text!r} was not understood."
+        lines = (row.line for row in self.rows if self.motif(row) == motif and not self.transposed)
+        return next((f" See line {line}." for line in lines), "")
 
     def number_columns(self) -> list[int]:
         """The columns of numbers, but for one that only counts the rows."""
-        columns = []
+        columns, counters = list[int](), list[int]()
         for column in range(len(self.header)):
-            values = [parse_number(row.cells[column]) for row in self.rows[:_ROWS_SAMPLED]]
-            numbers = [value for value in values if value is not None and not math.isnan(value)]
-            counts_rows = column < self.motif_column and all(n.is_integer() for n in numbers)
-            if numbers and not counts_rows:
-                columns.append(column)
-        return columns
+            if numbers := _numbers([row.cells[column] for row in self.rows[:_ROWS_SAMPLED]]):
+                counts_rows = column < self.motif_column and all(n.is_integer() for n in numbers)
+                (counters if counts_rows else columns).append(column)
+        return columns or [column for column in counters if self.header[column]]
 
     def motif_columns(self) -> list[int]:
         """The columns of motifs or of bases, in spite of a few mistyped cells."""
@@ -103,7 +103,8 @@ def read_motif_table(source: Source) -> MotifTable:
     header, rows = _padded(file, top.cells, width, rows)
     transposed = sum(map(_is_motif, header)) >= _FEWEST_MOTIF_HEADINGS
     if transposed:
-        header, *columns = map(list, zip(header, *(row.cells for row in rows), strict=True))
+        columns = [list(cells) for cells in zip(header, *(row.cells for row in rows), strict=True)]
+        header = columns.pop(next((i for i, name in enumerate(header) if not _is_motif(name)), 0))
         rows = [Row(start + 1, cells) for cells in columns]
     header, rows, spells_changes = _spread_changes(header, rows)
     keys = [*map(column_key, header)]
@@ -190,7 +191,10 @@ def _numbers(cells: list[str]) -> list[float]:
 
 
 def _known_headings(cells: list[str]) -> int:
-    return len({*VALUE_HEADINGS, "a", "c", "g", "t"}.intersection(map(column_key, cells)))
+    known = {*VALUE_HEADINGS, "a", "c", "g", "t"}
+    return sum(
+        key in known or bool(CLASS_HEADING.fullmatch(key)) for key in {*map(column_key, cells)}
+    )
 
 
 def _trimmed(row: Row) -> Row:
@@ -207,7 +211,7 @@ def _first_row(file: str, lines: list[str]) -> tuple[int, str]:
             numbers = _numbers(cells)
             prose = delimiter == " " and sum(map(str.isalpha, cells)) > len(numbers) + 2
             if numbers and any(map(_is_motif, cells)) and not prose and not line.startswith("#"):
-                while index and _has_one_motif(lines[index - 1], delimiter):
+                while index and _has_motif(lines[index - 1], delimiter):
                     index -= 1  # A row whose numbers are missing or mistyped.
                 return index, delimiter
     raise InputError(
@@ -216,10 +220,10 @@ def _first_row(file: str, lines: list[str]) -> tuple[int, str]:
     )
 
 
-def _has_one_motif(line: str, delimiter: str) -> bool:
-    cells = [trim(cell) for cell in split_cells(line, delimiter)]
+def _has_motif(line: str, delimiter: str) -> bool:
+    cells = [_plain(trim(cell)) for cell in split_cells(line, delimiter)]
     motifs = [cell for cell in cells if re.fullmatch("[ACGT]([ACGT]{2})+", cell)]
-    return len(motifs) == 1 < len(cells) and not _known_headings(cells)
+    return len(motifs) in (1, 2) and len(cells) > len(motifs) and not _known_headings(cells)
 
 
 def _keep_motifs(table: MotifTable, above: list[Row]) -> MotifTable:

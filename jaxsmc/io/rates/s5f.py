@@ -2,6 +2,7 @@
 
 import importlib.util
 import json
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -61,7 +62,12 @@ def read_s5f(mutability_path: Source, substitution_path: Source) -> Kmer:
     motifs = all_motifs(mutability)
     check_complete(first, motifs, mutability)
     check_complete(second, motifs, substitution)
-    model = _targeting(first.file, mutability, second.file, substitution)
+    for motif in motifs:
+        if np.isnan(mutability[motif][0]):
+            raise InputError(
+                f"{first.file} has no mutability for {motif}; fill it in.{first.hint(motif)}"
+            )
+    model = _targeting(first.file, mutability, second.file, substitution, second.hint)
     note(f"The rates are {describe(first, column)}, times the probabilities of {second.file}.")
     return model
 
@@ -105,15 +111,18 @@ def named_s5f(name: str = "HH_S5F") -> Kmer:
     return _targeting(name, mutability, name, substitution)
 
 
-def _targeting(first: str, mutability: Values, second: str, substitution: Values) -> Kmer:
+def _targeting(
+    first: str,
+    mutability: Values,
+    second: str,
+    substitution: Values,
+    hint: Callable[[str], str] | None = None,
+) -> Kmer:
     motifs = all_motifs(mutability)
     totals = np.array([mutability[motif] for motif in motifs])
-    if np.isnan(totals).any():
-        motif = motifs[np.isnan(totals).argmax()]
-        raise InputError(f"{first} has no mutability for {motif}; fill it in.")
     # A motif that never mutates needs no probabilities.
     shares = np.where(totals > 0, [substitution[motif] for motif in motifs], 0.0)
-    shares = only_changes(second, motifs, shares, strict=True)
+    shares = only_changes(second, motifs, shares, strict=True, hint=hint)
     sums = np.where(totals > 0, shares.sum(1, keepdims=True), 1.0)
     worst = abs(sums - 1).argmax()
     if abs(sums[worst, 0] - 1) > _ROUNDING:

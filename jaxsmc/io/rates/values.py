@@ -1,6 +1,5 @@
 """Which columns and rows of a table hold the numbers that are wanted."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
@@ -10,7 +9,7 @@ from jaxtyping import Float
 from jaxsmc.errors import InputError
 from jaxsmc.io.delimited import Row, column_key, parse_number
 from jaxsmc.io.notes import note
-from jaxsmc.io.rates.motif_tables import VALUE_HEADINGS, MotifTable
+from jaxsmc.io.rates.motif_tables import CLASS_HEADING, VALUE_HEADINGS, MotifTable
 from jaxsmc.io.records import list_names, suggest
 from jaxsmc.models.alphabets import DNA
 
@@ -18,7 +17,6 @@ Values = dict[str, Float[np.ndarray, "column"]]
 """The numbers of each motif. NaN is a missing one."""
 
 _Key = TypeVar("_Key")
-_CLASS = re.compile(r"(at|ta|gc|cg)[_>]*(?:to_?)?(at|ta|gc|cg)")
 
 
 def find_column(table: MotifTable, name: str) -> int:
@@ -70,7 +68,7 @@ def class_columns(table: MotifTable) -> dict[tuple[str, str], int]:
     """The column of each change, from headings such as GC_AT: G to A, and so C to T."""
     columns = {}
     for column, heading in enumerate(table.header):
-        if found := _CLASS.fullmatch(heading):
+        if found := CLASS_HEADING.fullmatch(heading):
             columns |= dict.fromkeys(zip(found[1].upper(), found[2].upper(), strict=True), column)
     return columns
 

@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 
 from jaxsmc.errors import InputError
-from jaxsmc.io.delimited import parse_number
 from jaxsmc.io.notes import note
 from jaxsmc.io.records import SequencePair
 from jaxsmc.io.sequences.regions import keep_columns
@@ -59,8 +58,10 @@ def antibody_region(region: str, x: str, y: str, fields: Fields) -> str:
 
 def _whole(fields: Fields, name: str) -> int:
     """A position or a length; 0 if there is none. pandas writes them as floats."""
-    value = parse_number(fields(name))
-    return int(value) if value is not None and value.is_integer() and value > 0 else 0
+    whole = re.fullmatch(r"(-?[0-9]{1,18})(\.0)?", fields(name) or "0")
+    if not whole:
+        raise InputError(f"{name} is {fields(name)!r}; give a whole number, in digits alone.")
+    return max(int(whole[1]), 0)
 
 
 def _columns_without(row: str, skipped: str) -> list[int]:

@@ -137,9 +137,11 @@ class _RowReader:
         columns = ancestor, ancestor if selection.ancestors_only else chain.descendant
         x, y = (_letters(cells[column]) for column in columns)
         for column, letters in zip(columns, (x, y), strict=True):
+            name = self._layout.header[column]
             if not letters:
-                name = self._layout.header[column]
                 raise InputError(f"{name} is empty; fill it in, or remove the row.")
+            if not letters.isascii():
+                raise InputError(f"{name} has a character that is no residue; correct it.")
         self._tell_columns(chain, ancestor)
         if "." in x or "." in y:
             doubt = "same" if not selection.dots and looks_abbreviated(x, y) else None
