@@ -169,7 +169,7 @@ def _read_matrix(file: str, line: int, words: Iterator[_Word], settings: dict[st
         if sizes.get(row, 0) != length:
             cause = f"{name.value[:40]} has {sizes.get(row, 0)} of {length} columns; complete it"
             raise _malformed(file, cause, name.line)
-    if settings.get("ntax", str(len(rows))).lstrip("0") != str(len(rows)):
+    if "ntax" in settings and settings["ntax"].lstrip("0") != str(len(rows)):
         cause = f"MATRIX has {len(rows)} sequences for NTAX={settings['ntax']}; correct either"
         raise _malformed(file, cause, line)
     return _translated([(name.value, "".join(row)) for name, row in rows.values()], settings)
