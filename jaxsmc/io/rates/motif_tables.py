@@ -223,7 +223,8 @@ def _first_row(file: str, lines: list[str]) -> tuple[int, str]:
 def _has_motif(line: str, delimiter: str) -> bool:
     cells = [_plain(trim(cell)) for cell in split_cells(line, delimiter)]
     motifs = [cell for cell in cells if re.fullmatch("[ACGT]([ACGT]{2})+", cell)]
-    return len(motifs) in (1, 2) and len(cells) > len(motifs) and not _known_headings(cells)
+    words = [cell for cell in cells if cell not in tuple(DNA)]  # A lone base may be the new one.
+    return len(motifs) in (1, 2) and len(cells) > len(motifs) and not _known_headings(words)
 
 
 def _keep_motifs(table: MotifTable, above: list[Row]) -> MotifTable:
