@@ -60,6 +60,7 @@ class Destination:
         self._remnant: _Remnant | None = None
         self.pieces = 0
         self.failures = 0
+        self.memos: list[Any] = []  # what a command wants to remember of its pieces
 
     def recover(self, path: Path) -> None:
         """Count the pieces that are whole. The journal stands after its record."""
@@ -73,6 +74,7 @@ class Destination:
             ends, lines = (self._stream.tell(), self._journal.tell()), lines + data.count(b"\n")
             self.pieces += 1
             self.failures += entry["failed"]
+            self.memos += [entry["memo"]] if "memo" in entry else []
         else:
             data = self._stream.readline()
         refusal = InputError(
@@ -88,7 +90,7 @@ class Destination:
         if self._remnant and self._remnant.data:
             raise self._remnant.refusal
 
-    def write(self, text: str, *, failed: bool = False) -> None:
+    def write(self, text: str, *, failed: bool = False, memo: Any = None) -> None:
         data = _encode(text)
         if self._remnant and self._journal:
             if not self._remnant.begins(data):
@@ -97,17 +99,19 @@ class Destination:
             self._journal.truncate(self._remnant.ends[1])
             self._remnant = None
         if self._journal is not None:
-            _append(
-                self._journal, {"bytes": len(data), "crc32": zlib.crc32(data), "failed": failed}
-            )
+            entry = {"bytes": len(data), "crc32": zlib.crc32(data), "failed": failed}
+            _append(self._journal, entry | ({"memo": memo} if memo else {}))
         self._stream.write(data)
         self._stream.flush()
         self.pieces += 1
         self.failures += failed
+        self.memos += [memo] if memo else []
 
 
 @contextlib.contextmanager
-def open_destination(options: RunOptions, record: Record) -> Iterator[Destination]:
+def open_destination(
+    options: RunOptions, record: Record, resumable: bool = True
+) -> Iterator[Destination]:
     """Open standard output or ``--output``. A resumed file has some ``pieces`` already."""
     path = options.output
     if path is None or str(path) == "-":
@@ -126,6 +130,10 @@ def open_destination(options: RunOptions, record: Record) -> Iterator[Destinatio
                 f"{path} exists; add --resume to complete it or --overwrite to replace it, or "
                 "choose another --output."
             )
+        if not resumable:
+            stream.truncate(0)
+            yield Destination(record, stream)
+            return
         if keep and not journal_path.is_file():
             raise InputError(
                 f"Cannot resume {path} without its record, {journal_path.name}; put that back "

@@ -4,11 +4,12 @@ from pathlib import Path
 from typing import Any
 
 import jaxsmc
+from jaxsmc.cli.options import RunOptions
 from jaxsmc.cli.request import Request
 from jaxsmc.errors import InputError
 
 
-def check_plot(request: Request, path: Path, num_pairs: int) -> None:
+def check_plot(run: RunOptions, path: Path) -> None:
     """Refuse now what would otherwise fail after the computation."""
     try:
         from matplotlib.backend_bases import FigureCanvasBase
@@ -16,9 +17,7 @@ def check_plot(request: Request, path: Path, num_pairs: int) -> None:
         raise InputError("--plot needs matplotlib; run pip install 'jaxsmc[plot]'.") from None
     if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
         raise InputError(f"Cannot tell how to draw {path}; end its name in .png, .pdf or .svg.")
-    if num_pairs > 1:
-        raise InputError(f"--plot draws one pair, not {num_pairs}; choose it with --descendant.")
-    if path.exists() and not (request.run.overwrite or request.run.resume):
+    if path.exists() and not (run.overwrite or run.resume):
         raise InputError(f"{path} exists; add --overwrite to replace it, or choose another --plot.")
 
 

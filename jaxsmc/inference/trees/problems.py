@@ -59,6 +59,7 @@ def pose(
 
 def begin(key: Any, problem: TreeProblem, *details: Any) -> tuple[np.random.Generator, TreeProblem]:
     """A call's source of seeds, and its problem with a place to run. Hosts must agree on both."""
-    words, scheduler = as_ticket(key)
+    ticket = as_ticket(key)
+    words, scheduler = ticket.key, ticket.scheduler
     scheduler.agree(words, problem._replace(progress=False), details)
     return np.random.default_rng(words.tolist()), problem._replace(scheduler=scheduler)
