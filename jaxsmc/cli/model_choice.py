@@ -155,7 +155,9 @@ def _build(name: ModelName | None, given: dict[str, Any]) -> "Model":
         case ModelName.HOT_SPOTS:
             return models.hot_spots(**given)
         case ModelName.CODON:
-            return models.goldman_yang(**{"frequencies": _EQUAL_FREQUENCIES} | given)
+            return models.goldman_yang(
+                frequencies=given.pop("frequencies", _EQUAL_FREQUENCIES), **given
+            )
     return _base(given)
 
 

@@ -55,6 +55,10 @@ def test_every_dialect_gives_the_same_pair(form):
     assert letters(SAME_PAIR.get(form) or text_of(form)) == (X, Y)
 
 
+def test_digits_are_residues_where_nothing_else_fits():
+    assert letters("2 4\nanc  0101\ntip  0111\n") == ("0101", "0111")
+
+
 def test_names_are_kept_whole():
     assert read(SAME_PAIR["names with spaces"])[0].id == "s monkey"
     assert read(SAME_PAIR["nexus, comments"])[0].id == "it's [a] tip"

@@ -21,7 +21,7 @@ def refuse_distances(table: MotifTable) -> None:
     """Distances are 0 from a base to itself, and to N or a gap, where rates have NA or nothing."""
     if not has_base_headings(table):
         return
-    own, changes, unknown = [], [], []
+    own, changes, unknown = list[float](), list[float](), list[float | None]()
     for row in table.rows:
         middle = table.motif(row)[len(table.motif(row)) // 2].lower()
         for heading, cell in zip(table.header, row.cells, strict=True):

@@ -66,7 +66,7 @@ def base_columns(table: MotifTable) -> list[int]:
 
 def class_columns(table: MotifTable) -> dict[tuple[str, str], int]:
     """The column of each change, from headings such as GC_AT: G to A, and so C to T."""
-    columns = {}
+    columns: dict[tuple[str, str], int] = {}
     for column, heading in enumerate(table.header):
         if found := CLASS_HEADING.fullmatch(heading):
             columns |= dict.fromkeys(zip(found[1].upper(), found[2].upper(), strict=True), column)

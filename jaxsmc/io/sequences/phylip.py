@@ -24,10 +24,12 @@ _REFUSED_OPTIONS = {
     "P": "option P marks site patterns, which have lost the order of the sites; give the alignment",
     "M": "option M marks morphological data, or mixed methods; give sequences without it",
 }
+_WITHOUT_SPACES = str.maketrans("", "", " \t")
 _STRICT_NAME = 10
 _HEADERS_TRIED = 5
 
 Body = list[tuple[int, str]]
+_Filter = dict[int, int | None]
 Split = Callable[[str], tuple[str, str]]
 """Parts a line into a name and the rest."""
 
@@ -51,6 +53,8 @@ def read_phylip(file: str, lines: Lines) -> Named:
     if "G" in options and "C" not in options:
         body = _without_genes(file, body, length)
     readings = _readings(count, length, options, body)
+    # Digits count the columns, unless nothing fits without taking them for residues.
+    readings = readings or _readings(count, length, options, body, _WITHOUT_SPACES)
     if not readings:
         raise _unfit(file, count, length)
     # A wrong reading takes names for letters, or sequences for notes.
@@ -103,14 +107,16 @@ def _without_genes(file: str, body: Body, length: int) -> Body:
         len(line.split() if lengths or count > 9 else "".join(line.split())) for _, line in digits
     ]
     totals = list(itertools.accumulate(sizes, initial=len(lengths)))
-    for wanted in [count] if lengths else [length, length / 3]:  # A mark may stand for a codon.
-        if wanted in totals:
+    for wanted in [count] if lengths else [length, length // 3]:  # A mark may stand for a codon.
+        if wanted and wanted in totals:
             return body[1 + totals.index(wanted) :]
     cause = "option G needs a length for each gene, or a mark for each site; correct them"
     raise malformed(file, "PHYLIP", cause, body[0][0])
 
 
-def _readings(count: int, length: int, options: str, body: Body) -> list[_Reading]:
+def _readings(
+    count: int, length: int, options: str, body: Body, kept: _Filter = WITHOUT_COUNTS
+) -> list[_Reading]:
     if not (0 < count <= len(body) and length):
         return []
     layouts: list[Callable[..., _Reading]] = []
@@ -120,7 +126,7 @@ def _readings(count: int, length: int, options: str, body: Body) -> list[_Readin
         layouts.append(_sequential)
     lines = [line for _, line in body]
     readings = [
-        layout(count, length, lines, split)
+        layout(count, length, lines, split, kept)
         for layout in layouts
         for split in (_split_paml, _split_relaxed, _split_strict)
     ]
@@ -145,15 +151,15 @@ def _split_strict(line: str) -> tuple[str, str]:
     return line[:_STRICT_NAME].strip(), line[_STRICT_NAME:]
 
 
-def _sequential(count: int, length: int, lines: list[str], split: Split) -> _Reading:
+def _sequential(count: int, length: int, lines: list[str], split: Split, kept: _Filter) -> _Reading:
     records: Named = []
     used = 0
     while len(records) < count and used < len(lines):
         name, rest = split(lines[used])
-        pieces = [rest.translate(WITHOUT_COUNTS)]
+        pieces = [rest.translate(kept)]
         size, used = len(pieces[0]), used + 1
         while size < length and used < len(lines):
-            pieces.append(lines[used].translate(WITHOUT_COUNTS))
+            pieces.append(lines[used].translate(kept))
             size, used = size + len(pieces[-1]), used + 1
         records.append((name, "".join(pieces)))
         if size != length:
@@ -162,21 +168,26 @@ def _sequential(count: int, length: int, lines: list[str], split: Split) -> _Rea
 
 
 def _interleaved(
-    count: int, length: int, lines: list[str], split: Split, names_repeat: bool = False
+    count: int,
+    length: int,
+    lines: list[str],
+    split: Split,
+    kept: _Filter,
+    names_repeat: bool = False,
 ) -> _Reading:
     names, rests = zip(*map(split, lines[:count]), strict=True)
-    pieces = [[rest.translate(WITHOUT_COUNTS)] for rest in rests]
+    pieces = [[rest.translate(kept)] for rest in rests]
     missing = count * length - sum(len(row[0]) for row in pieces)
     used, row = count, 0
     while missing > 0 and used < len(lines):
         line, used = lines[used], used + 1
-        if not (letters := line.translate(WITHOUT_COUNTS)):
+        if not (letters := line.translate(kept)):
             continue  # PAML numbers its blocks.
         if names_repeat:
             name, rest = split(line)
             if name != names[row]:
                 break
-            letters = rest.translate(WITHOUT_COUNTS)
+            letters = rest.translate(kept)
         pieces[row].append(letters)
         missing, row = missing - len(letters), (row + 1) % count
     return _Reading(list(zip(names, map("".join, pieces), strict=True)), used)

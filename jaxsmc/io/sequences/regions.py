@@ -33,7 +33,8 @@ def parse_region(region: str | None) -> Ranges:
 def keep_columns(x: str, ranges: Ranges) -> str:
     """x, with an unknown letter for each residue outside the ranges."""
     unknown = unknown_letter(x)
-    pieces, done = [], 0
+    pieces: list[str] = []
+    done = 0
     for start, end in [*sorted(ranges), (len(x), len(x))]:
         pieces += re.sub(r"[^-.|]", unknown, x[done:start]), x[max(start, done) : end]
         done = max(done, end)
