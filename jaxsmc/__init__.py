@@ -14,6 +14,7 @@ _HOMES = {
     "InputError": "errors",
     "SamplerError": "errors",
     "SamplerWarning": "errors",
+    "batch_log_likelihood_fn": "inference.batch_function",
     "diagnose": "inference.diagnosis",
     "estimate": "inference.estimation",
     "estimate_many": "inference.batches",

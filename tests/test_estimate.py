@@ -1,3 +1,6 @@
+"""``estimate`` by the sampler, and the answers that every method shares."""
+
+import functools
 import itertools
 import math
 import subprocess
@@ -13,10 +16,12 @@ from hypothesis import strategies as st
 from plain import GRAPH, assert_mean, cpg_model, graph_model, kmer_model
 
 import jaxsmc
-from jaxsmc import InputError, SamplerError, SamplerWarning, estimate, exact_log_likelihood, models
+from jaxsmc import InputError, SamplerError, SamplerWarning, exact_log_likelihood, models
 from jaxsmc.solvers.smc.kernel import population as smc
 
 KEY = jax.random.key(0)
+estimate = functools.partial(jaxsmc.estimate, method="smc")
+every_method = pytest.mark.parametrize("method", ["smc", "auto"])
 
 
 def assert_agrees(model, x, y, time, **options):
@@ -111,13 +116,14 @@ def test_shuffled_cpg_through_custom_equals_the_plain_model():
     assert abs(one.log_likelihood - other.log_likelihood) < 4 * error
 
 
-def test_time_zero_is_exact():
+@every_method
+def test_time_zero_is_exact(method):
     model = cpg_model()
-    same = estimate(KEY, model, "ACGT", "ACNY", 0)
+    same = estimate(KEY, model, "ACGT", "ACNY", 0, method=method)
     assert (same.log_likelihood, same.standard_error) == (0, 0)
     slope = exact_log_likelihood(model, "ACGT", "ACNY", 1e-7) / 1e-7
     assert same.gradient == pytest.approx(slope, rel=1e-4)
-    assert estimate(KEY, model, "ACGT", "ACGA", 0).log_likelihood == -math.inf
+    assert estimate(KEY, model, "ACGT", "ACGA", 0, method=method).log_likelihood == -math.inf
 
 
 def test_tiny_time_does_not_underflow():
@@ -129,9 +135,10 @@ def test_tiny_time_does_not_underflow():
     [(models.hky(2, [0.5, 0.5, 0, 0]), "AC", "AT"), (cpg_model(0), "ACGT", "ATGT")],
     ids=["by the base rates", "by the context"],
 )
-def test_unreachable_descendant_has_probability_zero(model, x, y):
+@every_method
+def test_unreachable_descendant_has_probability_zero(model, x, y, method):
     assert exact_log_likelihood(model, x, y, 0.1) == -math.inf
-    result = estimate(KEY, model, x, y, 0.1)
+    result = estimate(KEY, model, x, y, 0.1, method=method)
     assert (result.log_likelihood, result.standard_error, result.status) == (-math.inf, 0, "ok")
 
 
@@ -201,13 +208,15 @@ def test_new_key_time_pair_and_parameters_do_not_recompile(monkeypatch):
         ({"num_particles": 0}, "at least 2"),
         ({"num_particles": 10**10}, "above the limit.*GiB"),
         ({"tolerance": 0}, "must be positive"),
+        ({"method": "windows", "num_moves": 2}, "takes no num_moves"),
+        ({"method": "windows", "model": graph_model(), "x": "ACGTAC", "y": "ACGTAC"}, "adjacent"),
         ({"partition": [0, 1]}, "each of the 4 sites"),
     ],
 )
 def test_bad_arguments_are_refused(changes, message):
     arguments = {"key": KEY, "model": cpg_model(), "x": "ACGT", "y": "ATGT", "time": 0.1}
     with pytest.raises(InputError, match=message):
-        estimate(**arguments | changes)
+        jaxsmc.estimate(**arguments | changes)
 
 
 def test_importing_changes_no_jax_setting():

@@ -14,10 +14,10 @@ KEY, MODEL = jax.random.key(8), cpg_model()
 
 def test_a_result_does_not_depend_on_its_neighbours_and_a_bad_pair_spares_them():
     pairs = [("ACGTCA", "ATGTCG"), ("ACG", "AC"), ("CGCGTTA", "TGCATTA"), ("AJ", "AC")]
-    rows = list(estimate_many(KEY, MODEL, pairs, 0.1))
+    rows = list(estimate_many(KEY, MODEL, pairs, 0.1, method="smc"))
     assert [row.item for row in rows] == pairs
     assert [row.status == "ok" for row in rows] == [True, False, True, False]
-    (alone,) = estimate_many(KEY, MODEL, pairs[2:3], 0.1)
+    (alone,) = estimate_many(KEY, MODEL, pairs[2:3], 0.1, method="smc")
     assert alone.result.log_likelihood == rows[2].result.log_likelihood
 
 

@@ -12,15 +12,17 @@ from jaxsmc import InputError, SamplerWarning, exact_log_likelihood, fit_time, s
 
 KEY, MODEL, COPIES = jax.random.key(2), cpg_model(), 6
 X, Y = ("|".join([row] * COPIES) for row in ("ACGTCA", "ATGTCA"))
+every_method = pytest.mark.parametrize("method", ["smc", "windows"])
 
 
 def exact(time, y="ATGTCA"):
     return COPIES * exact_log_likelihood(MODEL, "ACGTCA", y, time)
 
 
-def test_scan_is_right_at_every_time_from_few_runs():
+@every_method
+def test_scan_is_right_at_every_time_from_few_runs(method):
     times = np.concatenate([[0.2, 0.0], np.geomspace(0.002, 0.2, 40)])
-    curve = scan(KEY, MODEL, X, Y, times, tolerance=0.02)
+    curve = scan(KEY, MODEL, X, Y, times, tolerance=0.02, method=method)
     assert curve.status == "ok"
     assert len(curve.anchors) <= 5
     assert curve.log_likelihood[1] == -math.inf
@@ -33,8 +35,9 @@ def test_scan_is_right_at_every_time_from_few_runs():
         assert abs(curve.gradient[index] - slope) < 4 * curve.gradient_error[index]
 
 
-def test_fit_and_interval_match_the_exact_profile():
-    fit = fit_time(KEY, MODEL, X, Y, tolerance=0.01)
+@every_method
+def test_fit_and_interval_match_the_exact_profile(method):
+    fit = fit_time(KEY, MODEL, X, Y, tolerance=0.01, method=method)
     best = optimize.minimize_scalar(
         lambda time: -exact(time), bounds=(0.01, 0.3), options={"xatol": 1e-7}
     )
@@ -45,8 +48,11 @@ def test_fit_and_interval_match_the_exact_profile():
         assert abs(end - true) < 4 * error < 0.05 * true
 
 
-def test_posterior_under_a_prior():
-    posterior = fit_time(KEY, MODEL, X, Y, log_prior=lambda times: -40 * times).posterior
+@every_method
+def test_posterior_under_a_prior(method):
+    posterior = fit_time(
+        KEY, MODEL, X, Y, log_prior=lambda times: -40 * times, method=method
+    ).posterior
     times = np.linspace(1e-4, 0.35, 141)
     density = np.exp([exact(time) - 40 * time for time in times])
     mass = integrate.cumulative_simpson(density, x=times, initial=0)
@@ -55,15 +61,17 @@ def test_posterior_under_a_prior():
     assert posterior.interval == pytest.approx(tuple(ends), rel=0.02)
 
 
-def test_unchanged_pair_gives_zero_with_an_upper_limit():
-    fit = fit_time(KEY, MODEL, X, X)
+@every_method
+def test_unchanged_pair_gives_zero_with_an_upper_limit(method):
+    fit = fit_time(KEY, MODEL, X, X, method=method)
     assert (fit.time, fit.interval[0], fit.log_likelihood, fit.status) == (0, 0, 0, "ok")
     assert exact(fit.interval[1], "ACGTCA") == pytest.approx(-1.9207, abs=0.02)
 
 
-def test_saturated_pair_says_so():
+@every_method
+def test_saturated_pair_says_so(method):
     with pytest.warns(SamplerWarning, match="saturated"):
-        fit = fit_time(KEY, cpg_model(1.5), "AAAA", "TCTC")
+        fit = fit_time(KEY, cpg_model(1.5), "AAAA", "TCTC", method=method)
     assert fit.saturated
     assert fit.interval[1] == fit.time == math.inf
     assert 0 < fit.interval[0] < math.inf

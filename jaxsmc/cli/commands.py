@@ -83,8 +83,8 @@ def loglik(
     num_steps: Annotated[int | None, option("V", "The number of temperatures.", min=1)] = None,
     num_moves: Annotated[int | None, option("N", "Moves at each temperature.", min=0)] = None,
     resampling: Annotated[
-        Resampling, option("NAME", f"One of {', '.join(Resampling)}.")
-    ] = Resampling.SYSTEMATIC,
+        Resampling | None, option("NAME", f"One of {', '.join(Resampling)}; the first by default.")
+    ] = None,
     max_particles: Annotated[
         int | None, option("N", "The most particles to spend on --tolerance.", min=2)
     ] = None,
@@ -105,7 +105,7 @@ def loglik(
         "method": method.value,
         "num_steps": num_steps,
         "num_moves": num_moves,
-        "resampling": resampling.value,
+        "resampling": resampling and resampling.value,
         "max_particles": max_particles,
     }
     _run(Request(tasks.LOGLIK, settings, inputs, model, times, run, plot))

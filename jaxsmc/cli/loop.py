@@ -16,7 +16,7 @@ import numpy as np
 from jaxsmc.cli.batch import Batch, read_batch
 from jaxsmc.cli.cache import enable_compilation_cache, tune_compiler
 from jaxsmc.cli.model_choice import model_for_ancestor
-from jaxsmc.cli.options import RunOptions
+from jaxsmc.cli.options import ModelName, RunOptions
 from jaxsmc.cli.plotting import check_plot, save_plot
 from jaxsmc.cli.request import Request
 from jaxsmc.cli.tasks import Job, Report
@@ -88,7 +88,7 @@ def _computation(request: Request, num_pairs: int) -> Compute:
     model_for = model_for_ancestor(request.model)
     settings = {name: value for name, value in request.task_settings.items() if value is not None}
     # Beyond a limit, every row would fail in the same way.
-    Options(**{name: value for name, value in settings.items() if hasattr(Options, name)})
+    _options(request)
     if num_pairs == 1 and request.task.samples and wants_progress(request.run):
         settings["progress"] = True
 
@@ -102,6 +102,11 @@ def _computation(request: Request, num_pairs: int) -> Compute:
     return compute
 
 
+def _options(request: Request) -> Options:
+    given = request.task_settings.items()
+    return Options(**{name: value for name, value in given if hasattr(Options, name)})
+
+
 def _time(request: Request, pair: SequencePair) -> float | None:
     return request.times.time if pair.time is None else pair.time
 
@@ -112,7 +117,9 @@ def _results(
     if request.plot and done and not request.plot.exists():
         print(f"Warning: {request.plot} needs a new run; use --overwrite.", file=sys.stderr)
     pairs = itertools.islice(batch.pairs, done, None)
-    for pair, report, status in map_pairs(compute, key, pairs, request.task.name):
+    has_codons = request.model.model in (ModelName.CODON, ModelName.STRUCTURE)
+    pooled = request.task.pools and not has_codons and _options(request).tries_windows
+    for pair, report, status in map_pairs(compute, key, pairs, request.task.name, pooled=pooled):
         rows = report.rows if report else [request.task.given(_time(request, pair))]
         yield Finished(pair.id, status, rows, pair.cells)
         if request.plot and report:

@@ -38,6 +38,7 @@ class Dots(StrEnum):
 
 class Method(StrEnum):
     AUTO = "auto"
+    WINDOWS = "windows"
     SMC = "smc"
     PAPER = "paper"
     IMPORTANCE = "importance"

@@ -61,6 +61,8 @@ class Request:
         given |= {"file": None, "format": self.format, "keep_columns": self.run.keep_columns}
         if len(given["id_column"] or ()) == 1:  # As it was recorded when there could be only one.
             [given["id_column"]] = given["id_column"]
+        if "resampling" in given:  # As it was recorded when the default had a name.
+            given["resampling"] = given["resampling"] or "systematic"
         return {
             name: _digest(value) if isinstance(value, Path) else value
             for name, value in given.items()

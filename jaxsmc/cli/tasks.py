@@ -46,6 +46,7 @@ class Task(NamedTuple):
     needs_time: bool = False
     time_column: str | None = "time"  # where a failed pair still shows the time that it was given
     samples: bool = True  # whether it takes the sampler's options
+    pools: bool = False  # whether it gains from solving many pairs' windows together
     plot: str = ""  # a function of jaxsmc.plots
     # Columns that the first release lacked. New ones go last, so that none of the others moves.
     added: tuple[str, ...] = ()
@@ -146,6 +147,7 @@ LOGLIK = Task(
     _loglik,
     lambda: ("time", *_VALUES, *_DIAGNOSTICS, *_COUNTS),
     needs_time=True,
+    pools=True,
     plot="diagnostics",
     added=("method",),
 )
@@ -154,6 +156,7 @@ SCAN = Task(
     _scan,
     lambda: ("time", *_VALUES, *_COUNTS),
     time_column=None,
+    pools=True,
     plot="curve",
     added=("method",),
 )
@@ -161,6 +164,7 @@ FIT = Task(
     "fit",
     _fit,
     lambda: ("time", "time_low", "time_high", "time_error", *_VALUES[:2], *_COUNTS),
+    pools=True,
     added=("method",),
 )
 PATHS = Task(

@@ -1,5 +1,7 @@
-"""Many pairs, streamed: they share a few compiled programs, and a bad one spares the rest."""
+"""Many pairs, streamed: they are solved in pools, and a bad one spares the rest."""
 
+import contextlib
+import functools
 import hashlib
 import itertools
 from collections.abc import Callable, Iterable, Iterator
@@ -9,13 +11,18 @@ import numpy as np
 
 from jaxsmc.checks import check_time
 from jaxsmc.errors import InputError, SamplerError
-from jaxsmc.inference.estimation import estimate
+from jaxsmc.inference.estimation import Estimate, estimate
 from jaxsmc.inference.queries import Ticket, as_ticket
-from jaxsmc.inference.time_fitting import fit_time
+from jaxsmc.inference.time_fitting import Goal, fit_time
 from jaxsmc.models.base import Model, check_model
 from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.paths.pair import as_text
+from jaxsmc.solvers.choice import takes_windows
 from jaxsmc.solvers.options import Options
+from jaxsmc.solvers.pooling import Seat, run_pooled
+
+_POOL_PAIRS = (8, 512)  # the first pool, so that results come soon, and the largest
+_POOL_COLUMNS = 200_000
 
 
 class Outcome(NamedTuple):
@@ -27,7 +34,7 @@ class Outcome(NamedTuple):
 
 
 def estimate_many(
-    key: Any, model: Model, pairs: Iterable[Any], time: float, **options: Any
+    key: Any, model: Model, pairs: Iterable[Any], time: Any = None, **options: Any
 ) -> Iterator[Outcome]:
     """Run ``estimate`` on each pair, and yield ``(item, result, status)`` in input order.
 
@@ -35,10 +42,12 @@ def estimate_many(
 
     Parameters
     ----------
-    key, model, time, **options
+    key, model, **options
         As for ``estimate``.
     pairs
         Tuples ``(x, y)``, or objects with ``.x`` and ``.y``, as from ``io.read_pairs``.
+    time
+        One for all pairs, or a list with one for each. By default, each pair's ``.time``.
 
     Examples
     --------
@@ -50,13 +59,39 @@ def estimate_many(
     x has 4 columns and y has 3; align them to equal lengths.
     """
     check_model(model)
-    settings = (model, check_time(time), Options(**options))
-    return map_pairs(
-        lambda key, item: estimate(key, model, *usable_pair(item), time, **options),
-        key,
-        pairs,
-        settings,
+    chosen = Options(**options)
+
+    def of_pair(ticket: Ticket, timed: _Timed) -> Estimate:
+        x, y = usable_pair(timed.item)
+        if timed.time is None:
+            raise InputError(
+                "This pair has no time; pass time, or read the pairs with time_column."
+            )
+        return estimate(ticket, model, x, y, timed.time, **options)
+
+    outcomes = map_pairs(
+        of_pair, key, _with_times(pairs, time), (model, chosen), pooled=takes_windows(model, chosen)
     )
+    return (outcome._replace(item=outcome.item.item) for outcome in outcomes)
+
+
+class _Timed(NamedTuple):
+    item: Any
+    time: Any
+
+
+def _with_times(pairs: Iterable[Any], time: Any) -> Iterator[_Timed]:
+    if time is None:
+        return (_Timed(item, getattr(item, "time", None)) for item in pairs)
+    if not np.ndim(time):
+        time = check_time(time)
+        return (_Timed(item, time) for item in pairs)
+    times, items = [check_time(one, "A time") for one in np.asarray(time)], list(pairs)
+    if len(times) not in (1, len(items)):
+        raise InputError(
+            f"There are {len(times)} times for {len(items)} pairs; give one, or one for each."
+        )
+    return map(_Timed, items, itertools.cycle(times))
 
 
 def fit_time_many(
@@ -72,40 +107,69 @@ def fit_time_many(
     [0.0]
     """
     check_model(model)
+    chosen = Options(**{name: value for name, value in options.items() if name not in Goal._fields})
     return map_pairs(
         lambda key, item: fit_time(key, model, *usable_pair(item), **options),
         key,
         pairs,
         (model, options),
+        pooled=takes_windows(model, chosen),
     )
 
 
 def map_pairs(
-    function: Callable[[Ticket, Any], Any], key: Any, items: Iterable[Any], settings: Any
+    function: Callable[[Ticket, Any], Any],
+    key: Any,
+    items: Iterable[Any],
+    settings: Any,
+    *,
+    pooled: bool = False,
 ) -> Iterator[Outcome]:
     """Apply ``function(ticket, item)`` to several items at once, in bounded memory.
 
-    Each pair gets one thread, and a lone pair gets everything. Hosts must agree on ``settings``.
+    Each pair gets one thread, or if ``pooled`` each pool of pairs does, and a lone pair gets
+    everything. Hosts must agree on ``settings``.
     """
-    root, scheduler = as_ticket(key)
+    root, scheduler, _ = as_ticket(key)
     faults: list[InputError] = []
     items = _until_fault(items, faults)
     first = list(itertools.islice(items, 2))
     scheduler.agree(root, len(first), settings)
-    outer, inner = (Scheduler(), scheduler) if len(first) < 2 else (scheduler, Scheduler())
 
-    def attempt(item: Any) -> tuple[Any, str]:
+    def attempt(item: Any, scheduler: Scheduler, seat: Seat) -> tuple[Any, str]:
         try:
-            result = function(Ticket(_pair_key(root.tobytes(), item), inner), item)
+            result = function(Ticket(_pair_key(root.tobytes(), item), scheduler, seat), item)
         except (InputError, SamplerError) as error:
             return None, str(error)
         return result, getattr(result, "status", "ok")
 
-    jobs, items = itertools.tee(itertools.chain(first, items))
-    for (result, status), item in zip(outer.map(attempt, jobs, _describe), items, strict=True):
-        yield Outcome(item, result, status)
+    def work(pool: list[Any]) -> list[tuple[Any, str]]:
+        return run_pooled([functools.partial(attempt, item, Scheduler()) for item in pool])
+
+    if len(first) < 2:
+        yield from (Outcome(item, *attempt(item, scheduler, Seat())) for item in first)
+    else:
+        jobs, pools = itertools.tee(_pools(itertools.chain(first, items), pooled))
+        scheduler = scheduler._replace(ahead=2) if pooled else scheduler
+        done = scheduler.map(work, jobs, lambda pool: list(map(_describe, pool)))
+        for results, pool in zip(done, pools, strict=True):
+            yield from (Outcome(item, *found) for item, found in zip(pool, results, strict=True))
     if faults:
         raise faults[0]
+
+
+def _pools(items: Iterator[Any], pooled: bool) -> Iterator[list[Any]]:
+    size, most = _POOL_PAIRS if pooled else (1, 1)
+    pool, columns = [], 0
+    for item in items:
+        pool.append(item)
+        with contextlib.suppress(InputError, TypeError):  # The pair's own row will say so.
+            columns += len(_sequences(item)[0])
+        if len(pool) >= size or columns >= _POOL_COLUMNS:
+            yield pool
+            pool, columns, size = [], 0, min(2 * size, most)
+    if pool:
+        yield pool
 
 
 def _until_fault(items: Iterable[Any], faults: list[InputError]) -> Iterator[Any]:
@@ -131,6 +195,8 @@ def usable_pair(item: Any) -> tuple[Any, Any]:
 
 
 def _sequences(item: Any) -> tuple[Any, Any]:
+    if isinstance(item, _Timed):
+        return _sequences(item.item)
     if hasattr(item, "x"):
         return item.x, item.y
     if isinstance(item, str) or not hasattr(item, "__len__") or len(item) != 2:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsmc.checks import check_count, check_positive, check_time, key_data, report
+from jaxsmc.checks import check_positive, check_time, key_data, report
 from jaxsmc.errors import InputError
 from jaxsmc.inference.queries import Ticket, ask
 from jaxsmc.models.base import Model, check_same_kind, is_traced, value_of
@@ -21,24 +21,36 @@ from jaxsmc.solvers.seam import Unreachable
 
 
 def log_likelihood_fn(
-    model: Model, x: Any, y: Any, *, max_time: float, num_particles: int, **options: Any
+    model: Model,
+    x: Any,
+    y: Any,
+    *,
+    max_time: float,
+    num_particles: int | None = None,
+    tolerance: float = 0.05,
+    **options: Any,
 ) -> Callable[..., Array]:
-    """Return a pure ``f(key, time, model=model)`` that estimates log p(y | x, T).
+    """Return a pure ``f(key, time, model=model)`` that gives log p(y | x, T).
 
     ``jit``, ``vmap``, ``grad``, ``jacfwd`` and ``hessian`` all apply, in the time and in every
-    parameter. A pilot run at ``max_time`` sizes the arrays and chooses the temperatures. Compiled
-    code cannot grow them, so ``f`` and its derivatives are NaN for a time outside 0 to
-    ``max_time``, and for parameters so far from ``model`` that paths overflow or the particles
-    collapse. Then build ``f`` again from those parameters.
+    parameter. Without ``num_particles``, ``f`` sums windows: it ignores its key and is smooth, so
+    it serves L-BFGS and HMC. The windows are chosen once, so after a large change of the
+    parameters build ``f`` again to be sure of the tolerance. With ``num_particles``, ``f`` runs the
+    sampler, for which a pilot run at ``max_time`` sizes the arrays and chooses the temperatures.
+
+    ``f`` and its derivatives are NaN for a time outside 0 to ``max_time``, and for parameters so
+    far from ``model`` that they outgrow its arrays. Then build ``f`` again from those parameters.
 
     Parameters
     ----------
     model, x, y
         As for ``estimate``. A model passed to ``f`` must have the same structure.
     max_time
-        The longest time that ``f`` will get.
+        The longest time that ``f`` will get. A shorter one makes ``f`` quicker.
     num_particles
         For each call. Many particles run as several populations, one after another.
+    tolerance
+        The error of the windows, in nats, at any time up to ``max_time``.
     **options
         ``method``, ``num_steps``, ``num_moves``, ``resampling`` and ``partition`` of ``estimate``.
 
@@ -46,15 +58,14 @@ def log_likelihood_fn(
     --------
     >>> import jax, jaxsmc
     >>> model = jaxsmc.models.cpg(50.0, jaxsmc.models.jc69(rate=1))
-    >>> f = jaxsmc.log_likelihood_fn(model, "TTCATT", "TTTGTT", max_time=0.01, num_particles=1024)
-    >>> slope = jax.grad(f, argnums=1)(jax.random.key(0), 0.001)
-    >>> round(float(slope), -2)
-    1900.0
+    >>> f = jaxsmc.log_likelihood_fn(model, "TTCATT", "TTTGTT", max_time=0.01)
+    >>> round(float(jax.grad(f, argnums=1)(jax.random.key(0), 0.001)))
+    1892
     """
     max_time = check_positive("max_time", max_time)
-    chosen = Options(num_particles=check_count("num_particles", num_particles, 2), **options)
+    chosen = Options(num_particles=num_particles, tolerance=tolerance, **options)
     default = model
-    with jax.core.eval_context():  # The pilot runs now, even if the caller is being traced.
+    with jax.core.eval_context():  # The plan is made now, even if the caller is being traced.
         # The function belongs to this host, which may well have other pairs than the rest.
         ticket = Ticket(np.zeros(1, np.uint32), Scheduler.local())
         query = ask(ticket, jax.tree.map(value_of, model), x, y, chosen)

@@ -72,7 +72,7 @@ def estimate(
     method: str = "auto",
     num_steps: int | None = None,
     num_moves: int | None = None,
-    resampling: str = "systematic",
+    resampling: str | None = None,
     partition: Any = None,
     max_particles: int | None = None,
     progress: bool = False,
@@ -102,7 +102,7 @@ def estimate(
         At each temperature: for ``"paper"`` the random-scan block updates s, by default as many
         as there are blocks; for ``"smc"`` the sweeps over all blocks.
     resampling
-        ``"systematic"`` or ``"multinomial"``.
+        ``"systematic"``, the default, or ``"multinomial"``.
     partition
         An integer block label for each site of x, in place of the method's own blocks.
     max_particles

@@ -12,6 +12,7 @@ from jaxsmc.models.base import Model, is_traced
 from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.paths.pair import encode_pair
 from jaxsmc.solvers.options import Options
+from jaxsmc.solvers.pooling import Seat
 from jaxsmc.solvers.seam import Query
 
 
@@ -20,6 +21,7 @@ class Ticket(NamedTuple):
 
     key: UInt32[np.ndarray, "word"]
     scheduler: Scheduler
+    seat: Seat = Seat()
 
 
 def as_ticket(key: Any) -> Ticket:
@@ -33,12 +35,12 @@ def ask(key: Any, model: Model, x: Any, y: Any, options: Options, *details: Any)
             "The model is under jit, vmap or grad, but its values are needed to size the arrays. "
             "Build f = jaxsmc.log_likelihood_fn(...) outside, and pass the model to f."
         )
-    words, scheduler = as_ticket(key)
+    words, scheduler, seat = as_ticket(key)
     try:
-        pair = encode_pair(model, x, y)
+        pair = seat.share(encode_pair, model, x, y)
     except InputError as error:
         scheduler.agree(str(error))  # A host with a sound pair must not wait for this one.
         raise
     if scheduler.num_hosts > 1:
         scheduler.agree(words, model, pair, dataclasses.replace(options, progress=False), details)
-    return Query(model, pair, options, words, scheduler)
+    return Query(model, pair, options, words, scheduler, seat)

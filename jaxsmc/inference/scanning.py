@@ -48,8 +48,9 @@ class Scan:
 def scan(key: Any, model: Model, x: Any, y: Any, times: Any, **options: Any) -> Scan:
     """Estimate a smooth curve of log p(y | x, T), with its gradient and their errors.
 
-    The sampler runs at as few times as the ESS allows, and its particles are reweighted to the
-    others by (T / T0) ** m * exp(-(T - T0) * A), for m jumps and a mean leaving rate A.
+    Windows give every time from one power series. The sampler runs at as few times as the ESS
+    allows, and its particles are reweighted to the others by (T / T0) ** m * exp(-(T - T0) * A),
+    for m jumps and a mean leaving rate A.
 
     Parameters
     ----------
@@ -66,8 +67,8 @@ def scan(key: Any, model: Model, x: Any, y: Any, times: Any, **options: Any) -> 
     >>> import jax, jaxsmc
     >>> model = jaxsmc.models.cpg(50, jaxsmc.models.jc69(rate=1))
     >>> curve = jaxsmc.scan(jax.random.key(0), model, "TTCATT", "TTTGTT", [0.001, 0.002])
-    >>> curve.log_likelihood.round(1).tolist(), len(curve.anchors)
-    ([-10.7, -9.4], 1)
+    >>> curve.log_likelihood.round(1).tolist(), curve.method
+    ([-10.7, -9.4], 'windows')
     """
     if np.ndim(times) != 1 or not len(times):
         raise InputError("times must be a list of one or more numbers; for one, use estimate.")

@@ -17,6 +17,7 @@ from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Columns
 from jaxsmc.solvers.choice import solve
 from jaxsmc.solvers.options import Options
+from jaxsmc.solvers.saturation import describe_saturation
 from jaxsmc.solvers.seam import Solution, Unreachable
 
 _POSTERIOR_DROP = 10.0  # nats below the mode, beyond which the posterior is ignored
@@ -129,6 +130,9 @@ def fit_from(solution: Solution, goal: Goal) -> TimeFit:
     drop = NormalDist().inv_cdf((1 + goal.level) / 2) ** 2 / 2
     guess, limit = first_guess(solution)
     limit = goal.max_time or limit
+    cause = describe_saturation(solution.pair, errors=2)
+    if cause and goal.max_time is None and goal.log_prior is None:
+        return _saturated(solution, drop, cause)
     try:
         search = Search(solution, guess, limit)
     except Unreachable:
@@ -165,6 +169,30 @@ def fit_from(solution: Solution, goal: Goal) -> TimeFit:
         num_particles=solution.effort().num_particles,
         columns=solution.pair.columns,
         status=report(problems),
+        method=solution.method,
+    )
+
+
+def _saturated(solution: Solution, drop: float, cause: str) -> TimeFit:
+    """No likelihood is computed. T must at least leave room for the substitutions that are seen."""
+    pair = solution.pair
+    seen = int(pair.mutated.sum())
+    low = (seen - math.sqrt(2 * drop * seen)) / float(
+        solution.leaving_rates()[~pair.allowed.all(1)].sum()
+    )
+    problem = f"{cause}, so T has only a rough lower limit; give max_time to search all the same."
+    return TimeFit(
+        time=math.inf,
+        interval=(max(low, 0.0), math.inf),
+        time_error=0.0,
+        interval_error=(math.nan, 0.0),
+        log_likelihood=math.nan,
+        standard_error=math.nan,
+        saturated=True,
+        posterior=None,
+        num_particles=0,
+        columns=pair.columns,
+        status=report([problem]),
         method=solution.method,
     )
 

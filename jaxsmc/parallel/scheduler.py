@@ -19,7 +19,6 @@ import jax
 from jaxsmc.parallel import hosts
 
 _MOST_CORES = 8
-_AHEAD = 32  # jobs in flight for each thread, so that a slow one does not idle the others
 _JOBS_A_ROUND = (16, 1024)  # for each thread of a cluster: the usual, and the most
 _BRIEF_ROUND_SECONDS = 2.5
 _Job = TypeVar("_Job")
@@ -32,6 +31,7 @@ class Scheduler(NamedTuple):
     num_threads: int = 1
     devices: tuple[Any, ...] = ()  # to take in turn; if none, JAX's default
     num_hosts: int = 1
+    ahead: int = 32  # jobs in flight for each thread, so that a slow one does not idle the others
 
     @classmethod
     def local(cls) -> Self:
@@ -98,7 +98,9 @@ class Scheduler(NamedTuple):
         try:
             for job in itertools.chain(first, jobs):
                 pending.append(pool.submit(place, job))
-                while pending and (pending[0].done() or len(pending) >= _AHEAD * self.num_threads):
+                while pending and (
+                    pending[0].done() or len(pending) >= self.ahead * self.num_threads
+                ):
                     yield pending.popleft().result()
             yield from (future.result() for future in pending)
         finally:

@@ -1,25 +1,81 @@
-"""The one place that chooses a solver for pairs. A solver is imported only when it runs."""
+"""The one place that chooses a solver for pairs. The sampler is imported only when it runs."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from jaxsmc.solvers.seam import Function, Query, Round, Solution
+import numpy as np
 
+from jaxsmc.errors import InputError, SamplerError
+from jaxsmc.models.base import Model
+from jaxsmc.solvers.options import Options
+from jaxsmc.solvers.saturation import describe_saturation
+from jaxsmc.solvers.seam import BatchFunction, Function, Query, Round, Solution, Unsettled
+from jaxsmc.solvers.windows.solution import WindowSolution
+from jaxsmc.solvers.windows.table import why_not
+
+_JUMPS_A_ROW = 2e7  # that the sampler may propose when it takes over one pair of many
+_PARTICLES_A_ROW = (2**11, 2**17)
 _Result = TypeVar("_Result")
 
 
+def takes_windows(model: Model, options: Options) -> bool:
+    """Whether windows go first. Asked for by name, they must apply."""
+    if not options.tries_windows:
+        return False
+    reason = why_not(model)
+    if reason and options.method == "windows":
+        raise InputError(f"{reason}; use method='auto' or 'smc' for this model.")
+    return reason is None
+
+
 def solve(query: Query, task: Callable[[Solution], _Result]) -> _Result:
-    """Give ``task`` a solution. If that gives up midway, the task may be run again on another."""
+    """Give ``task`` a solution. If that gives up midway, the task is run again on another."""
+    if takes_windows(query.model, query.options):
+        try:
+            return task(WindowSolution(query))
+        except Unsettled:
+            query = _bounded(query)
     from jaxsmc.solvers.smc.solution import SampledSolution
 
     return task(SampledSolution(query))
 
 
+def _bounded(query: Query) -> Query:
+    """One pair of many must not hold up the rest."""
+    if query.seat.shared is None:
+        return query
+    if cause := describe_saturation(query.pair, errors=6):
+        raise SamplerError(f"{cause}; check the alignment, or run it alone.")
+    affordable = int(_JUMPS_A_ROW / (1 + query.pair.mutated.sum()))
+    budget = min(max(affordable, _PARTICLES_A_ROW[0]), _PARTICLES_A_ROW[1])
+    return query._replace(options=dataclasses.replace(query.options, max_particles=budget))
+
+
 def function(query: Query, max_time: float) -> tuple[Function, list[str]]:
     """A differentiable function up to ``max_time``, and warnings. May raise ``Unreachable``."""
+    if query.options.num_particles is None:
+        batch, problems = batch_function([query], [max_time])
+        only: Any = np.zeros(1, np.int32)
+        return lambda words, time, model: batch(words, time[None], model, only)[0], problems
     from jaxsmc.solvers.smc.differentiable import sampled_function
 
     return sampled_function(query, max_time)
+
+
+def batch_function(
+    queries: Sequence[Query], max_times: Sequence[float]
+) -> tuple[BatchFunction, list[str]]:
+    """The same for pairs that share a model and options: windows, unless particles are counted."""
+    model, options = queries[0].model, queries[0].options
+    if options.num_particles is not None:
+        raise InputError("A batch of pairs takes no num_particles; leave it out.")
+    if not takes_windows(model, options):
+        cause = why_not(model) if options.tries_windows else "These options are the sampler's"
+        raise InputError(f"{cause}; give num_particles.")
+    from jaxsmc.solvers.windows.function import window_function
+
+    return window_function(queries, max_times)
 
 
 def fitting_round(queries: dict[int, Query], times: Sequence[float], num_paths: int) -> Round:

@@ -26,6 +26,10 @@ from jaxsmc.models.base import is_traced
 # On a CPU, XLA splits any kernel that reads a large table among threads, at several times the
 # cost of the kernel. Whole populations and pairs share the cores far better.
 _COMPILER_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# XLA refuses an option that it does not know, so only the tested series gets this one.
+_QUICK_OPTIONS = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
+)
 
 
 def is_private(status: os.stat_result) -> bool:
@@ -102,12 +106,16 @@ def open_store(directory: Path, most_bytes: int) -> None:
     _store = _Store(directory, most_bytes)
 
 
-def program(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function whose positional arguments are arrays and whose keywords are static."""
+def program(function: Callable[..., Any], *, quick: bool = False) -> Callable[..., Any]:
+    """Compile a function whose positional arguments are arrays and whose keywords are static.
+
+    A ``quick`` program takes the compiler that starts sooner, where XLA has one.
+    """
     code = function.__code__
     keywords = code.co_varnames[code.co_argcount : code.co_argcount + code.co_kwonlyargcount]
     nested = jax.jit(function, static_argnames=keywords)
-    outermost = jax.jit(function, static_argnames=keywords, compiler_options=_COMPILER_OPTIONS)
+    options = _COMPILER_OPTIONS | (_QUICK_OPTIONS if quick else {})
+    outermost = jax.jit(function, static_argnames=keywords, compiler_options=options)
 
     @functools.wraps(function)
     def call(*arguments: Any, **static: Any) -> Any:

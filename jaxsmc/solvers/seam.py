@@ -6,12 +6,13 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxsmc.models.base import Model
 from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.paths.pair import Pair
 from jaxsmc.solvers.options import Options
+from jaxsmc.solvers.pooling import Seat
 
 REACH = 2.05  # the most, as a factor, by which a curve is expected to hold around a time
 
@@ -24,6 +25,7 @@ class Query(NamedTuple):
     options: Options
     key: UInt32[np.ndarray, "word"]
     scheduler: Scheduler
+    seat: Seat = Seat()
 
     def random(self) -> np.random.Generator:
         """A source of seeds, the same at each call. Splitting keys in JAX would compile."""
@@ -52,7 +54,7 @@ class Effort(NamedTuple):
 
 
 class Unreachable(Exception):
-    """x cannot become y at any time."""
+    """x cannot become y at any time. Of many pairs, the argument is that one's number."""
 
 
 class Unsettled(Exception):
@@ -108,6 +110,11 @@ class Solution(ABC):
 
 Function = Callable[[UInt32[Array, "word"], Float[Array, ""], Model], Float[Array, ""]]
 """A key's words, a time and a model to log p: pure, and differentiable in the last two."""
+
+BatchFunction = Callable[
+    [UInt32[Array, "word"], Float[Array, "slot"], Model, Int[Array, "slot"]], Float[Array, "slot"]
+]
+"""The same for the pairs in an index, each with its own time."""
 
 
 class Nearby(Protocol):

@@ -48,7 +48,7 @@ def test_bad_rows_are_marked_and_spare_the_rest(command):
 
 
 def test_a_result_follows_from_the_seed_and_the_pair(command, monkeypatch):
-    line = f"--time 0.1 {MODEL} --seed"
+    line = f"--time 0.1 {MODEL} --method smc --seed"
     among = command(f"loglik table {line} 3", table=TABLE).rows[-1]
     monkeypatch.setattr("sys.stdin", io.StringIO(f">old\n{X}\n>d\n{Y}\n"))
     assert command(f"loglik - {line} 3").rows == [among]

@@ -108,7 +108,7 @@ class Engine(ABC):
         self.settings = dataclasses.replace(
             self.settings,
             capacity=max(self.settings.capacity, setup.least_capacity),
-            resampling=self.options.resampling,
+            resampling=self.options.resampling or "systematic",
         )
         needed = self.bytes_per_particle * setup.size
         if self.method.one_population and self.options.num_particles:

@@ -56,7 +56,8 @@ class _Paths:
 
 def sampled_round(queries: dict[int, Query], times: Sequence[float], num_paths: int) -> Round:
     """Draw paths for each pair, and keep only their statistics."""
-    model, *_, scheduler = next(iter(queries.values()))
+    first = next(iter(queries.values()))
+    model, scheduler = first.model, first.scheduler
 
     def of_pair(job: tuple[int, float]) -> Any:
         query = queries[job[0]]._replace(scheduler=Scheduler())

@@ -1,0 +1,239 @@
+"""Solves pairs together, and gives each its log p as a smooth function of T."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxsmc.parallel.scheduler import Scheduler
+from jaxsmc.paths.pair import Pair
+from jaxsmc.solvers.windows.forecasts import Outlook
+from jaxsmc.solvers.windows.series import Clock
+from jaxsmc.solvers.windows.solving import Polynomials, join, solve_windows
+from jaxsmc.solvers.windows.strip import Strip, lay_out, unpack
+from jaxsmc.solvers.windows.table import BASES, LEAVE, Rates
+from jaxsmc.solvers.windows.widening import Wanted, Widened, widen
+
+_PROBE_STEP, _MOST_PROBES = 3.0, 5
+_WORTH_SORTING = 2**15  # states in windows of one width, before repeats are sought
+_BUDGET = (1e8, 2e4)  # members times states, for a pair and for each of its sites
+_USUAL_EVENTS = 8.0  # at the fastest site; with more, series are longer and the budget shrinks
+_ENTRIES_AT_ONCE = 2**20
+
+
+class Demand(NamedTuple):
+    """Pairs with equal demands can be solved together."""
+
+    time: float  # the longest
+    all_shorter: bool  # whether the tolerance must hold at every shorter time too
+    tolerance: float
+    tail: float  # the share of a series that may be left out
+    other_models: bool = False  # whether the windows are chosen for them too
+
+
+def round_up_time(time: float, *, all_shorter: bool) -> float:
+    """To a few steps an octave, so that pairs share their demands."""
+    steps = 4 if all_shorter else 8
+    return 2 ** (math.ceil(steps * math.log2(time)) / steps)
+
+
+def demand_for(time: float, all_shorter: bool, tolerance: float, num_sites: int) -> Demand:
+    """The tails of all windows together stay far below the tolerance."""
+    digits = min(max(math.ceil(math.log10(10 * num_sites / tolerance)), 6), 14)
+    return Demand(time, all_shorter, tolerance, 10.0**-digits)
+
+
+class Curve(NamedTuple):
+    """A weighted sum of the logs of polynomials, which holds up to its demand's time."""
+
+    demand: Demand
+    error: float  # from the windows that were not solved; inf if some could not be
+    polynomials: Polynomials
+    weights: Float[np.ndarray, "window"]
+    unit: float
+    precision: float  # of the device's floats
+
+    def shape(
+        self, times: Float[np.ndarray, "time"], order: int
+    ) -> Float[np.ndarray, "order time"]:
+        """log p and its derivatives in log T, up to the second."""
+        (terms, offset, decay), weights = self.polynomials, self.weights
+        if len(times) > 1 and len(times) * len(weights) > _ENTRIES_AT_ONCE:
+            return np.hstack([self.shape(half, order) for half in np.array_split(times, 2)])
+        degrees = np.arange(terms.shape[1], dtype=float)
+        moments = (
+            degrees ** np.arange(order + 1)[:, None, None] * (times[:, None] / self.unit) ** degrees
+        )
+        sums = (moments.reshape(-1, len(degrees)) @ terms.T).reshape(order + 1, len(times), -1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            sums[1:] /= sums[0]
+            sums[0] = np.log(sums[0]) + offset
+            sums[2:] -= sums[1:2] ** 2
+            return sums @ weights - times * (decay @ weights)
+
+    def rounding(
+        self, times: Float[np.ndarray, "time"], mutations: int
+    ) -> Float[np.ndarray, "time"]:
+        """The error of the arithmetic, which repeats with a window, and of the series' tails."""
+        decays = self.weights * self.polynomials.decay
+        share = mutations / max(self.weights.clip(0).sum(), 1)
+        scattered = times * math.sqrt(decays @ decays) + math.sqrt(
+            share * (self.weights @ self.weights)
+        )
+        tails = np.minimum(times * np.abs(decays).sum(), np.abs(self.weights).sum())
+        return 4 * self.precision * scattered + self.demand.tail / 8 * tails
+
+
+class Counted(NamedTuple):
+    """The windows of one width that a sum counts."""
+
+    starts: Int[np.ndarray, "window"]
+    kinds: Int[np.ndarray, "window"]  # among the polynomials
+    weights: Int[np.ndarray, "window"]
+
+
+class Expansion(NamedTuple):
+    """Pairs widened to a demand."""
+
+    demand: Demand
+    strip: Strip
+    widened: Widened
+    frozen: Float[np.ndarray, "place"]  # leaving rates, the mean of x's and y's
+    counted: dict[int, Counted]
+    polynomials: Polynomials
+    clock: Clock
+
+    def curves(self) -> list[Curve]:
+        """One for each pair."""
+        starts, kinds, weights = map(np.concatenate, zip(*self.counted.values(), strict=True))
+        errors, shared = (
+            self.widened.error,
+            (self.clock.unit.item(), float(np.finfo(self.clock.unit.dtype).eps)),
+        )
+        if len(errors) > 1:
+            order = np.argsort(starts, kind="stable")
+            starts, kinds, weights = starts[order], kinds[order], weights[order]
+        edges = [0, *np.searchsorted(starts, self.strip.firsts[1:]), len(starts)]
+        curves = []
+        for error, first, stop in zip(errors.tolist(), edges, edges[1:], strict=False):
+            own, own_weights = merge(kinds[first:stop], weights[first:stop])
+            curves.append(
+                Curve(
+                    self.demand,
+                    float(f"{error:.3g}"),
+                    self.polynomials.take(own),
+                    own_weights,
+                    *shared,
+                )
+            )
+        return curves
+
+
+def merge(kinds: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, Float[np.ndarray, "kind"]]:
+    """Add up the weights of the windows of each kind."""
+    totals = np.bincount(kinds, weights)
+    used = np.flatnonzero(totals)
+    return used, totals[used]
+
+
+def solve_curves(
+    rates: Rates, demand: Demand, scheduler: Scheduler, pairs: Sequence[Pair]
+) -> list[Curve]:
+    """A curve for each pair, which does not depend on the other pairs."""
+    curves: dict[int, Curve] = {}
+    for numbers, expansion in expansions(rates, demand, scheduler, pairs):
+        curves.update(zip(numbers, expansion.curves(), strict=True))
+    return list(curves.values())
+
+
+def expansions(
+    rates: Rates, demand: Demand, scheduler: Scheduler, pairs: Sequence[Pair]
+) -> Iterator[tuple[Sequence[int], Expansion]]:
+    """That of all the pairs; then, if some series were too long, that of their pairs in float64."""
+    expansion = _expand(rates, demand, scheduler, pairs)
+    yield range(len(pairs)), expansion
+    broken = np.flatnonzero(expansion.widened.error == math.inf).tolist()
+    if broken and rates.table.dtype != np.float64:
+        with jax.enable_x64():
+            wide = Rates(jax.tree.map(np.array, rates.model))
+            expansion = _expand(wide, demand, scheduler, [pairs[index] for index in broken])
+        yield broken, expansion
+
+
+def clock_for(time: float, rates: Rates) -> Clock:
+    ratio = 2.0 ** min(math.frexp(time * rates.fastest)[1], 0)
+    return Clock(*np.array([[time / ratio], [ratio]], rates.table.dtype))
+
+
+def _expand(rates: Rates, demand: Demand, scheduler: Scheduler, pairs: Sequence[Pair]) -> Expansion:
+    """Widen the windows of all the pairs, solving each kind of window once."""
+    strip, events = lay_out(pairs, rates.radius, by_site=rates.by_site), demand.time * rates.fastest
+    # Once even the fastest rate seldom acts, shorter times hold no larger term.
+    count = math.ceil(math.log(max(events, 1), _PROBE_STEP)) + 1 if demand.all_shorter else 1
+    probes = demand.time / _PROBE_STEP ** np.arange(min(count, _MOST_PROBES))
+    clock, (frozen, gain) = clock_for(demand.time, rates), _look_around(rates, strip)
+    parts: list[Polynomials] = []
+    solved: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
+
+    def solve(wanted: Wanted) -> dict[int, np.ndarray]:
+        kinds, symbols, values = {}, [], {}
+        for width, starts in wanted.items():
+            repeats = len(starts) * BASES ** max(width, 2) > _WORTH_SORTING
+            chosen, kinds[width] = (
+                strip.distinct(starts, width) if repeats else (starts, np.arange(len(starts)))
+            )
+            symbols.append(strip.cut(chosen, width))
+        found = solve_windows(rates.table, symbols, clock, demand.tail, scheduler)
+        for (width, starts), part in zip(wanted.items(), found, strict=True):
+            first = sum(len(earlier.decay) for earlier in parts)
+            parts.append(part)
+            solved.setdefault(width, []).append((starts, kinds[width] + first))
+            still = probes[:, None] * sum_around(frozen, starts, width, rates.radius)
+            values[width] = part.at(probes, clock.unit.item()).take(kinds[width], 1) + still
+        return values
+
+    sizes = np.array([len(pair.start) for pair in pairs])
+    budget = (_BUDGET[0] + _BUDGET[1] * sizes) / max(1, events / _USUAL_EVENTS)
+    outlook = Outlook(
+        strip.room,
+        strip.firsts,
+        strip.mutated,
+        gain,
+        events,
+        rates.radius,
+        budget,
+        demand.other_models,
+    )
+    widened, counted = widen(outlook, solve, demand.tolerance), {}
+    for width, batches in sorted(solved.items()):
+        starts, kinds = map(np.concatenate, zip(*batches, strict=True))
+        weights = widened.weights(width)[starts]
+        used = np.flatnonzero(weights)
+        counted[width] = Counted(starts[used], kinds[used], weights[used])
+    return Expansion(demand, strip, widened, frozen, counted, join(parts), clock)
+
+
+def sum_around(values: np.ndarray, starts: np.ndarray, width: int, radius: int) -> np.ndarray:
+    """Over the places that windows affect."""
+    if 4 * len(starts) > len(values):
+        return np.convolve(values, np.ones(width + 2 * radius), "valid")[starts - radius]
+    return values[np.arange(-radius, width + radius)[:, None] + starts].sum(0)
+
+
+def _look_around(rates: Rates, strip: Strip) -> tuple[np.ndarray, np.ndarray]:
+    """Each place's leaving rate, and the gain of its mutation, between x's and y's surroundings."""
+    site, radius = unpack(strip.symbols), rates.radius
+    number = site.number if rates.by_site else 0
+    in_x, in_y = (np.correlate(bases, rates.places, "same") for bases in (site.start, site.end))
+    frozen = (rates.entries[number, LEAVE, in_x] + rates.entries[number, LEAVE, in_y]) / 2
+
+    at, gain = np.flatnonzero(site.start != site.end), np.zeros(len(frozen), np.float32)
+    number, start, end = site.number[at], site.start[at], site.end[at]
+    before = in_y[at] + (start - end) * rates.places[radius]
+    own = (rates.entries[number, end, in_x[at]] + rates.entries[number, end, before]) / 2
+    typical = rates.typical[number, start, end]
+    gain[at] = typical / np.maximum(own, 1e-9 * typical + 1e-300)
+    return frozen, gain

@@ -1,0 +1,112 @@
+"""A series' value on the device, and its derivatives in T and in every rate.
+
+The derivatives in the rates take one pass back through the series, and are exact for the terms
+that were summed. Automatic differentiation would need a loop of fixed length, and keep far more.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxsmc.solvers.numerics import row
+from jaxsmc.solvers.windows.generator import Ends, Generator, flow, total, transposed
+from jaxsmc.solvers.windows.series import (
+    Clock,
+    Effort,
+    Series,
+    across,
+    loop,
+    power_of_two,
+    range_of,
+)
+
+_BLOCK = 4  # terms whose products are added in one pass over memory
+
+
+class Evaluated(NamedTuple):
+    """At the clock's own time. All is NaN for a series that did not converge."""
+
+    value: Float[Array, "lane"]
+    slope: Float[Array, "lane"]
+    seeds: Float[Array, "term lane"]  # the derivative of the value in each term
+
+
+class Flows(NamedTuple):
+    """Derivatives of log p in the generator's entries, on all the states."""
+
+    moves: list[Float[Array, "new *state lane"]]  # times their rates, the expected jumps
+    stay: Float[Array, "*state lane"]  # the expected time in each state
+
+
+def clock_at(time: Float[Array, "lane"], fastest: Float[Array, ""]) -> Clock:
+    doublings = jnp.maximum(-jnp.frexp(lax.stop_gradient(time * fastest))[1], 0)
+    ratio = power_of_two(-doublings, time)
+    return Clock(time / ratio, ratio)
+
+
+def evaluate(series: Series, rates: Generator, clock: Clock) -> Evaluated:
+    """Powers of two are kept apart as integers, so that no digit of a small value is lost."""
+    terms, time = series.terms, clock.unit * clock.ratio
+    orders = lax.broadcasted_iota(jnp.int32, terms.shape, 0)
+    first = jnp.where(terms > 0, orders, len(terms)).min(0)
+    last = jnp.where(terms > 0, orders, 0).max(0)
+    doublings = 1 - jnp.frexp(clock.ratio)[1]
+    powers = power_of_two(-doublings[None] * (orders - first[None]), terms)
+    powers = jnp.where((orders >= first[None]) & (orders <= last[None]), powers, 0.0)
+    whole, moment = ((terms * powers * factor).sum(0) for factor in (1, orders.astype(time.dtype)))
+    twos = jnp.frexp(lax.stop_gradient(whole))[1]
+    value = jnp.log(whole * power_of_two(-twos, whole)) - rates.fastest * time
+    value += (twos - series.exponent - doublings * first).astype(time.dtype) * math.log(2)
+    sound = series.converged & (whole > 2.0 ** -range_of(time.dtype).headroom)
+    poison = jnp.where(sound, 1.0, jnp.nan)
+    slope = moment / whole / time - rates.fastest
+    return Evaluated(value * poison, slope * poison, powers * (poison / whole)[None])
+
+
+def find_flows(
+    rates: Generator,
+    ends: Ends,
+    clock: Clock,
+    vectors: Float[Array, "term *state lane"],
+    seeds: Float[Array, "term lane"],
+    length: Int[Array, ""],
+    effort: Effort,
+) -> Flows:
+    """Run the series backwards from the ``seeds``, and pair each step with its forward vector."""
+    stay, backward = rates.stay, transposed(rates.moves)
+    lanes = stay.shape[-1]
+    at_x = jnp.arange(stay.size, dtype=jnp.int32).reshape(stay.shape) == across(ends.start, stay)
+    seeds = jnp.concatenate([seeds[1:], jnp.zeros((1, lanes), seeds.dtype)])
+    count = lax.div(length + (_BLOCK - 2), jnp.int32(_BLOCK))
+
+    def step(adjoint: Array, index: Array) -> tuple[Array, Array]:
+        seed = jnp.where(at_x, across(row(seeds, index), stay), 0.0)
+        scale = across(clock.unit / (index + 1).astype(stay.dtype), stay)
+        adjoint = (flow(backward, stay, adjoint) + seed) * scale
+        return adjoint, adjoint
+
+    def add_block(turn: Array, carry: tuple[Array, Flows]) -> tuple[Array, Flows]:
+        (adjoint, flows), block = carry, jnp.maximum(count - 1 - turn, 0)
+        indices = block * _BLOCK + jnp.arange(_BLOCK - 1, -1, -1, dtype=jnp.int32)
+        adjoint, stacked = lax.scan(step, adjoint, indices)
+        # A loop of fixed length goes on after the first block, and must then add nothing.
+        adjoints = [jnp.where(turn < count, one, 0.0) for one in stacked]
+        forward = [row(vectors, jnp.minimum(index, length - 1)) for index in indices]
+
+        def products(member: int) -> Array:
+            after_move = (jnp.swapaxes(vector[None], 0, member + 1) for vector in forward)
+            return total(
+                [one[None] * other for one, other in zip(adjoints, after_move, strict=True)]
+            )
+
+        return adjoint, Flows(
+            [before + products(member) for member, before in enumerate(flows.moves)],
+            flows.stay + total(list(map(lax.mul, adjoints, forward))),
+        )
+
+    nothing = jnp.zeros_like(stay)
+    flows = Flows([jnp.zeros((len(moves), *stay.shape), stay.dtype) for moves in backward], nothing)
+    return loop(count, effort.num_terms // _BLOCK, add_block, (nothing, flows), effort)[1]

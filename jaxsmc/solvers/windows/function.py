@@ -1,0 +1,62 @@
+"""Windows as a differentiable function of many pairs' times and of the model."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxsmc.errors import SamplerError
+from jaxsmc.models.base import Model, named_parameters
+from jaxsmc.parallel.sharding import over_devices
+from jaxsmc.solvers.numerics import as_float
+from jaxsmc.solvers.programs import program
+from jaxsmc.solvers.seam import BatchFunction, Query, Unreachable
+from jaxsmc.solvers.windows.plans import Plan, choose_windows, make_plan
+from jaxsmc.solvers.windows.solution import describe_unsettled
+from jaxsmc.solvers.windows.table import Rates, tabulate
+from jaxsmc.solvers.windows.totals import totals
+
+
+def plan_pairs(queries: Sequence[Query], max_times: Sequence[float]) -> tuple[Plan, list[float]]:
+    """The windows of pairs that share a model and options, and each pair's error."""
+    first, pairs = queries[0], [query.pair for query in queries]
+    rates = Rates(first.model)
+    for number, pair in enumerate(pairs):
+        if not rates.may_reach(pair):
+            raise Unreachable(number)
+    scheduler = first.scheduler._replace(num_hosts=1)
+    chosen = choose_windows(rates, pairs, max_times, first.options.tolerance, scheduler)
+    plan = make_plan(chosen, pairs)
+    return plan, [one.error if one.num_terms <= plan.num_terms else math.inf for one in chosen]
+
+
+def window_function(
+    queries: Sequence[Query], max_times: Sequence[float]
+) -> tuple[BatchFunction, list[str]]:
+    """The windows are chosen once, for the queries' model and every time up to a pair's longest."""
+    (plan, errors), problems = plan_pairs(queries, max_times), []
+    worst, tolerance = int(np.argmax(errors)), queries[0].options.tolerance
+    if errors[worst] > tolerance:
+        count = sum(error > tolerance for error in errors)
+        which = f" (for {count} of the pairs, and most for pair {worst})" * (len(errors) > 1)
+        remedy = "lower max_time, or give num_particles"
+        problems.append(f"{describe_unsettled(errors[worst], tolerance)}{which}; {remedy}.")
+        if errors[worst] == math.inf:
+            raise SamplerError(*problems)
+    plan, limits = jax.device_put((plan, as_float(max_times)))
+    return lambda words, times, model, index: _of_pairs(plan, limits, times, model, index), problems
+
+
+@program
+def _of_pairs(plan: Plan, limits: Array, times: Array, model: Model, index: Array) -> Array:
+    limits = limits[index]
+    valid = (times >= 0) & (times <= limits)
+    for _, leaf, signed in named_parameters(model):
+        valid &= signed | jnp.all(leaf >= 0)
+    shared, usable = (plan, tabulate(model)), jnp.where(valid, times, limits)
+    values = over_devices(lambda shared, *own: totals(*shared, *own), shared, usable, index)
+    poison = jnp.where(valid, 1.0, jnp.nan)  # A product, so that the derivatives are NaN as well.
+    return values * poison + (poison - 1) * times

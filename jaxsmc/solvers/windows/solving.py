@@ -1,0 +1,141 @@
+"""Solves lists of windows on the device, and holds their series on the host in float64."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxsmc.parallel.scheduler import Scheduler
+from jaxsmc.solvers.numerics import row, with_row
+from jaxsmc.solvers.programs import program
+from jaxsmc.solvers.windows.generator import find_cuts, find_ends, generator
+from jaxsmc.solvers.windows.series import Clock, Effort, expand, loop, range_of
+from jaxsmc.solvers.windows.table import BASES, Table, radius_of
+
+_LANES_IN_CACHE = {1: 128, 2: 64, 3: 16, 4: 8, 5: 8}  # by width; wider windows go one at a time
+_NUM_TERMS = {4: 80, 8: 1200}  # by the bytes of a float; what needs more is solved again in float64
+_WORTH_THREADS = 2**13  # states
+_STATES_IN_A_CALL = 2**15
+_STATES_ON_AN_ACCELERATOR = 2**21
+_MOST_IN_A_CALL = 512
+
+
+class Polynomials(NamedTuple):
+    """log p(T) = offset - decay T + log sum_k terms[k] (T / unit) ** k; NaN if it is not known."""
+
+    terms: Float[np.ndarray, "window term"]
+    offset: Float[np.ndarray, "window"]
+    decay: Float[np.ndarray, "window"]
+
+    def take(self, windows: Int[np.ndarray, "chosen"]) -> "Polynomials":
+        return Polynomials(*(field[windows] for field in self))
+
+    def at(self, times: Float[np.ndarray, "time"], unit: float) -> Float[np.ndarray, "time window"]:
+        powers = (times[:, None] / unit) ** np.arange(self.terms.shape[1])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            sums = powers @ self.terms.T
+            return np.log(sums) + self.offset - times[:, None] * self.decay
+
+
+def join(parts: Sequence[Polynomials]) -> Polynomials:
+    if len(parts) == 1:
+        return parts[0]
+    terms, offset, decay = zip(*parts, strict=True)
+    joined = np.zeros((sum(map(len, terms)), max(part.shape[1] for part in terms)))
+    first = 0
+    for part in terms:
+        joined[first : first + len(part), : part.shape[1]] = part
+        first += len(part)
+    return Polynomials(joined, np.concatenate(offset), np.concatenate(decay))
+
+
+def count_lanes(width: int) -> int:
+    """Windows side by side: a CPU likes its cache, an accelerator a full load."""
+    if jax.default_backend() == "cpu":
+        return _LANES_IN_CACHE.get(width, 1)
+    return max(1, min(_STATES_ON_AN_ACCELERATOR // BASES**width, 16 * _MOST_IN_A_CALL))
+
+
+def solve_windows(
+    table: Table,
+    symbols: Sequence[Int[np.ndarray, "span window"]],
+    clock: Clock,
+    tail: float,
+    scheduler: Scheduler,
+) -> list[Polynomials]:
+    """Solve each list of windows. Those of a list have one width."""
+    radius = radius_of(table)
+    states = sum(windows.shape[1] * BASES ** (len(windows) - 4 * radius) for windows in symbols)
+    scheduler = scheduler if states > _WORTH_THREADS else Scheduler()
+    share = states / max(scheduler.num_threads - 1, 1)
+    calls = [_cut_into_calls(windows, radius, share) for windows in symbols]
+    settings = [clock.unit.item(), clock.ratio.item(), tail]
+
+    def run(call: _Call) -> Polynomials:
+        packed = _solve(table, call.symbols, np.array([call.num_chunks, *settings], table.dtype))
+        return _unpack(np.asarray(packed)[: call.num_chunks], call.num_windows)
+
+    parts = iter(list(scheduler.map(run, (call for own in calls for call in own))))
+    return [join([next(parts) for _ in own]) for own in calls]
+
+
+class _Call(NamedTuple):
+    symbols: Int[np.ndarray, "chunk span lane"]
+    num_chunks: int
+    num_windows: int
+
+
+def _cut_into_calls(
+    symbols: Int[np.ndarray, "span window"], radius: int, share: float
+) -> list[_Call]:
+    """Calls of one shape, so that a width is compiled once. None has over a share of the states."""
+    span, states = len(symbols), BASES ** (len(symbols) - 4 * radius)
+    lanes = count_lanes(span - 4 * radius)
+    room = max(1, min(_STATES_IN_A_CALL // states, _MOST_IN_A_CALL) // lanes)
+    calls, step = [], lanes * min(room, math.ceil(share / states / lanes))
+    for first in range(0, symbols.shape[1], step):
+        own = symbols[:, first : first + step]
+        # The last window fills the spare lanes, so that they need no more terms than it does.
+        padded = own.take(np.arange(room * lanes), 1, mode="clip").reshape(span, room, lanes)
+        count = own.shape[1]
+        calls.append(_Call(padded.swapaxes(0, 1).copy(), -(-count // lanes), count))
+    return calls
+
+
+@functools.partial(program, quick=True)
+def _solve(
+    table: Table, symbols: Int[Array, "chunk span lane"], settings: Float[Array, "4"]
+) -> Float[Array, "chunk 3+term lane"]:
+    """Each series as one column: its length, exponent and fastest rate, then its terms."""
+    radius, effort = radius_of(table), Effort(_NUM_TERMS[table.dtype.itemsize])
+    count, clock, tail = (
+        settings[0].astype(jnp.int32),
+        Clock(settings[1:2], settings[2:3]),
+        settings[3],
+    )
+
+    def solve_chunk(chunk: Array, packed: Array) -> Array:
+        rates = generator(table, find_cuts(row(symbols, chunk), radius))
+        series, _ = expand(rates, find_ends(row(symbols, chunk), radius), clock, tail, effort)
+        head = [series.length, series.exponent, jnp.where(series.converged, rates.fastest, jnp.nan)]
+        head = [
+            jnp.broadcast_to(field, (1, symbols.shape[2])).astype(table.dtype) for field in head
+        ]
+        return with_row(packed, chunk, lax.concatenate([*head, series.terms], 0))
+
+    packed = jnp.zeros((len(symbols), 3 + effort.num_terms, symbols.shape[2]), table.dtype)
+    return loop(count, len(symbols), solve_chunk, packed, effort)
+
+
+def _unpack(packed: Float[np.ndarray, "chunk 3+term lane"], count: int) -> Polynomials:
+    rows = 3 + int(packed[:, 0, 0].max(initial=1))
+    columns = packed[:, :rows].swapaxes(1, 2).astype(float, order="C").reshape(-1, rows)[:count]
+    sums = columns[:, 3:] @ np.ones(rows - 3)
+    columns[(sums > 0) & (sums < 2.0 ** -range_of(packed.dtype).headroom), 2] = np.nan
+    return Polynomials(columns[:, 3:], -math.log(2) * columns[:, 1], columns[:, 2])

@@ -1,0 +1,88 @@
+"""A local model's rates as one table, by k-mer of the four bases and the unknown one."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsmc.errors import InputError
+from jaxsmc.models.base import NOT_FINITE, Model
+from jaxsmc.paths.pair import Pair
+from jaxsmc.solvers.programs import program
+
+BASES = 4
+UNKNOWN = 4
+LEAVE = 4  # the column after the four new bases holds their sum
+COLUMNS = 5
+_MOST_ENTRIES = 2**25
+
+
+Table = Float[Array, "site column *kmer"]  # one site serves all, unless the rates differ by site
+
+
+def radius_of(table: Table | np.ndarray) -> int:
+    return (table.ndim - 3) // 2
+
+
+def why_not(model: Model) -> str | None:
+    """What keeps windows from a model, if anything."""
+    if len(model.alphabet) != BASES or model.radius is None:
+        return "Windows need four bases and a context of adjacent sites"
+    if (model.num_sites or 1) * COLUMNS * (BASES + 1) ** (2 * model.radius + 1) > _MOST_ENTRIES:
+        return f"Rates that differ over {model.num_sites:,} sites are too many for windows"
+    return None
+
+
+@functools.partial(program, quick=True)
+def tabulate(model: Model) -> Table:
+    """Evaluate the model once for every k-mer. One with an unknown middle has no rates."""
+    radius, rates = model.radius or 0, model.rate_function()
+    places = (BASES + 1) ** np.arange(2 * radius, -1, -1, dtype=np.int32)
+
+    def of_kmer(site: Array, kmer: Array) -> Array:
+        digits = kmer // places % (BASES + 1)
+        bases = jnp.where(digits == UNKNOWN, -1, digits)
+        context = jnp.concatenate([bases[:radius], bases[radius + 1 :]])
+        found = jnp.where(bases[radius] < 0, 0.0, rates(site, digits[radius] % BASES, context))
+        return jnp.append(found, found.sum())
+
+    sites = jnp.arange(model.num_sites or 1, dtype=jnp.int32)
+    kmers = jnp.arange((BASES + 1) ** len(places), dtype=jnp.int32)
+    entries = jax.vmap(jax.vmap(of_kmer, (None, 0), 1), (0, None))(sites, kmers)
+    return entries.reshape(len(sites), COLUMNS, *(BASES + 1,) * len(places))
+
+
+class Rates:
+    """A model's table on the device, and what the host reads of it, in float64."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.table = model, tabulate(model)
+        self.radius, self.by_site = radius_of(self.table), model.num_sites is not None
+        whole = np.asarray(self.table, float)
+        if not np.isfinite(whole).all():
+            raise InputError(NOT_FINITE)
+        self.entries = whole.reshape(len(whole), COLUMNS, -1)
+        self.places = (BASES + 1) ** np.arange(2 * self.radius, -1, -1)  # of a k-mer's bases
+        self.fastest = float(self.entries[:, LEAVE].max())
+        flank = (BASES + 1) ** self.radius
+        by_middle = whole.reshape(len(whole), COLUMNS, flank, BASES + 1, flank)
+        squares = np.einsum("snlbr,snlbr->sbn", by_middle, by_middle)
+        self.typical = np.sqrt(squares) / flank  # by site, base and new base, over the contexts
+
+    def in_x(self, pair: Pair) -> Float[np.ndarray, "site new"]:
+        """The rates of each site, with the others as in x."""
+        bases = np.append(pair.start, -1) % (BASES + 1)
+        kmers = bases[pair.contexts] @ np.delete(self.places, self.radius)
+        kmers += bases[:-1] * self.places[self.radius]
+        return self.entries[np.arange(len(kmers)) if self.by_site else 0, :BASES, kmers]
+
+    def may_reach(self, pair: Pair) -> bool:
+        """False if some site cannot reach y in any context."""
+        step = (self.typical[:, :BASES, :BASES] > 0) | np.eye(BASES, dtype=bool)
+        if step.all():
+            return True
+        sites = np.flatnonzero(pair.mutated)
+        reached = (step @ step @ step)[sites if self.by_site else 0, pair.start[sites]]
+        return bool((reached & pair.allowed[sites]).any(1).all())

@@ -1,0 +1,175 @@
+"""The sum over a plan's windows, as a pure function of the table and of each pair's time.
+
+Its first derivatives come from one pass that also gives the value. Higher ones differentiate that
+pass, in the form whose loops all have a fixed length.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float, Int
+
+from jaxsmc.solvers.numerics import lookup
+from jaxsmc.solvers.windows.derivatives import Flows, clock_at, evaluate, find_flows
+from jaxsmc.solvers.windows.generator import Cut, add_to_table, find_cuts, find_ends, generator
+from jaxsmc.solvers.windows.plans import Listed, Plan
+from jaxsmc.solvers.windows.series import Effort, expand, loop
+from jaxsmc.solvers.windows.solving import count_lanes
+from jaxsmc.solvers.windows.strip import span_of
+from jaxsmc.solvers.windows.table import BASES, Table, radius_of
+
+_SHORTEST = 1e-25  # events; T = 0 is solved here, where the value and slope are those at 0
+_MOST_ENTRIES = 2**25  # in the pairs' gradients of the table, or in the stored vectors, at once
+_State = TypeVar("_State")
+
+
+class Chunk(NamedTuple):
+    """Windows that were solved side by side, with the derivatives of their weighted values."""
+
+    slots: Int[Array, "lane"]  # of their pairs, in the index
+    starts: Int[Array, "lane"]
+    cuts: list[Cut]
+    moves: list[Float[Array, "new *state lane"]]
+    flows: Flows
+
+
+Collect = Callable[[_State, Chunk], _State]
+
+
+def totals(
+    plan: Plan, table: Table, times: Float[Array, "slot"], index: Int[Array, "slot"]
+) -> Float[Array, "slot"]:
+    """log p of the pairs in ``index``. NaN where the rates have outgrown the plan's series."""
+    block = max(1, _MOST_ENTRIES // table.size)
+    if len(index) <= block:
+        values = _values(table, times, plan, index)
+    else:
+        spare = -len(index) % block
+        blocks = [jnp.pad(one, (0, spare), "edge").reshape(-1, block) for one in (times, index)]
+        of_block = jax.checkpoint(lambda part: _values(table, part[0], plan, part[1]))
+        values = lax.map(of_block, blocks).ravel()[: len(index)]
+    return jnp.where((times == 0) & lookup(plan.mutated, index), -jnp.inf, values)
+
+
+@jax.custom_jvp
+def _values(table: Table, times: Array, plan: Plan, index: Array) -> Array:
+    return _with_slopes(False, table, times, plan, index)[0]
+
+
+@functools.partial(_values.defjvp, symbolic_zeros=True)
+def _values_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    table_moves, time_moves = (not isinstance(one, SymbolicZero) for one in tangents[:2])
+    values, slopes, gradients = _with_slopes(table_moves, *primals)
+    change = slopes * tangents[1] if time_moves else jnp.zeros_like(values)
+    if table_moves:
+        flat = gradients.reshape(len(values), -1)
+        change += jnp.matmul(flat, tangents[0].ravel(), precision=lax.Precision.HIGHEST)
+    return values, change
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_slopes(in_table: bool, table: Table, times: Array, plan: Plan, index: Array) -> Any:
+    return _sum_with_slopes(table, times, plan, index, in_table=in_table, stop_early=True)
+
+
+@_with_slopes.defjvp
+def _with_slopes_jvp(in_table: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    table, times, plan, index = primals
+
+    def whole(table: Table, times: Array) -> Any:
+        return _sum_with_slopes(table, times, plan, index, in_table=in_table, stop_early=False)
+
+    return jax.jvp(whole, (table, times), tangents[:2])
+
+
+@jax.jit(static_argnames=("in_table", "stop_early"))
+def _sum_with_slopes(
+    table: Table, times: Array, plan: Plan, index: Array, *, in_table: bool, stop_early: bool
+) -> tuple[Array, Array, Array | None]:
+    def add_gradient(gradients: Array, chunk: Chunk) -> Array:
+        return add_to_table(gradients, chunk.cuts, *chunk.flows, chunk.slots * len(table))
+
+    gradients = jnp.zeros((len(index) * len(table), *table.shape[1:]), table.dtype)
+    collecting = (add_gradient, gradients) if in_table else (None, None)
+    return sum_windows(plan, table, times, index, *collecting, stop_early=stop_early)
+
+
+def sum_windows(
+    plan: Plan,
+    table: Table,
+    times: Float[Array, "slot"],
+    index: Int[Array, "slot"],
+    collect: Collect[Any] | None,
+    state: Any,
+    *,
+    stop_early: bool = True,
+) -> tuple[Float[Array, "slot"], Float[Array, "slot"], Any]:
+    """Values and slopes in T, and the ``state`` after ``collect`` has seen every chunk."""
+    plan = lax.optimization_barrier(plan)  # XLA would be very slow to fold such literals.
+    effort, fastest = Effort(plan.num_terms, stop_early), lax.stop_gradient(table.max())
+    fastest = jnp.where(fastest > 0, fastest, 1.0)
+    times = times + lax.stop_gradient(jnp.maximum(_SHORTEST / fastest - times, 0))
+    sums = jnp.zeros((len(index), 2), table.dtype)
+    for listed in plan.lists:
+        found, state = _sum_width(
+            plan, listed, table, times, fastest, index, collect, state, effort
+        )
+        sums += found
+    return sums[:, 0], sums[:, 1], state
+
+
+def _sum_width(
+    plan: Plan,
+    listed: Listed,
+    table: Table,
+    times: Array,
+    fastest: Array,
+    index: Array,
+    collect: Collect[Any] | None,
+    state: Any,
+    effort: Effort,
+) -> tuple[Float[Array, "slot 2"], Any]:
+    radius, width, most = radius_of(table), listed.width, len(index) * listed.most
+    lanes = max(1, min(count_lanes(width), most, _MOST_ENTRIES // effort.num_terms // BASES**width))
+    firsts = lookup(listed.firsts, index)
+    counts = lookup(listed.firsts, index + 1) - firsts
+    stops = jnp.cumsum(counts, dtype=jnp.int32)
+
+    def solve_chunk(chunk: Array, carry: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
+        found, room, state = carry
+        wanted = chunk * lanes + jnp.arange(lanes, dtype=jnp.int32)
+        numbers = jnp.minimum(wanted, stops[-1] - 1)  # Spare lanes repeat the last window.
+        slots = jnp.sum(stops[:, None] <= numbers[None], 0, jnp.int32)
+        ranks = numbers - lookup(stops - counts, slots)
+        entries = jnp.clip(lookup(firsts, slots) + ranks, 0, len(listed.starts) - 1)
+        starts, real = lookup(listed.starts, entries), wanted < stops[-1]
+        weights = jnp.where(real, lookup(listed.weights, entries), 0.0)
+
+        symbols = lookup(plan.symbols, span_of(width, radius)[:, None] + starts[None])
+        cuts, ends = find_cuts(symbols, radius), find_ends(symbols, radius)
+        rates, clock = generator(table, cuts), clock_at(lookup(times, slots), fastest)
+        series, room = expand(rates, ends, clock, plan.tail, effort, room)
+        value, slope, seeds = evaluate(series, rates, clock)
+        both = jnp.stack([value, slope], 1) * weights[:, None]
+        found = found.at[jnp.where(real, slots * listed.most + ranks, most)].set(both, mode="drop")
+        if collect and room is not None:
+            seeds = jnp.where(real[None], seeds * weights[None], 0.0)
+            flows = find_flows(rates, ends, clock, room, seeds, series.length, effort)
+            state = collect(state, Chunk(slots, starts, cuts, rates.moves, flows))
+        return found, room, state
+
+    shape = (effort.num_terms, *(BASES,) * width, lanes)
+    carry = (
+        jnp.zeros((most, 2), table.dtype),
+        jnp.zeros(shape, table.dtype) if collect else None,
+        state,
+    )
+    body = solve_chunk if effort.stop_early else jax.checkpoint(solve_chunk)
+    found, _, state = loop(-(-stops[-1] // lanes), -(-most // lanes), body, carry, effort)
+    # One sum at the end rounds far less than a running total would.
+    return found.reshape(len(index), listed.most, 2).sum(1), state

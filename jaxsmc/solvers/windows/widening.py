@@ -1,0 +1,140 @@
+"""Decides which windows to solve, and estimates the error from those that are not.
+
+Every window as wide as a site's reach is solved. A wider one is solved if its forecast is worth its
+cost, and otherwise counts towards the error.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxsmc.solvers.windows.forecasts import MOST_WIDTH, Forecaster, Outlook, Terms
+
+# By width, about the cost of a window to the power 0.7: a forecast over this is its urgency.
+_COSTS = np.array([1, 1, 0.2, 0.5, 1, 2.2, 5.5, 16, 60, np.inf], np.float32)
+# Forecasts can be far too small, so these urgencies are solved even if the tolerance is met: in
+# nats where one rate joins a window's two ends, and in tolerances anywhere.
+_ALWAYS = (0.0002, 0.015)
+_LEVELS, _LEVELS_AN_OCTAVE = 64, 2  # of urgency, from the tolerance down
+_SCATTERED, _ALIGNED = 1.5, 0.1  # forecasts add up in quadrature, and partly with one sign
+_UNFORESEEN = (0.002, 0.1, 30)  # room for a missed term: the least of nats, tolerances and errors
+_AIM = 0.8  # of the tolerance, so that one more round is seldom needed
+_HOPELESS = 10  # times the tolerance, in terms that are too wide to solve
+_NEGLIGIBLE = 0.02  # of the tolerance: a width whose terms sum to less ends the forecasts
+_MOST_ROUNDS = 10
+
+Wanted = dict[int, Int[np.ndarray, "window"]]
+"""For each width, the places at which windows start."""
+
+Solve = Callable[[Wanted], dict[int, Float[np.ndarray, "probe window"]]]
+"""The log likelihood of windows at a few times, over what it is if nothing ever jumps."""
+
+
+class Widened(NamedTuple):
+    solved: Bool[np.ndarray, "width place"]
+    terms: Terms
+    error: Float[np.ndarray, "problem"]
+
+    def weights(self, width: int) -> Int[np.ndarray, "place"]:
+        """How often the sum of the solved terms counts each window."""
+        own, wider, widest = self.solved[width : width + 3].view(np.int8)
+        weights = own - wider
+        weights[1:] += widest[:-1] - wider[:-1]
+        return weights
+
+
+def widen(outlook: Outlook, solve: Solve, tolerance: float) -> Widened:
+    """Solve ever more windows, until each problem meets the tolerance or cannot.
+
+    Each round picks the most urgent windows that would meet it, but solves none that is more than
+    one wider than in the round before, since narrower terms improve the forecasts.
+    """
+    ledger, direct = _Ledger(outlook, solve), 2 * outlook.radius + 1
+    forecaster = Forecaster(outlook, ledger.terms)
+    allowance = min(_UNFORESEEN[0], _UNFORESEEN[1] * tolerance)
+    waiting = np.ones(len(outlook.firsts), bool)
+    for widest in range(direct, direct + _MOST_ROUNDS + 1):
+        horizon = direct if widest == direct else MOST_WIDTH + 1
+        left = forecaster.unsolved(ledger.solved, ledger.terms, horizon, _NEGLIGIBLE * tolerance)
+        owners = outlook.owners(left.starts)
+        urgency = left.sizes / (_COSTS[left.widths] * tolerance)
+        levels = _LEVELS_AN_OCTAVE * np.log2(np.maximum(urgency, 1e-30)) + _LEVELS
+        levels = levels.clip(0, _LEVELS - 1).astype(int)
+        errors = _errors_by_level(left.sizes, owners * _LEVELS + levels, len(waiting))
+        beyond, error = errors[:, 0], errors[:, -1]
+        error = error + np.minimum(allowance, _UNFORESEEN[2] * error)
+
+        aim = np.maximum(_AIM * tolerance - allowance, 1.1 * beyond)
+        lowest = np.count_nonzero(errors <= aim[:, None], 1)
+        chosen = (levels >= lowest[owners]) & (error > tolerance)[owners]
+        chosen |= urgency > np.where(
+            left.widths > direct, _ALWAYS[1], min(_ALWAYS[0] / tolerance, _ALWAYS[1])
+        )
+        if widest > MOST_WIDTH:
+            waiting &= beyond < _HOPELESS * tolerance
+        chosen &= (waiting & ledger.solvent)[owners]
+        if (widest > direct and not chosen.any()) or widest == direct + _MOST_ROUNDS:
+            break
+        chosen &= left.widths <= min(widest, MOST_WIDTH)
+        ledger.add(left.widths[chosen], left.starts[chosen])
+    return Widened(ledger.solved, ledger.terms, np.where(ledger.broken, np.inf, error))
+
+
+def _errors_by_level(sizes: np.ndarray, cells: np.ndarray, count: int) -> np.ndarray:
+    """For each problem and level, the error that is left if all higher levels are solved."""
+    total, squares = (
+        np.bincount(cells, values, count * _LEVELS).reshape(count, _LEVELS).cumsum(1)
+        for values in (sizes, sizes * sizes)
+    )
+    return _SCATTERED * np.sqrt(squares) + _ALIGNED * total
+
+
+class _Ledger:
+    """The windows solved so far. Their family holds every window inside one of its own."""
+
+    def __init__(self, outlook: Outlook, solve: Solve) -> None:
+        self.outlook, self._solve = outlook, solve
+        self.solved = np.zeros((MOST_WIDTH + 3, len(outlook.room)), bool)
+        self.terms: dict[int, np.ndarray] = {}
+        self._values: dict[int, np.ndarray] = {}
+        self._spent = np.zeros(len(outlook.firsts))
+        self.broken = np.zeros(len(outlook.firsts), bool)  # a series did not converge
+        self._enter(
+            {width: np.flatnonzero(outlook.room >= width) for width in range(1, outlook.radius + 2)}
+        )
+
+    @property
+    def solvent(self) -> Bool[np.ndarray, "problem"]:
+        return (self._spent <= self.outlook.budget) & ~self.broken
+
+    def add(self, widths: Int[np.ndarray, "window"], starts: Int[np.ndarray, "window"]) -> None:
+        """Solve these windows and those inside them, for the problems that can afford it."""
+        fresh, wider = {}, starts[:0]
+        for width in range(widths.max(initial=0), self.outlook.radius + 1, -1):
+            wanted = np.unique(np.concatenate([starts[widths == width], wider, wider + 1]))
+            fresh[width] = wider = wanted[~self.solved[width, wanted]]
+            counts = np.bincount(self.outlook.owners(wider), minlength=len(self._spent))
+            self._spent += counts * width * 4**width
+        if not (solvent := self.solvent).all():
+            fresh = {width: at[solvent[self.outlook.owners(at)]] for width, at in fresh.items()}
+        self._enter(fresh)
+
+    def _enter(self, fresh: Wanted) -> None:
+        wanted = {width: starts for width, starts in fresh.items() if len(starts)}
+        for width, values in sorted(self._solve(wanted).items()) if wanted else ():
+            starts = wanted[width]
+            if width not in self.terms:
+                self._values[width], self.terms[width] = np.zeros(
+                    (2, len(values), len(self.solved[0]))
+                )
+            self.solved[width, starts], self._values[width][:, starts] = True, values
+            self.broken[self.outlook.owners(starts[np.isnan(values[0])])] = True
+            with np.errstate(invalid="ignore"):  # Frozen surroundings can make a window impossible.
+                if width > 1:
+                    inner = self._values[width - 1]
+                    values = values - inner.take(starts, 1) - inner.take(starts + 1, 1)
+                if width > 2:
+                    values += self._values[width - 2].take(starts + 1, 1)
+            self.terms[width][:, starts] = values
