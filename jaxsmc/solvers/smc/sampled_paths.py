@@ -58,13 +58,18 @@ def pose_histories(query: Query, time: float, num_paths: int) -> Problem:
     problem = pose_problem(query.model, query.pair)
     if not np.isfinite(problem.fewest_jumps).all() or (time == 0 and problem.pair.mutated.any()):
         raise InputError(NO_HISTORY)
-    events = num_paths * (1 + max(problem.fewest_jumps.sum(), time * problem.survey.leave.sum()))
+    check_room(num_paths, max(problem.fewest_jumps.sum(), time * problem.survey.leave.sum()))
+    return problem
+
+
+def check_room(num_paths: int, jumps_each: float) -> None:
+    """Refuse histories that memory would not hold."""
+    events = num_paths * (1 + jumps_each)
     if events > _MOST_EVENTS:
         raise InputError(
             f"{num_paths:,} paths would need about {events * _BYTES_PER_EVENT / 2**30:,.0f} GiB; "
             "ask for fewer at a time."
         )
-    return problem
 
 
 def choose_particles(run: Run, job: Job, num_paths: int) -> Int[np.ndarray, "path"]:

@@ -16,7 +16,7 @@ from jaxsmc.solvers.trees.seam import (
     Unsettled,
 )
 
-_MODULES = {"exact": "jaxsmc.solvers.trees.exact"}
+_MODULES = {"exact": "jaxsmc.solvers.trees.exact", "smc": "jaxsmc.solvers.smc.trees.solution"}
 _Result = TypeVar("_Result")
 
 

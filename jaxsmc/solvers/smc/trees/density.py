@@ -1,0 +1,102 @@
+"""The log density of paths on a tree, and what its derivatives in the lengths need.
+
+It is the pair's, with the reference as x. A jump's change in the leaving rate lasts for all the
+length below it. A jump on the stem has no rate, and is scored by the root's chain.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxsmc.models.base import Model
+from jaxsmc.paths.jumps import Paths
+from jaxsmc.paths.sites import Sites
+from jaxsmc.solvers.numerics import lookup, residues_at, row, with_row
+from jaxsmc.solvers.smc.kernel.density import JumpReader, Terms, jump_reader
+from jaxsmc.solvers.smc.trees.branches import Branches, Root
+
+_FLANK_BITS = 8
+_NO_FLANK = 1 << _FLANK_BITS - 1  # a bit that no change touches
+
+
+def branch_reader(
+    model: Model,
+    sites: Sites,
+    branches: Branches,
+    lengths: Float[Array, "node"],
+    log_lengths: Float[Array, "node"],
+) -> JumpReader:
+    """The pair's reader, with the lengths. ``log_lengths`` is what each jump adds for them."""
+    pair, below = jump_reader(model, sites), _length_below(branches.parents, lengths)
+
+    def terms(site: Array, residues: Any, jump: Paths) -> Terms:
+        log_rate, shift, _ = pair.terms(
+            site, residues, jump._replace(remaining=jnp.ones_like(jump.remaining))
+        )
+        lasts = jump.remaining * lookup(lengths, jump.nodes) + lookup(below, jump.nodes)
+        return Terms(log_rate + lookup(log_lengths, jump.nodes), lasts * shift, shift)
+
+    reader = pair._replace(terms=terms)
+    return reader if branches.root is None else _with_stem(reader, sites, branches.root)
+
+
+def _with_stem(reader: JumpReader, sites: Sites, root: Root) -> JumpReader:
+    """Follow also the residues before, at and after a site, in one word."""
+    own = jnp.arange(len(sites.start), dtype=jnp.int32)
+    around = [residues_at(sites.start, site) for site in (root.flanks[0], own, root.flanks[1])]
+    words = sum(
+        jnp.where(code < 0, _NO_FLANK, code) << _FLANK_BITS * place
+        for place, code in enumerate(around)
+    )
+    table, none = root.log_transitions, len(root.log_transitions) - 1
+
+    def altered(site: Array, other: Paths) -> tuple[Any, Array]:
+        distance = other.sites - site
+        word = jnp.where(abs(distance) <= 1, other.changes << _FLANK_BITS * (distance + 1), 0)
+        return reader.altered(site, other), word
+
+    def terms(site: Array, residues: tuple[Any, Array], jump: Paths) -> Terms:
+        codes = (residues[1] >> _FLANK_BITS * place & 2 * _NO_FLANK - 1 for place in range(3))
+        before, old, after = (jnp.minimum(code, none) for code in codes)
+        logs = [
+            lookup(table, before, one) + lookup(table, one, after)
+            for one in (old, jnp.minimum(old ^ jump.changes, none))
+        ]
+        found = reader.terms(site, residues[0], jump)
+        return found._replace(
+            log_rates=jnp.where(jump.nodes == 0, logs[1] - logs[0], found.log_rates)
+        )
+
+    return JumpReader(lambda site: (reader.in_x(site), lookup(words, site)), altered, terms)
+
+
+def length_factors(
+    lengths: Float[Array, "node #particle"],
+    drawn: Float[Array, "node"],
+    jumps: Float[Array, "node particle"],
+) -> Float[Array, "particle"]:
+    """The product of (length / drawn) ** jumps. Unlike its logarithm, it has a slope at zero."""
+    ratios = jnp.where(drawn[:, None] > 0, lengths / jnp.where(drawn > 0, drawn, 1.0)[:, None], 1.0)
+    return jnp.prod(
+        jnp.where(jumps > 1, ratios ** jnp.maximum(jumps, 2), jnp.where(jumps > 0, ratios, 1.0)),
+        axis=0,
+    )
+
+
+def sum_above(parents: Int[Any, "node"], values: Array) -> Array:
+    """For each node, the sum of the values on the way from the root, its own included."""
+
+    def add(node: Array, sums: Array) -> Array:
+        return with_row(sums, node, row(sums, node) + row(sums, row(parents, node)))
+
+    return lax.fori_loop(1, len(values), add, values)
+
+
+def _length_below(parents: Int[Any, "node"], lengths: Float[Array, "node"]) -> Array:
+    def add(step: Array, sums: Array) -> Array:
+        node = len(lengths) - step
+        return sums.at[row(parents, node)].add(row(sums, node) + row(lengths, node))
+
+    return lax.fori_loop(1, len(lengths), add, jnp.zeros_like(lengths))

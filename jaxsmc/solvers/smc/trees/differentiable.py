@@ -1,0 +1,144 @@
+"""A tree's log likelihood as a pure function of the lengths and the model.
+
+As for a pair, the final particles are held fixed and reweighted, and nothing is differentiated
+through the sampler.
+"""
+
+import functools
+import math
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxsmc.checks import key_data
+from jaxsmc.errors import InputError
+from jaxsmc.models.base import Model, named_parameters
+from jaxsmc.solvers.keys import folded_key
+from jaxsmc.solvers.numerics import as_float, row, with_row
+from jaxsmc.solvers.seam import Unreachable
+from jaxsmc.solvers.smc import health
+from jaxsmc.solvers.smc.control import Control
+from jaxsmc.solvers.smc.kernel.density import leave_in_x
+from jaxsmc.solvers.smc.kernel.particles import score_particles
+from jaxsmc.solvers.smc.kernel.population import Run
+from jaxsmc.solvers.smc.kernel.tempering import Schedule
+from jaxsmc.solvers.smc.methods import SMC
+from jaxsmc.solvers.smc.planning.arrangement import Settings
+from jaxsmc.solvers.smc.trees.density import branch_reader, length_factors
+from jaxsmc.solvers.smc.trees.engine import TreeEngine
+from jaxsmc.solvers.smc.trees.plan import TreePlan
+from jaxsmc.solvers.smc.trees.population import drawn_lengths, evolve_on_tree, tally_branches
+from jaxsmc.solvers.smc.trees.tables import tabulate_tree
+from jaxsmc.solvers.trees.seam import TreeFunction, TreeProblem
+
+
+class _Constants(NamedTuple):
+    """What the pilot runs and the tree have fixed."""
+
+    plan: TreePlan
+    schedule: Schedule
+    log_reference: Float[np.ndarray, ""]
+
+
+def function(random: np.random.Generator, problem: TreeProblem) -> TreeFunction:
+    """Pilot runs size the arrays and, unless it is given, find the number of particles."""
+    control = Control(random, problem.scheduler)
+    try:
+        begin = control.first_population if problem.num_particles else control.estimate
+        pilot = begin(TreeEngine(problem))
+    except Unreachable:
+        raise InputError(
+            "The model cannot give these sequences on this tree, so their likelihood is 0; give "
+            "the zero rates a small value."
+        ) from None
+    engine = cast(TreeEngine, pilot.engine)
+    constants = _Constants(
+        engine.plan, jax.device_put(pilot.schedule), as_float(engine.log_reference)
+    )
+    populations = math.ceil((problem.num_particles or pilot.num_particles) / engine.setup.size)
+    settings = engine.settings
+    return lambda key, lengths, model: _log_likelihood(
+        key_data(key), lengths, model, constants, settings=settings, populations=populations
+    )
+
+
+@functools.partial(jax.jit, static_argnames=("settings", "populations"))
+def _log_likelihood(
+    words: Array,
+    lengths: Float[Array, "node"],
+    model: Model,
+    constants: _Constants,
+    *,
+    settings: Settings,
+    populations: int,
+) -> Array:
+    # Under the caller's jit these are literals, which XLA would be very slow to fold.
+    plan = lax.optimization_barrier(constants.plan)
+    given = jnp.pad(lengths, (0, len(plan.lengths) - len(lengths)))
+    valid = jnp.all((given >= 0) & (given < jnp.inf))
+    for _, leaf, signed in named_parameters(model):
+        valid &= signed | jnp.all(leaf >= 0)
+    lengths = jnp.where(valid, given, plan.lengths)
+    fixed_model, plan = lax.stop_gradient((model, plan._replace(lengths=lengths)))
+    tables = tabulate_tree(fixed_model, plan)
+
+    def one_population(key: Array) -> tuple[Array, Array]:
+        run = evolve_on_tree(key, constants.schedule, fixed_model, plan, tables, settings)
+        weights, log_scale = _reweighted(run, model, lengths, plan)
+        reweighted = run.weights._replace(log_weights=jnp.log(lax.stop_gradient(weights)))
+        return (weights.mean(), log_scale), health.symptoms(run._replace(weights=reweighted))
+
+    (means, log_scales), symptoms = lax.map(
+        one_population, jax.random.split(folded_key(words), populations)
+    )
+    top = lax.stop_gradient(log_scales.max())
+    parts = means * jnp.exp(log_scales - top)
+    value = jnp.log(parts.mean()) + top + constants.log_reference
+    value -= lengths.sum() * leave_in_x(model, plan.sites).sum()
+    healthy = health.is_healthy(
+        symptoms, jnp.log(lax.stop_gradient(parts)), 0.0, SMC, settings.num_particles
+    )
+    # No jump is drawn on a zero length that has no floor, so its slope is unknown.
+    blind = (drawn_lengths(plan) == 0) & (
+        plan.branches.segments.first[1:] > plan.branches.segments.first[:-1]
+    )
+    value += jnp.sum(0 * jnp.sqrt(jnp.where(blind.at[0].set(False), lengths, 1.0)))
+    # A product, so that the derivatives are NaN as well.
+    poison = jnp.where(valid & healthy & (parts.sum() > 0), 1.0, jnp.nan)
+    value = value * poison + (poison - 1) * given.sum()
+    return jnp.where(valid & _is_ruled_out(plan), -jnp.inf, value)
+
+
+def _reweighted(
+    run: Run, model: Model, lengths: Array, plan: TreePlan
+) -> tuple[Float[Array, "particle"], Float[Array, ""]]:
+    """The weights at the true lengths, and the log of their scale. Both carry derivatives."""
+    assert run.particles is not None
+    draw, drawn_terms = run.particles
+    reader = branch_reader(model, plan.sites, plan.branches, lengths, jnp.zeros_like(lengths))
+    terms = score_particles(reader, plan.blocks, draw, differentiable=True)
+    log_weights = run.weights.log_weights
+    change = terms.log_rates - lax.stop_gradient(terms.log_rates) + drawn_terms.leave - terms.leave
+    change = jnp.where(log_weights > -jnp.inf, change.sum(0), 0.0)
+    # Taking out the mean keeps the Hessian from being a difference of two large numbers.
+    mean = jnp.sum(jnp.nan_to_num(jax.nn.softmax(log_weights)) * change)
+    jumps, _ = tally_branches(plan, run.particles)
+    factors = length_factors(lengths[:, None], drawn_lengths(plan), jumps)
+    return jnp.exp(log_weights + (change - mean)) * factors, mean + run.offsets.sum()
+
+
+def _is_ruled_out(plan: TreePlan) -> Bool[Array, ""]:
+    """Whether zero lengths join nodes that no residue suits."""
+    branches = plan.branches
+
+    def join(step: Array, allowed: Array) -> Array:
+        node = len(plan.lengths) - step
+        parent = row(branches.parents, node)
+        suited = row(allowed, node) | (row(plan.lengths, node) > 0)
+        return with_row(allowed, parent, row(allowed, parent) & suited)
+
+    return ~lax.fori_loop(1, len(plan.lengths), join, branches.guess.allowed).any(2).all()

@@ -1,0 +1,106 @@
+"""The engine for a tree. To the control it is a pair at the time 1."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxsmc.errors import InputError
+from jaxsmc.solvers.numerics import as_float
+from jaxsmc.solvers.options import Options
+from jaxsmc.solvers.seam import Unreachable
+from jaxsmc.solvers.smc.engine import Engine, Job, Setup
+from jaxsmc.solvers.smc.kernel.population import Run
+from jaxsmc.solvers.smc.moments import Sample, reduce_run
+from jaxsmc.solvers.smc.planning.reachability import is_blocked_by_context
+from jaxsmc.solvers.smc.trees.branches import log_reference
+from jaxsmc.solvers.smc.trees.guess import forecast_tree
+from jaxsmc.solvers.smc.trees.plan import TreePlan, check_size, design_tree, plan_tree
+from jaxsmc.solvers.smc.trees.population import Slopes, run_tree
+from jaxsmc.solvers.smc.trees.tables import tabulate_tree
+from jaxsmc.solvers.trees.seam import TreeProblem
+
+MAX_JUMPS = 100_000  # expected in one history; more would leave room for too few particles
+
+
+class Kept(NamedTuple):
+    """What a population brings home, beside its moments."""
+
+    slopes: Slopes
+    paths: Any  # from ``keep``
+
+
+class TreeEngine(Engine):
+    def __init__(
+        self, problem: TreeProblem, keep: Callable[[TreePlan, Run, Job], Any] | None = None
+    ) -> None:
+        """``keep`` sees each run's paths."""
+        options = Options(
+            method="smc",
+            tolerance=problem.tolerance,
+            num_particles=problem.num_particles,
+            max_particles=problem.max_particles,
+            progress=problem.progress,
+        )
+        check_size(*problem.sites.allowed.shape)
+        self.problem, self._keep = problem, keep
+        self.forecast = forecast = forecast_tree(problem.model, problem.sites, problem.lengths)
+        if not forecast.possible:
+            raise Unreachable
+        if forecast.jumps.sum() > MAX_JUMPS:
+            raise InputError(
+                f"A history on this tree has about {forecast.jumps.sum():,.0f} jumps, above the "
+                f"sampler's limit of {MAX_JUMPS:,}; check the units of the lengths, or split the "
+                "alignment into regions."
+            )
+        self._design = design_tree(forecast, options.tolerance)
+        self.columns, self.has_context = problem.sites.column, forecast.pair.contexts.size > 0
+        self.stiffness = float(problem.lengths.max()) * forecast.fastest
+        self.log_reference = log_reference(problem.sites.root, forecast.pair.start)
+        self._tempered_tables: bool | None = None
+        super().__init__(options)
+
+    @property
+    def drawn_lengths(self) -> Float[np.ndarray, "node"]:
+        return np.maximum(self.forecast.lengths, self.forecast.floors)
+
+    def population(self, job: Job) -> Sample:
+        run, slopes = run_tree(
+            job.seed, job.schedule, self.problem.model, self.plan, self.tables,
+            settings=self.settings, keep_paths=self._keep is not None,
+        )  # fmt: skip
+        home, slopes = jax.device_get((run._replace(particles=None), slopes))
+        sample = reduce_run(home, 1.0, np.zeros(1), self.num_blocks)
+        if not np.isfinite(sample.log_likelihood):
+            return sample
+        paths = self._keep and self._keep(self.plan, home._replace(particles=run.particles), job)
+        return sample._replace(kept=Kept(slopes, paths))
+
+    def is_impossible(self) -> bool:
+        """If a known root cannot become some node, taken alone."""
+        sites, reference = self.problem.sites, self.forecast.pair
+        if self.forecast.branches.root is not None:
+            return False
+        return any(
+            is_blocked_by_context(self.problem.model, reference._replace(allowed=allowed))
+            for allowed in sites.allowed[sites.observed][1:]
+        )
+
+    def _plan(self, setup: Setup) -> None:
+        plan, self.settings, self.blocks = plan_tree(
+            self._design, setup.size, tempered=setup.tempered
+        )
+        self.plan = jax.device_put(plan)
+        sites, blocks, word = plan.sites, plan.blocks, as_float(0).itemsize
+        lists = 2 * (2 * word + 8) * (max(self.settings.capacity, setup.least_capacity) + 3)
+        window = sites.affected.shape[1] * (
+            sites.contexts.shape[1] + len(self.problem.model.alphabet)
+        )
+        self.bytes_per_particle = lists * (
+            len(blocks.required) + blocks.neighbours.shape[1] + 2
+        ) + 16 * word * (window + len(plan.lengths))
+        if self._tempered_tables != setup.tempered:  # They depend on the blocks.
+            self.tables = tabulate_tree(self.problem.model, self.plan)
+            self._tempered_tables = setup.tempered

@@ -1,0 +1,193 @@
+"""A rough first look at a tree: the likeliest ancestors, and where the jumps will be.
+
+Each site is pruned alone, with the others frozen at the last guess, for a few rounds. The figures
+only shape the proposal and size the plan. No result depends on them being right.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsmc.errors import InputError
+from jaxsmc.models.base import NOT_FINITE, Model
+from jaxsmc.paths.pair import Pair
+from jaxsmc.paths.sites import Sites, is_packed, make_sites, pad
+from jaxsmc.paths.tree_sites import TreeSites
+from jaxsmc.solvers.numerics import as_float, row, with_row
+from jaxsmc.solvers.programs import program
+from jaxsmc.solvers.smc.kernel.backward import make_sheet, propagate
+from jaxsmc.solvers.smc.planning.arrangement import round_up
+from jaxsmc.solvers.smc.planning.survey import survey_pair
+from jaxsmc.solvers.smc.planning.units import States
+from jaxsmc.solvers.smc.trees.branches import (
+    Branches,
+    Guess,
+    cut_segments,
+    lay_out_root,
+    with_residues,
+)
+from jaxsmc.solvers.smc.trees.pruning import Step, prune
+
+_ROUNDS = 3
+_SHORTEST = 1e-7  # times the fastest rate; on a shorter branch a unit's weights could underflow
+# The jumps that lengthening the short branches may add: to one, and to all.
+_SPARE_JUMPS = (0.1, 0.25)
+
+
+class Forecast(NamedTuple):
+    """A tree under a model, looked at once."""
+
+    model: Model
+    pair: Pair  # the reference, what all nodes allow, and all that a site's terms depend on
+    sites: Sites
+    branches: Branches
+    lengths: Float[np.ndarray, "node"]
+    # Paths are drawn at these lengths or more, so that even a length of zero shows its slope.
+    floors: Float[np.ndarray, "node"]
+    shortest: float
+    fastest: float  # leaving rate of a site
+    jumps: Float[np.ndarray, "node site"]  # expected
+    doubt: Float[np.ndarray, "node site"]  # the chance that the guess is wrong
+    possible: bool  # under the base rates
+
+
+def forecast_tree(model: Model, tree: TreeSites, lengths: Float[np.ndarray, "node"]) -> Forecast:
+    allowed, (num_nodes, length, _) = tree.allowed, tree.allowed.shape
+    seen = np.sum(allowed & (allowed.sum(2, keepdims=True) == 1), axis=0)
+    residues = (allowed * (1 + seen)).argmax(2).astype(np.int32)
+    pair = Pair(residues[0], allowed.all(0), tree.contexts, tree.column, tree.columns)
+    sites = make_sites(model, pair, round_up(length, 128 if is_packed(model) else 16))
+    sites, branches = with_residues(model, sites, _lay_out(tree, len(sites.start)), residues)
+    survey, base_rates = survey_pair(model, sites)
+    shortest = _SHORTEST / (float(survey.fastest.max()) or 1.0)
+    spread = float(np.linalg.norm(survey.fastest)) or 1.0
+
+    looked = np.maximum(lengths, shortest)
+    for _ in range(_ROUNDS if tree.contexts.size else 2):
+        found = _look(model, sites, branches, as_float(pad(looked, len(branches.parents), 0)))
+        posterior, jumps = (np.asarray(field)[:num_nodes, ..., :length] for field in found)
+        if np.isnan(posterior).any():
+            raise InputError(NOT_FINITE)
+        # Where the sequences ask for a jump however short the branch is, a zero must stay zero.
+        pressed = (lengths < shortest) & ((looked == 0) | (jumps.sum(1) > _SPARE_JUMPS[0]))
+        pressed[0] = False
+        before = residues, looked
+        residues = np.where(allowed, posterior.swapaxes(1, 2), -1).argmax(2).astype(np.int32)
+        looked = np.where(pressed & (lengths == 0), 0.0, looked)
+        if all(map(np.array_equal, before, (residues, looked))):
+            break
+        sites, branches = with_residues(model, sites, branches, residues)
+
+    slopes = jumps.sum(1) / np.maximum(looked, shortest)
+    floors = np.where(pressed, 0.0, _floors(lengths, slopes + spread))
+    return Forecast(
+        model=model,
+        pair=pair._replace(start=residues[0], contexts=_all_contexts(tree)),
+        sites=sites._replace(open_ended=np.zeros_like(sites.open_ended)),
+        branches=branches,
+        lengths=lengths,
+        floors=floors,
+        shortest=shortest,
+        fastest=float(survey.fastest.max()),
+        jumps=jumps,
+        doubt=1 - posterior.max(1),
+        possible=_is_possible(tree, lengths, base_rates > 0),
+    )
+
+
+def _lay_out(tree: TreeSites, padded_length: int) -> Branches:
+    """With one segment for each branch, and no guess yet."""
+    num_nodes, length, size = tree.allowed.shape
+    room = round_up(num_nodes, 8) if num_nodes <= 128 else -(-num_nodes // 64) * 64
+    allowed = np.ones((room, padded_length, size), bool)
+    allowed[:num_nodes, :length] = tree.allowed
+    nothing = np.zeros(0, np.int32)
+    return Branches(
+        num_nodes=np.asarray(num_nodes, np.int32),
+        parents=pad(np.maximum(tree.parents, 0), room, 0),
+        guess=Guess(allowed, nothing, nothing),
+        segments=cut_segments(tree.parents, np.ones(num_nodes, int), (room, room)),
+        root=lay_out_root(tree.root, padded_length) if _is_open(tree).any() else None,
+    )
+
+
+def _is_open(tree: TreeSites) -> Bool[np.ndarray, "site"]:
+    return tree.allowed[0].sum(1) > 1
+
+
+def _all_contexts(tree: TreeSites) -> Int[np.ndarray, "site context"]:
+    """The root's chain ties neighbours that are both unknown, whatever the model does."""
+    site = np.arange(len(tree.column), dtype=np.int32)
+    tied = _is_open(tree) & np.roll(_is_open(tree), 1) & ~tree.root.starts
+    tied &= ~np.any(tree.contexts == site[:, None] - 1, axis=1)
+    if not tied.any():
+        return tree.contexts
+    return np.column_stack([tree.contexts, np.where(tied, site - 1, -1)])
+
+
+def _floors(lengths: np.ndarray, cost: np.ndarray) -> Float[np.ndarray, "node"]:
+    """Lengths at which a branch has a small chance of a jump, at ``cost`` jumps for each unit."""
+    each, in_all = _SPARE_JUMPS
+    short = np.count_nonzero(lengths[1:] * cost[1:] < each)
+    return np.append(0, min(each, in_all / max(short, 1)) / cost[1:])
+
+
+def _is_possible(
+    tree: TreeSites, lengths: np.ndarray, leads: Bool[np.ndarray, "#site from to"]
+) -> bool:
+    """Whether the base rates allow any history of each site."""
+    leads = leads | np.eye(leads.shape[1], dtype=bool)
+    for _ in range(leads.shape[1].bit_length()):
+        leads = leads.astype(np.float32) @ leads.astype(np.float32) > 0
+    below = tree.allowed.copy()
+    for node in range(len(lengths) - 1, 0, -1):
+        reached = (leads[: len(tree.column)] @ below[node, ..., None])[..., 0]
+        below[tree.parents[node]] &= reached if lengths[node] > 0 else below[node]
+    return bool(below[0].any(1).all())
+
+
+@program
+def _look(
+    model: Model, sites: Sites, branches: Branches, lengths: Float[Array, "node"]
+) -> tuple[Float[Array, "node residue site"], Float[Array, "node site"]]:
+    """Each node's posterior, and the jumps expected on each branch."""
+    size, length = len(model.alphabet), len(sites.start)
+    site, residue = jnp.meshgrid(
+        jnp.arange(length, dtype=jnp.int32), jnp.arange(size, dtype=jnp.int32)
+    )
+    real = jnp.broadcast_to(sites.start >= 0, site.shape)
+    states = States(jnp.where(real, site, -1)[None], jnp.where(real, residue, 0)[None], real)
+    sheet = make_sheet(states, size, fixed=False)
+    sources = np.argsort(sheet.destination, axis=1).astype(np.int32)
+
+    def keep(record: tuple[Array, ...], node: Array, step: Step) -> tuple[Array, ...]:
+        fields = (step.moves[1], step.cost, *step.reach)
+        return tuple(with_row(old, node, new) for old, new in zip(record, fields, strict=True))
+
+    nothing = jnp.zeros((len(lengths), size, length), lengths.dtype)
+    empty = (jnp.zeros((len(lengths), size - 1, size, length), lengths.dtype), *[nothing] * 3)
+    record = prune(model, sites, branches, states, sheet, lengths, keep, empty, bold=False)
+
+    def descend(node: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        moves, cost, later, earlier = (row(field, node) for field in record)
+        above = row(carry[0], row(branches.parents, node))
+        start = _normalised(jnp.where(earlier > 0, above / earlier, 0.0))
+        arriving = jnp.take_along_axis(moves, sources[..., None], axis=1)
+        end, _ = propagate(sheet._replace(destination=sources), arriving, cost, start)
+
+        def jumps(law: Array, reach: Array) -> Array:
+            flow = jnp.sum(law * jnp.sum(moves * sheet.after_moves(reach), axis=0), axis=0)
+            return flow / jnp.maximum(jnp.sum(law * reach, axis=0), 1e-37)
+
+        mean = (jumps(start, earlier) + jumps(end, later)) / 2
+        return with_row(carry[0], node, _normalised(end * later)), with_row(carry[1], node, mean)
+
+    start = nothing.at[0].set((residue == sites.start[None]).astype(lengths.dtype))
+    return lax.fori_loop(jnp.int32(0), branches.num_nodes, descend, (start, nothing[:, 0]))
+
+
+def _normalised(weights: Float[Array, "residue site"]) -> Array:
+    return weights / jnp.maximum(weights.sum(0, keepdims=True), 1e-37)

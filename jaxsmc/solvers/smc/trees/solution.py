@@ -1,0 +1,144 @@
+"""The sampler's side of the seam for trees: values with slopes, ancestors, and histories."""
+
+import functools
+import math
+from typing import cast
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxsmc.errors import InputError
+from jaxsmc.paths.jumps import Paths
+from jaxsmc.solvers.seam import Unreachable
+from jaxsmc.solvers.smc import health
+from jaxsmc.solvers.smc.control import Control
+from jaxsmc.solvers.smc.engine import Anchor, Job
+from jaxsmc.solvers.smc.kernel.population import Run
+from jaxsmc.solvers.smc.moments import normalised
+from jaxsmc.solvers.smc.sampled_paths import check_room, choose_particles, merge_paths
+from jaxsmc.solvers.smc.trees.differentiable import function
+from jaxsmc.solvers.smc.trees.engine import TreeEngine
+from jaxsmc.solvers.smc.trees.plan import TreePlan
+from jaxsmc.solvers.smc.trees.population import Slopes, residues_before
+from jaxsmc.solvers.trees.seam import BRANCH_JUMP, TreeAnswer, TreePaths, TreeProblem
+
+__all__ = ["function", "sample", "solve"]
+
+_NO_HISTORY = "The model cannot give these sequences on this tree, so there is no history to draw."
+
+
+def solve(
+    random: np.random.Generator, problem: TreeProblem, *, ancestors: bool = False
+) -> TreeAnswer:
+    """To the tolerance. The error of an ancestor's probability is then at most half of it."""
+    try:
+        engine = TreeEngine(problem, _keep_changes if ancestors else None)
+        families = ancestors / problem.tolerance**2
+        anchor = Control(random, problem.scheduler).estimate(engine, least_families=families)
+    except Unreachable:
+        unknown = np.append(0, np.full(len(problem.lengths) - 1, np.nan))
+        return TreeAnswer(-math.inf, 0.0, unknown, unknown, unknown, "smc", 0, [])
+    living = [sample for sample in anchor.samples if sample.kept is not None]
+    shares = normalised([sample.moments.log_total[0] for sample in living])[0]
+    gradient, error, leaving = _pool_slopes(anchor, shares, [one.kept.slopes for one in living])
+    changes = [sample.kept.paths for sample in living]
+    return TreeAnswer(
+        log_likelihood=anchor.pooled.log_likelihood.item() + engine.log_reference,
+        standard_error=anchor.pooled.standard_error.item(),
+        gradient=gradient,
+        gradient_error=error,
+        leaving=leaving,
+        method="smc",
+        num_particles=anchor.num_particles,
+        problems=health.verdicts(anchor, anchor.pooled)[0],
+        probabilities=_pool_ancestors(engine, shares, changes) if ancestors else None,
+    )
+
+
+def sample(random: np.random.Generator, problem: TreeProblem, num_paths: int) -> TreePaths:
+    """Run until there are about ``num_paths`` independent histories, and draw that many."""
+    try:
+        engine = TreeEngine(problem, functools.partial(_keep_paths, num_paths))
+        check_room(num_paths, engine.forecast.jumps.sum() + len(engine.columns) / 25)
+        control = Control(random, problem.scheduler)
+        anchor = control.estimate(engine, least_families=0.8 * num_paths)
+    except Unreachable:
+        raise InputError(_NO_HISTORY) from None
+    samples = [one._replace(kept=one.kept.paths) for one in anchor.samples if one.kept is not None]
+    jumps, families = merge_paths(random, samples, num_paths)
+    roots, stem = np.tile(engine.forecast.pair.start, (num_paths, 1)), jumps[jumps["node"] == 0]
+    roots[stem["particle"], stem["site"]] = stem["after"]
+    return TreePaths(
+        roots, jumps[jumps["node"] > 0], families, health.verdicts(anchor, anchor.pooled)[0]
+    )
+
+
+def _pool_slopes(
+    anchor: Anchor, shares: Float[np.ndarray, "population"], found: list[Slopes]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each branch's gradient, its error, and its mean leaving rate."""
+    drawn = cast(TreeEngine, anchor.engine).drawn_lengths
+    slopes = Slopes(*np.stack(found, axis=1).astype(float)[..., : len(drawn)])
+    gradient, leaving = shares @ slopes.mean, shares @ slopes.leaving
+    offset = slopes.mean - gradient
+    scatter = slopes.squares + offset * (2 * slopes.products + offset * slopes.weight_squares)
+    # A kind of jump that is rarer than this may be missing without a trace.
+    unseen = max(3 / anchor.pooled.particles.item(), 1 / anchor.pooled.families.item())
+    known = np.where(drawn > 0, 1.0, np.nan)
+    error = np.sqrt(np.abs(shares**2 @ scatter) + (unseen / (drawn * known)) ** 2)
+    gradient, error, leaving = (
+        np.append(0, field[1:]) for field in (gradient * known, error, leaving)
+    )
+    return gradient, error, leaving
+
+
+def _list_jumps(plan: TreePlan, run: Run, chosen: Int[np.ndarray, "path"]) -> np.ndarray:
+    """The jumps of the chosen particles, which are numbered anew. The stem's are included."""
+    assert run.particles is not None
+    draw = run.particles.draw
+    paths, before = jax.device_get((draw.paths, residues_before(plan.sites, draw)))
+    block, slot, particle = np.nonzero((paths.jumps >= 0)[..., chosen])
+    real = block, slot, chosen[particle]
+    found: Paths = jax.tree.map(lambda field: field[real], paths)
+    jumps = np.empty(len(particle), BRANCH_JUMP)
+    jumps["particle"], jumps["node"], jumps["site"] = particle, found.nodes, found.sites
+    jumps["remaining"], jumps["before"] = found.remaining, before[real]
+    jumps["after"] = jumps["before"] ^ found.changes
+    return jumps
+
+
+def _keep_paths(
+    num_paths: int, plan: TreePlan, run: Run, job: Job
+) -> tuple[np.ndarray, np.ndarray]:
+    chosen = choose_particles(run, job, num_paths)
+    return _list_jumps(plan, run, chosen), run.weights.founders[chosen]
+
+
+def _keep_changes(plan: TreePlan, run: Run, job: Job) -> tuple[np.ndarray, np.ndarray]:
+    """What each branch adds to its parent's posterior: the nonzero entries, and their values."""
+    weights = normalised(run.weights.log_weights)[0]
+    chosen = np.flatnonzero(weights)
+    jumps, (_, length, size) = _list_jumps(plan, run, chosen), plan.branches.guess.allowed.shape
+    places = (jumps["node"].astype(np.int64) * length + jumps["site"]) * size
+    moved = weights[chosen][jumps["particle"]]
+    change = np.bincount(
+        np.append(places + jumps["after"], places + jumps["before"]), np.append(moved, -moved)
+    )
+    entries = np.flatnonzero(change)
+    return entries.astype(np.int32), change[entries].astype(np.float32)
+
+
+def _pool_ancestors(
+    engine: TreeEngine, shares: np.ndarray, changes: list[tuple[np.ndarray, np.ndarray]]
+) -> Float[np.ndarray, "node site residue"]:
+    tree, reference = engine.problem.sites, engine.forecast.pair.start
+    sums = np.zeros(engine.plan.branches.guess.allowed.shape)
+    for share, (entries, change) in zip(shares, changes, strict=True):
+        sums.ravel()[entries] += share * change
+    sums = sums[: len(tree.parents), : len(reference)]
+    sums[0, np.arange(len(reference)), reference] += 1
+    for node, parent in enumerate(tree.parents[1:], 1):
+        sums[node] += sums[parent]
+    sums = np.where(tree.allowed, np.maximum(sums, 0), 0)  # Only rounding is removed.
+    return sums / sums.sum(2, keepdims=True)

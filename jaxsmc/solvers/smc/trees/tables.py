@@ -1,0 +1,80 @@
+"""Tables of each unit's next jump on each segment, given the sequences below.
+
+If h(s, t) is the weight of those sequences from state s at time t, the next jump leads to s' at t
+with a density proportional to (the weight of staying in s until t) rate(s, s') h(s', t). Unlike a
+hazard, that is smooth whether the jump is rare, likely or certain, and at a hidden node it may be
+anything between. It is tabulated at a segment's two ends and joined by a straight line.
+
+The proposal is *defined* by these lines, so its density is known exactly whatever the segments.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxsmc.models.base import Model
+from jaxsmc.solvers.numerics import lookup, row, sum_rows, with_row
+from jaxsmc.solvers.programs import program
+from jaxsmc.solvers.smc.kernel.backward import make_sheet
+from jaxsmc.solvers.smc.trees.lines import Lines, make_lines
+from jaxsmc.solvers.smc.trees.plan import TreePlan
+from jaxsmc.solvers.smc.trees.pruning import Step, prune
+
+_LEAST_LOG_KEPT = -30.0  # however stiff a segment is, a state can outlast it
+_RESOLVED = 1e-3  # a smaller chance of a jump is lost in the rounding of 1 less that of none
+
+
+class Tables(NamedTuple):
+    """Densities are for each share of a segment, and a state's add up to 1 with ``still``."""
+
+    moves: Float[
+        Array, "segment 2 move state"
+    ]  # at its end and start; summed over earlier moves too
+    still: Float[Array, "segment state"]  # the chance of no jump
+    segments: Lines  # a line for each state
+    units: Lines  # a line for each block, with its units as the reference has them
+
+
+@program
+def tabulate_tree(model: Model, plan: TreePlan) -> Tables:
+    states, size = plan.states, len(model.alphabet)
+    sheet = make_sheet(states, size, fixed=plan.blocks.loops.fixed)
+    num_moves, room = len(sheet.destination), len(plan.branches.segments.end)
+
+    def visit(tables: tuple[Array, ...], segment: Array, step: Step) -> tuple[Array, ...]:
+        table, stills, hazards = tables
+        (later, earlier), kept = step.reach, jnp.exp(jnp.maximum(step.log_kept, _LEAST_LOG_KEPT))
+        per_reach = jnp.where(earlier > 0, 1 / earlier, 0.0)
+        flows = jnp.stack(
+            [
+                step.moves[0] * sheet.after_moves(later) * (kept * per_reach)[None],
+                step.moves[2] * sheet.after_moves(earlier) * per_reach[None],
+            ]
+        )
+        still, moved = kept * later * per_reach, sum_rows(flows[0] + flows[1]) / 2
+        # The equation knows the chance of a jump better than the line does.
+        scale = jnp.where((still < 1 - _RESOLVED) & (moved > 0), (1 - still) / moved, 1.0)
+        moved *= scale
+
+        def add_move(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            flow = row(flows.reshape(-1, *still.shape), index) * scale
+            total = flow + jnp.where(index == num_moves, 0.0, carry[0])
+            return total, with_row(carry[1], 2 * num_moves * segment + index, total)
+
+        _, table = lax.fori_loop(0, 2 * num_moves, add_move, (jnp.zeros_like(still), table))
+        hazard = jnp.where(still > 0, jnp.log1p(moved / still), jnp.inf)
+        return table, with_row(stills, segment, still), with_row(hazards, segment, hazard)
+
+    empty = tuple(
+        jnp.zeros((count * room, *states.final.shape), float) for count in (2 * num_moves, 1, 1)
+    )
+    drawn = jnp.maximum(plan.lengths, plan.floors)
+    lengths = jnp.where(drawn > 0, jnp.maximum(drawn, plan.shortest), 0.0)
+    table, still, hazards = prune(
+        model, plan.sites, plan.branches, states, sheet, lengths, visit, empty, bold=True
+    )
+    segments = make_lines(hazards.reshape(room, -1))
+    units = make_lines(lookup(segments.totals, plan.blocks.unit_states).T)
+    return Tables(table.reshape(room, 2, num_moves, -1), still.reshape(room, -1), segments, units)
