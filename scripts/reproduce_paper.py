@@ -1,34 +1,48 @@
 """The numerical experiment of Mathews and Schmidler: SMC against importance sampling on islands.
 
-    python scripts/reproduce_paper.py --output islands            # full size: hours on a CPU
-    python scripts/reproduce_paper.py --output islands --quick    # a few minutes
+    python scripts/reproduce_paper.py --output islands            # full size
+    python scripts/reproduce_paper.py --output islands --quick    # about a minute
 
 Each replicate is appended to OUTPUT.jsonl as it ends, and a second run does only what is missing.
 The picture goes to OUTPUT.png, and a table to standard output.
 """
 
 import argparse
+import functools
 import itertools
 import json
 import sys
-import time
 import warnings
 from collections import defaultdict
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import jaxsmc
+from jaxsmc.paths.pair import encode_pair
+from jaxsmc.solvers.keys import as_key
+from jaxsmc.solvers.options import Options
+from jaxsmc.solvers.programs import program
+from jaxsmc.solvers.smc.kernel.density import jump_reader
+from jaxsmc.solvers.smc.kernel.particles import Particles, draw_particles, log_ratio
+from jaxsmc.solvers.smc.kernel.population import make_proposal
+from jaxsmc.solvers.smc.kernel.random_scan import score_islands
+from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates
+from jaxsmc.solvers.smc.pair_engine import PairEngine
+from jaxsmc.solvers.smc.planning.plan import Plan, pose_problem
 
 FORMAT_VERSION = 1
 TIME, PARTICLES = 0.001, 500
 MODEL = jaxsmc.models.cpg(50, jaxsmc.models.jc69(rate=1))
-METHODS = {"importance": "#d1495b", "paper": "#1f6fb2", "auto": "#2a9d5c"}
-Results = dict[tuple[str, int], dict[int, dict[str, Any]]]
+METHODS = {"importance": "#d1495b", "paper": "#1f6fb2", "smc": "#2a9d5c"}
+Row = dict[str, Any]
+Results = dict[tuple[str, int], dict[int, Row]]
 
 
 def islands(count: int) -> tuple[str, str]:
@@ -41,34 +55,71 @@ def exact_values(counts: list[int]) -> dict[int, float]:
     return {count: one + (two - one) * (count - 1) for count in counts}
 
 
-def replicate(method: str, count: int, number: int) -> dict[str, Any]:
-    options: dict[str, dict[str, Any]] = {
-        "importance": {"num_particles": PARTICLES * count**2},
-        "paper": {
-            "num_particles": PARTICLES,
-            "num_steps": count,
-            "num_moves": count,
-            "resampling": "multinomial",
-        },
-        "auto": {"num_particles": PARTICLES},
-    }
+def run_smc(method: str, count: int, number: int) -> Row:
+    options: dict[str, Any] = {"method": method, "num_particles": PARTICLES}
+    if method == "paper":
+        options |= {"num_steps": count, "num_moves": count, "resampling": "multinomial"}
     key = np.array([list(METHODS).index(method) << 16 | count, number], np.uint32)
-    started = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=jaxsmc.SamplerWarning):
-        result = jaxsmc.estimate(
-            key, MODEL, *islands(count), TIME, method=method, **options[method]
-        )
+        result = jaxsmc.estimate(key, MODEL, *islands(count), TIME, **options)
     return {
-        "format_version": FORMAT_VERSION,
-        "method": method,
-        "islands": count,
-        "replicate": number,
         "log_likelihood": result.log_likelihood,
         "standard_error": result.standard_error,
         "ess_fraction": result.ess_fraction,
-        "warned": result.status != "ok",
-        "seconds": time.perf_counter() - started,
     }
+
+
+@functools.cache
+def importance_sums(most: int) -> Callable[[np.ndarray], jax.Array]:
+    """From a seed to the log sums of weights and of their squares, by batch and number of islands.
+
+    Islands are proposed independently, so the first r of a draw are a draw for r islands. Sharing
+    draws in this way saves four fifths of the work. It leaves out the hidden jumps of the last
+    site, which make 1e-6 of the likelihood.
+    """
+    problem = pose_problem(MODEL, encode_pair(MODEL, *islands(most)))
+    options = Options(method="paper", num_particles=PARTICLES)
+    engine, time = PairEngine(problem, TIME, options, shared=False), np.float32(TIME)
+    in_x = TIME * np.cumsum(problem.survey.leave)[4 * np.arange(1, most + 1) + 1]
+
+    @program
+    def sums(seed: np.ndarray, plan: Plan, rates: UnitRates) -> jax.Array:
+        proposal = make_proposal(plan, rates, jnp.asarray(time), engine.settings.capacity)
+        reader = jump_reader(MODEL, plan.sites)
+
+        def of_batch(key: jax.Array) -> jax.Array:
+            draw = draw_particles(key, proposal, plan.blocks, engine.settings).draw
+            ratios = log_ratio(Particles(draw, score_islands(reader, plan.blocks, draw)), time)
+            _, totals = jax.lax.scan(lambda sum_, new: (sum_ + new,) * 2, 0 * ratios[0], ratios)
+            weights = totals[:most] - in_x[:, None]
+            return jax.nn.logsumexp(jnp.stack([weights, 2 * weights]), axis=-1)
+
+        return jax.lax.map(of_batch, jax.random.split(as_key(seed), most**2))
+
+    return lambda seed: sums(seed, engine.plan, engine.rates)
+
+
+@functools.lru_cache(maxsize=1024)
+def importance_replicate(most: int, number: int) -> list[Row]:
+    """For each number of islands r, the estimate from 500 r ** 2 draws."""
+    sums = np.asarray(importance_sums(most)(np.array([most, number], np.uint32)), float)
+    rows = []
+    for count in range(1, most + 1):
+        total, squares = np.logaddexp.reduce(sums[: count**2, :, count - 1])
+        size, share = PARTICLES * count**2, np.exp(squares - 2 * total)
+        rows.append({
+            "log_likelihood": total - np.log(size),
+            "standard_error": np.sqrt(share - 1 / size),
+            "ess_fraction": 1 / (size * share),
+        })  # fmt: skip
+    return rows
+
+
+def replicate(method: str, count: int, number: int, most: int) -> Row:
+    label = {"format_version": FORMAT_VERSION, "method": method, "islands": count}
+    if method == "importance":
+        return label | {"replicate": number} | importance_replicate(most, number)[count - 1]
+    return label | {"replicate": number} | run_smc(method, count, number)
 
 
 def load(path: Path) -> Results:
@@ -83,7 +134,7 @@ def load(path: Path) -> Results:
     return results
 
 
-def summarise(rows: list[dict[str, Any]], exact: float) -> dict[str, float]:
+def summarise(rows: list[Row], exact: float) -> dict[str, float]:
     errors = np.array([row["log_likelihood"] for row in rows]) - exact
     ratios = np.exp(errors)
     return {
@@ -91,8 +142,6 @@ def summarise(rows: list[dict[str, Any]], exact: float) -> dict[str, float]:
         "ess_fraction": float(np.mean([row["ess_fraction"] for row in rows])),
         "true_error": np.sqrt(np.mean(errors**2)),
         "reported_error": float(np.sqrt(np.mean([row["standard_error"] ** 2 for row in rows]))),
-        "warned": float(np.mean([row["warned"] for row in rows])),
-        "seconds": float(np.median([row["seconds"] for row in rows])),
     }
 
 
@@ -140,7 +189,7 @@ def main() -> None:
         if path.stat().st_size and not path.read_bytes().endswith(b"\n"):
             print(file=file)
         for count, method, number in tqdm(missing, unit="run", disable=None):
-            results[method, count][number] = replicate(method, count, number)
+            results[method, count][number] = replicate(method, count, number, counts[-1])
             print(json.dumps(results[method, count][number]), file=file, flush=True)
 
     exact = exact_values(counts)

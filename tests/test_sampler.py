@@ -26,10 +26,10 @@ from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.smc.control import Control
 from jaxsmc.solvers.smc.engine import Anchor
 from jaxsmc.solvers.smc.kernel.density import jump_reader
-from jaxsmc.solvers.smc.kernel.hazards import tabulate_hazards
-from jaxsmc.solvers.smc.kernel.moves import Target, run_moves
-from jaxsmc.solvers.smc.kernel.particles import log_ratio, reorder
-from jaxsmc.solvers.smc.kernel.proposal import pair_proposal
+from jaxsmc.solvers.smc.kernel.moves import Target, sweep_blocks
+from jaxsmc.solvers.smc.kernel.particles import log_ratio, reorder, score_particles
+from jaxsmc.solvers.smc.kernel.population import make_proposal
+from jaxsmc.solvers.smc.kernel.random_scan import scan_at_random
 from jaxsmc.solvers.smc.kernel.resampling import choose_ancestors
 from jaxsmc.solvers.smc.methods import make_schedule
 from jaxsmc.solvers.smc.pair_engine import PairEngine
@@ -45,24 +45,27 @@ def run_with(engine, seed):
     return engine.run(np.array([0, seed], np.uint32), make_schedule([1]), keep_paths=True)
 
 
-@pytest.fixture(scope="module")
-def base_draws():
+@pytest.fixture(scope="module", params=["tabulated", "direct"])
+def base_draws(request):
     """Draws under a model without context, where the proposal must be the posterior itself."""
-    model, time = cpg_model().base, 0.9
-    engine, run = one_run(model, "ACGT", "AGNR", time, method="importance", num_particles=4096)
+    model, direct = cpg_model().base, request.param == "direct"
+    y, time = ("AGNA", 0.35) if direct else ("AGNR", 0.9)
+    engine, run = one_run(model, "ACGT", y, time, method="importance", num_particles=4096)
+    assert engine.plan.blocks.loops.direct == direct
     runs = [run, *(run_with(engine, seed) for seed in range(1, 8))]
     start = engine.problem.pair.start
     return (
-        model,
+        engine,
         time,
         runs,
         [list_jumps(r.particles.draw.paths, np.arange(4096), start) for r in runs],
     )
 
 
-@pytest.mark.parametrize(("site", "ends"), [(0, [0]), (1, [2]), (2, [0, 1, 2, 3]), (3, [0, 2])])
-def test_proposals_have_the_endpoint_conditioned_law(base_draws, site, ends):
-    model, time, _, draws = base_draws
+@pytest.mark.parametrize("site", range(4))
+def test_proposals_have_the_endpoint_conditioned_law(base_draws, site):
+    engine, time, _, draws = base_draws
+    model, ends = engine.problem.model, engine.problem.pair.allowed[site]
     generator = np.array(model.base_rates()[0], float)
     generator -= np.diag(generator.sum(1))
     for share in (0.3, 0.9, 1.0):
@@ -77,8 +80,12 @@ def test_proposals_have_the_endpoint_conditioned_law(base_draws, site, ends):
 
 
 def test_proposal_density_is_the_exact_conditioned_density(base_draws):
-    *_, runs, _ = base_draws
-    assert np.std(runs[0].weights.log_weights) < 1e-3
+    engine, time, (run, *_), _ = base_draws
+    generator = np.array(engine.problem.model.base_rates()[0], float)
+    transitions = expm(time * (generator - np.diag(generator.sum(1))))
+    exact = np.log((transitions * engine.problem.pair.allowed).sum(1)).sum()
+    errors = run.weights.log_weights + run.offsets.sum() - time * run.leave_in_x - exact
+    assert np.sqrt(np.mean(errors**2)) < (1e-5 if engine.plan.blocks.loops.direct else 1e-3)
 
 
 @pytest.mark.parametrize(
@@ -103,9 +110,9 @@ def test_padded_density_equals_the_plain_formula(model, x, y, partition):
         assert float(padded[particle]) == pytest.approx(plain, abs=2e-4)
 
 
-@pytest.mark.parametrize("random_scan", [False, True])
+@pytest.mark.parametrize(("mover", "num_moves"), [(sweep_blocks, 30), (scan_at_random, 90)])
 @pytest.mark.statistical
-def test_moves_leave_the_target_invariant(random_scan):
+def test_moves_leave_the_target_invariant(mover, num_moves):
     """Chains from a weighted start keep the exact mean, and their cached terms stay right."""
     model, x, y, time = cpg_model(), "CGACG", "TGGCA", 0.3
     options = {"method": "importance", "num_particles": 4096, "partition": [0, 0, 1, 2, 2]}
@@ -114,13 +121,11 @@ def test_moves_leave_the_target_invariant(random_scan):
     @jax.jit
     def move(key, plan, particles, log_weights):
         start_key, move_key = jax.random.split(key)
-        proposal = pair_proposal(plan, tabulate_hazards(plan, engine.rates, jnp.float32(time)))
+        proposal = make_proposal(plan, engine.rates, jnp.float32(time), engine.settings.capacity)
         target = Target(jump_reader(model, plan.sites), jnp.float32(time), jnp.float32(1))
         ancestors = choose_ancestors(start_key, jax.nn.softmax(log_weights), "systematic")
-        moved, counts = run_moves(
-            move_key, proposal, plan.blocks, target, reorder(particles, ancestors),
-            num_moves=jnp.int32(90 if random_scan else 30), random_scan=random_scan,
-        )  # fmt: skip
+        start = reorder(particles, ancestors)
+        moved, counts = mover(move_key, proposal, plan.blocks, target, start, jnp.int32(num_moves))
         return moved.draw.counts.sum(0), log_ratio(moved, time).sum(0), counts
 
     key = as_key(np.array([1, 2], np.uint32))
@@ -128,6 +133,32 @@ def test_moves_leave_the_target_invariant(random_scan):
     assert 0.05 < (counts.accepted[:3] / counts.tried[:3]).min() < 0.9
     assert np.isfinite(ratios).all()
     assert_mean(jumps, expected_jumps(model, x, y, time), precision=0.1)
+
+
+@pytest.mark.statistical
+def test_skipping_the_neighbours_changes_no_decision_of_the_random_scan():
+    """At this time some updates meet an exposed jump, and most do not."""
+    model, time = cpg_model(20), np.float32(0.03)
+    options = {"method": "paper", "num_particles": 16}
+    engine, run = one_run(model, "GCGAC" * 4, "GTAAC" * 4, time, **options)
+
+    @jax.jit
+    def move(plan, particles):
+        proposal = make_proposal(plan, engine.rates, time, engine.settings.capacity)
+        target = Target(jump_reader(model, plan.sites), time, jnp.float32(1))
+        key = as_key(np.array([1, 2], np.uint32))
+        moved, _ = scan_at_random(key, proposal, plan.blocks, target, particles, jnp.int32(3000))
+        return moved, score_particles(target.reader, plan.blocks, moved.draw)
+
+    plan, exposed = engine.plan, engine.plan.blocks.exposed
+    assert engine.num_blocks == 4
+    quick, rescored = move(plan, run.particles)
+    plain, _ = move(
+        plan._replace(blocks=plan.blocks._replace(exposed=exposed | True)), run.particles
+    )
+    np.testing.assert_array_equal(quick.draw.paths.remaining, plain.draw.paths.remaining)
+    np.testing.assert_allclose(quick.terms.leave, rescored.leave, atol=1e-4)
+    np.testing.assert_allclose(quick.terms.log_rates, rescored.log_rates, atol=1e-4)
 
 
 def test_fused_hash_is_the_threefry_of_jax():

@@ -96,6 +96,13 @@ def repeat(
     return lax.scan(jax.checkpoint(step) if differentiable else step, state, indices)[0]
 
 
+def once_if(needed: Data, compute: Callable[[], _State]) -> _State:
+    """``compute()``, or else zeros. XLA fuses nothing out of a branch, and would otherwise hash a
+    random number again inside every look-up that it leads to."""
+    traced = jax.jit(compute)
+    return lax.cond(needed, traced, lambda: jax.tree.map(jnp.zeros_like, traced.eval_shape()))
+
+
 def safe_log(rate: Array) -> Array:
     """The logarithm, whose derivative at 0 is 0 rather than NaN. NaN stays NaN."""
     return jnp.where(rate == 0, -jnp.inf, jnp.log(jnp.where(rate == 0, 1.0, rate)))

@@ -13,10 +13,10 @@ from jaxsmc.solvers.seam import Query
 from jaxsmc.solvers.smc import health
 from jaxsmc.solvers.smc.control import Control
 from jaxsmc.solvers.smc.kernel.density import jump_reader
-from jaxsmc.solvers.smc.kernel.hazards import tabulate_hazards
-from jaxsmc.solvers.smc.kernel.moves import MoveCounts, Target, run_moves
-from jaxsmc.solvers.smc.kernel.particles import Particles, log_ratio
-from jaxsmc.solvers.smc.kernel.proposal import pair_proposal
+from jaxsmc.solvers.smc.kernel.moves import MoveCounts, Target
+from jaxsmc.solvers.smc.kernel.particles import Particles, capacity_of, log_ratio
+from jaxsmc.solvers.smc.kernel.population import make_proposal
+from jaxsmc.solvers.smc.kernel.random_scan import scan_at_random
 from jaxsmc.solvers.smc.kernel.tempering import Schedule
 from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates
 from jaxsmc.solvers.smc.moments import normalised
@@ -103,15 +103,9 @@ def _advance(
     particles: Particles,
     num_moves: Array,
 ) -> tuple[Particles, MoveCounts, Array]:
-    proposal = pair_proposal(plan, tabulate_hazards(plan, rates, time))
+    proposal = make_proposal(plan, rates, time, capacity_of(particles.draw.paths))
     target = Target(jump_reader(model, plan.sites), time, jnp.ones_like(time))
-    particles, counts = run_moves(
-        as_key(seed),
-        proposal,
-        plan.blocks,
-        target,
-        particles,
-        num_moves=num_moves,
-        random_scan=True,
+    particles, counts = scan_at_random(
+        as_key(seed), proposal, plan.blocks, target, particles, num_moves
     )
     return particles, counts, jnp.isfinite(log_ratio(particles, time)).all()

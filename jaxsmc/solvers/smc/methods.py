@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsmc.solvers.numerics import as_float
+from jaxsmc.solvers.options import MAX_STEPS
 from jaxsmc.solvers.smc.kernel.bridges import Bridge, GeometricBridge, MultiplierBridge
-from jaxsmc.solvers.smc.kernel.tempering import MAX_STEPS, Schedule
+from jaxsmc.solvers.smc.kernel.tempering import Schedule
 from jaxsmc.solvers.smc.moments import Sample
 from jaxsmc.solvers.smc.planning.plan import Layout
 
@@ -55,8 +56,9 @@ def _geometric_schedule(pilot: Pilot, steps: int | None, moves: int | None, _: i
 
 def _even_schedule(pilot: Pilot, steps: int | None, moves: int | None, blocks: int) -> Schedule:
     if steps is None:
-        # The variance of the log weight grows as beta ** 2; give each step about 1/4 of 1.
-        steps = int(np.clip(4 * pilot(make_schedule([1])).log_weight_variance, 4, 256))
+        # The variance of the log weight grows as beta ** 2. A ninth a step is an ESS of 90%.
+        spread = math.sqrt(pilot(make_schedule([1])).log_weight_variance)
+        steps = int(np.clip(math.ceil(3 * spread), _LEAST_STEPS, 256))
     return make_schedule(np.arange(1, steps + 1) / steps, blocks if moves is None else moves)
 
 

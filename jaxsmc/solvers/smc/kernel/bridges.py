@@ -13,8 +13,9 @@ from jaxsmc.models.base import Model
 from jaxsmc.paths.sites import Sites
 from jaxsmc.solvers.numerics import Data, centre, ess_fraction
 from jaxsmc.solvers.smc.kernel.density import jump_reader
-from jaxsmc.solvers.smc.kernel.moves import Target
-from jaxsmc.solvers.smc.kernel.particles import Particles, flatten, log_ratio, score_particles
+from jaxsmc.solvers.smc.kernel.moves import Mover, Target, sweep_blocks
+from jaxsmc.solvers.smc.kernel.particles import Particles, flatten, log_ratio
+from jaxsmc.solvers.smc.kernel.random_scan import scan_at_random, score_islands
 from jaxsmc.solvers.smc.planning.blocks import Blocks
 
 Targets = Callable[[Array], Target]  # by temperature
@@ -30,7 +31,7 @@ class Step(NamedTuple):
 
 
 class Bridge(ABC):
-    random_scan: ClassVar[bool]  # whether a move takes one random block, or a sweep takes all
+    move: ClassVar[Mover]  # whether a move takes one random block, or a sweep takes all
 
     @abstractmethod
     def targets(self, model: Model, sites: Sites, time: Array) -> Targets:
@@ -53,7 +54,7 @@ class GeometricBridge(Bridge):
     """proposal ** (1 - beta) * model ** beta. Its log weight is linear in beta, so it can stop
     short wherever the ESS fraction would fall below ``least_ess``."""
 
-    random_scan = False
+    move = staticmethod(sweep_blocks)
 
     def targets(self, model: Model, sites: Sites, time: Array) -> Targets:
         reader = jump_reader(model, sites)
@@ -78,7 +79,7 @@ class GeometricBridge(Bridge):
 class MultiplierBridge(Bridge):
     """The paper's rates gamma * phi ** beta. Each step scores the paths again."""
 
-    random_scan = True
+    move = staticmethod(scan_at_random)
 
     def targets(self, model: Model, sites: Sites, time: Array) -> Targets:
         return lambda power: Target(jump_reader(model, sites, power), time, jnp.ones_like(power))
@@ -93,7 +94,7 @@ class MultiplierBridge(Bridge):
     ) -> Step:
         reader, time, _ = targets(span[1])
         before = log_ratio(particles, time)
-        particles = particles._replace(terms=score_particles(reader, blocks, particles.draw))
+        particles = particles._replace(terms=score_islands(reader, blocks, particles.draw))
         gain = jnp.where(before == -jnp.inf, before, log_ratio(particles, time) - before)
         gain, constants = centre(gain)
         return Step(span[1], particles, gain.sum(0), constants)

@@ -188,8 +188,8 @@ def _packed_reader(rates: RateFunction, size: int, sites: Sites) -> JumpReader:
             table.leave(from_place(after, place)) - table.leave(from_place(before, place))
             for place in range(centre + 1)
         ]
-        rate = table.rate(from_place(before, radius), new)
-        return Terms(safe_log(rate), jump.remaining * sum(shifts[1:], shifts[0]))
+        log_rate = table.log_rate(from_place(before, radius), new)
+        return Terms(log_rate, jump.remaining * sum(shifts[1:], shifts[0]))
 
     return JumpReader(lambda site: lookup(sites.window, site), altered, terms)
 

@@ -1,5 +1,7 @@
 """Blocked Metropolis moves: redraw a block from the proposal, and rescore the jumps near it."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -37,83 +39,87 @@ class MoveCounts(NamedTuple):
     overflowed: Float[Array, "block"]
 
 
+# From a key, the proposal, the blocks, the target, the particles and the number of moves.
+Mover = Callable[
+    [PRNGKeyArray, Proposal, Blocks, Target, Particles, Array], tuple[Particles, MoveCounts]
+]
+
+
 def no_moves(blocks: Blocks) -> MoveCounts:
     return MoveCounts(*jnp.zeros((3, len(blocks.required)), float))
 
 
-def run_moves(
+def sweep_blocks(
     key: PRNGKeyArray,
     proposal: Proposal,
     blocks: Blocks,
     target: Target,
     particles: Particles,
-    *,
     num_moves: Array,
-    random_scan: bool,
 ) -> tuple[Particles, MoveCounts]:
-    """Update ``num_moves`` blocks that each particle picks at random, or all blocks so often."""
-    num_particles = particles.draw.counts.shape[1]
+    """Update every block ``num_moves`` times, a group at a time."""
 
-    def step(index: Array, carry: tuple[Particles, MoveCounts]) -> tuple[Particles, MoveCounts]:
-        scan_key, move_key = jax.random.split(jax.random.fold_in(key, index))
-        if random_scan:
-            chosen = jax.random.randint(
-                scan_key, (1, num_particles), 0, blocks.num_blocks, jnp.int32
-            )
-        else:
-            chosen = blocks.groups[index % blocks.num_groups][:, None]
-        particles, outcome = update_blocks(move_key, proposal, blocks, target, carry[0], chosen)
-        if not random_scan:
-            outcome = MoveCounts(*(field.sum(1, keepdims=True) for field in outcome))
-        return particles, jax.tree.map(lambda old, new: old.at[chosen].add(new), carry[1], outcome)
+    def update_group(
+        index: Array, carry: tuple[Particles, MoveCounts]
+    ) -> tuple[Particles, MoveCounts]:
+        (particles, counts), chosen = carry, blocks.groups[index % blocks.num_groups][:, None]
+        draw_key, accept_key = jax.random.split(jax.random.fold_in(key, index))
+        fresh = proposal(draw_key, chosen, particles.draw.paths.jumps.shape[1:])
+        terms, ratios = rescore_around(blocks, target, partial(take, particles), chosen, fresh)
+        accept = accepts(jax.random.uniform(accept_key, fresh.counts.shape, float), ratios)
 
-    num_steps = num_moves if random_scan else num_moves * blocks.num_groups
-    return lax.fori_loop(jnp.int32(0), num_steps, step, (particles, no_moves(blocks)))
+        touched = neighbours_of(blocks, chosen)
+        draw = choose(accept, fresh, take(particles.draw, chosen))
+        terms = choose(accept[None], terms, take(particles.terms, touched))
+        moved = Particles(put(particles.draw, chosen, draw), put(particles.terms, touched, terms))
+        outcome = MoveCounts(jnp.ones_like(accept), accept, fresh.counts >= capacity_of(draw.paths))
+        return moved, jax.tree.map(
+            lambda old, new: old.at[chosen[:, 0]].add(new.sum(1, dtype=old.dtype)), counts, outcome
+        )
+
+    start = (particles, no_moves(blocks))
+    return lax.fori_loop(jnp.int32(0), num_moves * blocks.num_groups, update_group, start)
 
 
-def update_blocks(
-    key: PRNGKeyArray,
-    proposal: Proposal,
+def rescore_around(
     blocks: Blocks,
     target: Target,
-    particles: Particles,
+    read: Callable[[Array], Particles],
     chosen: Int[Array, "lane #particle"],
-) -> tuple[Particles, MoveCounts]:
-    """One Metropolis update of each chosen block. No two may have a neighbour in common."""
-    draw_key, accept_key = jax.random.split(key)
-    capacity, fixed = capacity_of(particles.draw.paths), blocks.loops.fixed
-    fresh = proposal(draw_key, chosen, particles.draw.paths.jumps.shape[1:])
+    fresh: Draw,
+) -> tuple[Terms, Float[Array, "2 lane particle"]]:
+    """The neighbours' terms with the fresh paths in place, and their log ratio before and after.
+
+    ``read`` gives the present state of some blocks. No two chosen may have a neighbour in common.
+    """
 
     def with_fresh(listed: Array) -> Draw:
         if listed.ndim > chosen.ndim:
             return jax.vmap(with_fresh)(listed)
-        return _choose(listed == chosen, fresh, take(particles.draw, listed))
+        return choose(listed == chosen, fresh, read(listed).draw)
 
     def rescore(listed: Array) -> tuple[Terms, Array]:
         own, near = with_fresh(listed), with_fresh(neighbours_of(blocks, listed))
         terms = score_jumps(
-            target.reader, own.paths, own.counts, near.paths, near.counts, fixed=fixed
+            target.reader, own.paths, own.counts, near.paths, near.counts, fixed=blocks.loops.fixed
         )
-        before = log_ratio(take(particles, listed), target.time)
-        after = log_ratio(Particles(own, terms), target.time)
-        return terms, jnp.stack([flatten(ratio, target.exponent) for ratio in (before, after)])
+        ratios = [log_ratio(state, target.time) for state in (read(listed), Particles(own, terms))]
+        return terms, flatten(jnp.stack(ratios), target.exponent)
 
-    touched = neighbours_of(blocks, chosen)
-    terms, ratios = lax.map(rescore, touched)
-    before, after = ratios.sum(0)
-    uniform = jax.random.uniform(accept_key, after.shape, after.dtype)
-    # A NaN is let in, so that it is reported rather than quietly refused.
-    accept = (jnp.log(uniform) < after - before) | jnp.isnan(after)
-
-    draw = _choose(accept, fresh, take(particles.draw, chosen))
-    terms = _choose(accept[None], terms, take(particles.terms, touched))
-    particles = Particles(put(particles.draw, chosen, draw), put(particles.terms, touched, terms))
-    outcome = (jnp.ones_like(accept), accept, fresh.counts >= capacity)
-    return particles, MoveCounts(*(field.astype(after.dtype) for field in outcome))
+    terms, ratios = lax.map(rescore, neighbours_of(blocks, chosen))
+    return terms, ratios.sum(0)
 
 
-def _choose(where: Array, new: _Tree, old: _Tree) -> _Tree:
-    def choose(new: Array, old: Array) -> Array:
+def accepts(uniform: Array, ratios: Array | tuple[Array, Array]) -> Array:
+    """Metropolis's rule. A NaN is let in, so that it is reported rather than quietly refused."""
+    before, after = ratios
+    return (jnp.log(uniform) < after - before) | jnp.isnan(after)
+
+
+def choose(where: Array, new: _Tree, old: _Tree) -> _Tree:
+    """The new state of some particles' blocks, and the old of the others."""
+
+    def of_field(new: Array, old: Array) -> Array:
         return jnp.where(where if new.ndim == where.ndim else where[..., None, :], new, old)
 
-    return jax.tree.map(choose, new, old)
+    return jax.tree.map(of_field, new, old)

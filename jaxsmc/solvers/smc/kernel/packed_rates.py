@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxsmc.models.base import RateFunction
 from jaxsmc.paths.words import code_at, first_places, placed
-from jaxsmc.solvers.numerics import lookup
+from jaxsmc.solvers.numerics import lookup, safe_log
 
 
 class WindowRates(NamedTuple):
@@ -17,11 +17,15 @@ class WindowRates(NamedTuple):
 
     width: int
     table: Float[Array, "kmer base"]
+    log_table: Float[Array, "kmer base"]
     kmer_of: Int[np.ndarray, "code"]
     leaving: Float[Array, "code"]
 
     def rate(self, window: Array, new: Array) -> Array:
         return lookup(self.table, lookup(self.kmer_of, first_places(window, self.width)), new)
+
+    def log_rate(self, window: Array, new: Array) -> Array:
+        return self._replace(table=self.log_table).rate(window, new)
 
     def leave(self, window: Array) -> Array:
         return lookup(self.leaving, first_places(window, self.width))
@@ -39,4 +43,4 @@ def tabulate_windows(rates: RateFunction, size: int, radius: int) -> WindowRates
     codes = code_at(np.arange(placed(1, width))[:, None], np.arange(width))
     kmer_of = np.ravel_multi_index(np.where(codes < size, codes + 1, 0).T, (size + 1,) * width)
     kmer_of = kmer_of.astype(np.int32)
-    return WindowRates(width, table, kmer_of, lookup(table.sum(1), kmer_of))
+    return WindowRates(width, table, safe_log(table), kmer_of, lookup(table.sum(1), kmer_of))

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsmc.paths.jumps import Paths, empty_paths
-from jaxsmc.solvers.numerics import Data, repeat, row, with_row
+from jaxsmc.solvers.numerics import Data, lookup, repeat, row, with_row
 from jaxsmc.solvers.smc.kernel.density import JumpReader, Terms, no_terms, score_jumps
 from jaxsmc.solvers.smc.kernel.proposal import Draw, Proposal
 from jaxsmc.solvers.smc.planning.blocks import Blocks
@@ -33,7 +33,7 @@ def take(tree: _Tree, blocks: Int[Array, "... #particle"]) -> _Tree:
             return row(field, blocks.reshape(())).reshape(*blocks.shape[:-1], *field.shape[1:])
         if blocks.shape[-1] == 1:
             return field.at[blocks[..., 0]].get(mode="promise_in_bounds")
-        return field[_each_particle(field, blocks)]
+        return lookup(field, *_each_particle(field, blocks))
 
     return jax.tree.map(select, tree)
 
@@ -53,6 +53,32 @@ def put(tree: _Tree, blocks: Int[Array, "... #particle"], values: _Tree) -> _Tre
 def reorder(tree: _Tree, ancestors: Int[Array, "particle"]) -> _Tree:
     """Replace each particle by its ancestor."""
     return jax.tree.map(lambda field: field.at[..., ancestors].get(mode="promise_in_bounds"), tree)
+
+
+def gather(pool: Particles, rows: Array, columns: Array, blocks: Blocks) -> Particles:
+    """Each block of each particle from a row and column of a pool. Only full slots are read."""
+    counts = lookup(pool.draw.counts, rows, columns)
+
+    def copy_slot(slot: Array, copies: Particles) -> Particles:
+        def copy(old: Array, field: Array) -> Array:
+            return (
+                old if old.ndim == 2 else with_row(old, slot, lookup(field, rows, slot, columns), 1)
+            )
+
+        return jax.tree.map(copy, copies, pool)
+
+    copies = jax.tree.map(
+        lambda field: (
+            lookup(field, rows, columns)
+            if field.ndim == 2
+            else jnp.zeros((len(counts), *field.shape[1:]), field.dtype)
+        ),
+        pool,
+    )
+    capacity, branched = capacity_of(pool.draw.paths), pool.draw.paths.branches is not None
+    empty = empty_paths(copies.draw.paths.jumps.shape, branched=branched)
+    copies = copies._replace(draw=copies.draw._replace(paths=empty))
+    return repeat(counts.max(), capacity, copy_slot, copies, fixed=blocks.loops.fixed)
 
 
 def neighbours_of(blocks: Blocks, chosen: Array) -> Int[Array, "neighbour lane #particle"]:

@@ -11,6 +11,7 @@ from jaxsmc.solvers.keys import as_key
 from jaxsmc.solvers.programs import program
 from jaxsmc.solvers.smc.kernel.bridges import Bridge, Targets
 from jaxsmc.solvers.smc.kernel.density import leave_in_x
+from jaxsmc.solvers.smc.kernel.direct_paths import direct_proposal
 from jaxsmc.solvers.smc.kernel.hazards import tabulate_hazards
 from jaxsmc.solvers.smc.kernel.particles import Particles, draw_particles
 from jaxsmc.solvers.smc.kernel.proposal import Proposal, pair_proposal
@@ -49,7 +50,7 @@ def run_population(
     keep_paths: bool = False,
 ) -> Run:
     """A population of a pair's paths."""
-    proposal = pair_proposal(plan, tabulate_hazards(plan, rates, time))
+    proposal = make_proposal(plan, rates, time, settings.capacity)
     run = evolve(
         as_key(seed),
         proposal,
@@ -61,6 +62,12 @@ def run_population(
         bridge=bridge,
     )
     return run if keep_paths else run._replace(particles=None)
+
+
+def make_proposal(plan: Plan, rates: UnitRates, time: Array, capacity: int) -> Proposal:
+    if plan.blocks.loops.direct:
+        return direct_proposal(plan, rates, time, capacity)
+    return pair_proposal(plan, tabulate_hazards(plan, rates, time))
 
 
 def evolve(

@@ -69,11 +69,15 @@ def draw_blocks(
     )
     fewest_jumps = line.required.min()
 
+    def uniforms(number: Array) -> Array:
+        return jax.random.uniform(jax.random.fold_in(key, number), zeros.shape, dtype)
+
     def advance(slot: Array, cursor: _Cursor, draw: Draw) -> _Carry:
-        uniforms = jax.random.uniform(jax.random.fold_in(key, slot), (2, *zeros.shape), dtype)
-        stride = -jnp.log(1 - uniforms[0] - jnp.finfo(dtype).eps / 2)
+        stride = -jnp.log(1 - uniforms(2 * slot) - jnp.finfo(dtype).eps / 2)
         cursor, passed = _advance(plan, hazards, line, cursor, stride, slot >= fewest_jumps)
-        return slot, cursor, draw._replace(log_density=draw.log_density - passed), uniforms[1]
+        # Drawn a step ahead, the move's uniforms get a kernel of their own, which vectorises.
+        draw = draw._replace(log_density=draw.log_density - passed)
+        return slot, cursor, draw, uniforms(2 * slot + 1)
 
     def add_jump(carry: _Carry) -> _Carry:
         slot, cursor, draw, uniform = carry

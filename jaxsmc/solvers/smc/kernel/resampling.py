@@ -12,8 +12,6 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsmc.solvers.numerics import centre, ess_fraction, last_at_most, lookup
 
-SCHEMES = ("systematic", "multinomial")
-
 
 class Weights(NamedTuple):
     log_weights: Float[Array, "particle"]  # since the last resampling, which kept their mean

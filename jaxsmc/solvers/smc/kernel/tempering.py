@@ -8,16 +8,15 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsmc.solvers.numerics import Data
+from jaxsmc.solvers.options import MAX_STEPS
 from jaxsmc.solvers.smc.kernel.bridges import Bridge, Targets
-from jaxsmc.solvers.smc.kernel.moves import MoveCounts, no_moves, run_moves
-from jaxsmc.solvers.smc.kernel.particles import reorder
+from jaxsmc.solvers.smc.kernel.moves import MoveCounts, no_moves
+from jaxsmc.solvers.smc.kernel.particles import gather
 from jaxsmc.solvers.smc.kernel.proposal import Proposal
 from jaxsmc.solvers.smc.kernel.resampling import note_ess, resample, reweigh
 from jaxsmc.solvers.smc.kernel.sweep import Population
 from jaxsmc.solvers.smc.planning.blocks import Blocks
 from jaxsmc.solvers.smc.planning.plan import Settings
-
-MAX_STEPS = 1024
 
 
 class Schedule(NamedTuple):
@@ -67,14 +66,11 @@ def temper(
         now = history.temperatures[index - 1]
         resample_key, move_key = jax.random.split(jax.random.fold_in(key, index))
         weights, ancestors = resample(resample_key, weights, settings.resampling)
-        particles, moves = run_moves(
-            move_key,
-            proposal,
-            blocks,
-            targets(now),
-            reorder(particles, ancestors),
-            num_moves=jnp.where(now > 0, schedule.num_moves, 0),  # Fresh draws need none.
-            random_scan=bridge.random_scan,
+        rows = jnp.arange(len(blocks.required), dtype=jnp.int32)[:, None]
+        particles = gather(particles, rows, ancestors[None], blocks)
+        num_moves = jnp.where(now > 0, schedule.num_moves, 0)  # Fresh draws need none.
+        particles, moves = type(bridge).move(
+            move_key, proposal, blocks, targets(now), particles, num_moves
         )
 
         ceiling = jnp.min(jnp.where(schedule.temperatures > now, schedule.temperatures, 1.0))

@@ -145,8 +145,10 @@ def _slots(fewest: np.ndarray, hidden: np.ndarray) -> float:
     return float(np.max(fewest + hidden + 5 * np.sqrt(2 * hidden))) + 7
 
 
-def capacity(outlook: Outlook, labels: Int[np.ndarray, "site"], where: str) -> int:
-    """Slots for the jumps of the fullest block."""
+def capacity(
+    outlook: Outlook, labels: Int[np.ndarray, "site"], where: str, *, tight: bool = False
+) -> int:
+    """Slots for the jumps of the fullest block. ``tight`` suits islands, which need few."""
     slots = _slots(np.bincount(labels, outlook.fewest), np.bincount(labels, outlook.hidden))
     if not slots <= MAX_CAPACITY:
         raise InputError(
@@ -154,6 +156,8 @@ def capacity(outlook: Outlook, labels: Int[np.ndarray, "site"], where: str) -> i
             f"{MAX_CAPACITY}, or {slots * 8192 / 2**30:.2g} GiB a block for 1,024 particles. "
             "Check the units of the time and the rates: such sequences are long saturated."
         )
+    if tight:
+        return round_up(math.ceil(slots) - 2, _LEAST_CAPACITY // 4)
     return round_up(math.ceil(slots), _LEAST_CAPACITY)
 
 

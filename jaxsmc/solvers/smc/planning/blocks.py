@@ -4,7 +4,7 @@ import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxsmc.errors import InputError
 from jaxsmc.paths.sites import ragged
@@ -26,6 +26,8 @@ class Blocks(NamedTuple):
     groups: Int[Data, "group lane"]  # blocks that can be updated at once
     num_groups: Int[Data, ""]
     loops: Loops = Loops()
+    # For the paper's moves: two blocks' jumps meet only if one of them lies at such a site.
+    exposed: Bool[Data, "site"] | None = None
 
 
 def cut_blocks(

@@ -22,7 +22,8 @@ def make_grid(stiffness: float, entries: int, *, fine: bool, shared: bool) -> Gr
     A ``fine`` grid has many more, for a proposal that is to be the exact conditioned law.
     """
     count = 8 if stiffness < 4 else 16 if stiffness < 16 else 32 if stiffness < 64 else 64
-    while fine and count < 256 and count * entries < 2**22:
+    # A straight line misses by about stiffness / count ** 2.
+    while fine and count < min(256, 128 * stiffness**0.5) and count * entries < 2**22:
         count *= 2
     room = max(count, 16) if shared and entries < 2**15 else count
     remaining = np.maximum(1 - np.arange(room + 2) / count, 0) ** 2

@@ -62,6 +62,20 @@ def edge_sites(
     return np.any((contexts >= 0) & (blocks[contexts] != blocks[:, None]), axis=1)
 
 
+def exposed_sites(pair: Pair, blocks: Int[np.ndarray, "site"]) -> Bool[np.ndarray, "site"]:
+    """One at least of any two sites that share a rate term across blocks, sparing mutated ones."""
+    edges = np.flatnonzero(edge_sites(pair.contexts, blocks))[:, None]
+    members = np.hstack(
+        [edges, np.where(pair.contexts[edges[:, 0]] < 0, edges, pair.contexts[edges[:, 0]])]
+    )
+    mutated = pair.mutated[members]
+    lowest = np.min(blocks[members], axis=1, where=mutated, initial=len(blocks))
+    highest = np.max(blocks[members], axis=1, where=mutated, initial=-1)
+    exposed = np.zeros(len(blocks), bool)
+    exposed[members[~mutated | (lowest < highest)[:, None]]] = True
+    return exposed
+
+
 def line_up(contexts: Int[np.ndarray, "site context"]) -> Int[np.ndarray, "site"]:
     """An order of the sites that keeps dependent ones close."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee

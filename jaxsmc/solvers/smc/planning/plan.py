@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Pair
-from jaxsmc.paths.sites import Sites, is_packed, make_sites
+from jaxsmc.paths.sites import Sites, is_packed, make_sites, pad
 from jaxsmc.solvers.smc.planning import blocks as blocking
 from jaxsmc.solvers.smc.planning import units as uniting
 from jaxsmc.solvers.smc.planning.arrangement import (
@@ -24,8 +24,9 @@ from jaxsmc.solvers.smc.planning.arrangement import (
     choose_blocks,
     round_up,
 )
+from jaxsmc.solvers.smc.planning.device import Loops
 from jaxsmc.solvers.smc.planning.grid import Grid, make_grid
-from jaxsmc.solvers.smc.planning.islands import island_partition
+from jaxsmc.solvers.smc.planning.islands import exposed_sites, island_partition
 from jaxsmc.solvers.smc.planning.reachability import fewest_jumps
 from jaxsmc.solvers.smc.planning.survey import Survey, hidden_jumps, survey_pair
 
@@ -34,6 +35,8 @@ _UNIT_SIZES = (3, 4)  # the usual, and that for a pair whose mutations lie close
 _MOST_UNIT_STATES = 256
 _SHARED_STATES = {3: 2048, 4: 8192}  # by the size of the units: room for nearly any antibody
 _WORTH_LARGER_UNITS = 2.0  # variance of the log weight, for each thousand sites
+_MOST_STRAYS = 2.0  # events of uniformization in a block, beyond those of its direct path
+_DIRECT_LOAD = 2**14  # particles times blocks in one kernel
 
 
 class Plan(NamedTuple):
@@ -62,6 +65,7 @@ class Problem(NamedTuple):
     sites: Sites
     survey: Survey
     fewest_jumps: Float[np.ndarray, "site"]  # inf where the base rates cannot reach y
+    fastest_base: float  # the largest leaving rate without context
 
 
 def pose_problem(model: Model, pair: Pair) -> Problem:
@@ -69,7 +73,8 @@ def pose_problem(model: Model, pair: Pair) -> Problem:
     length = len(pair.start)
     sites = make_sites(model, pair, round_up(length, 512 if is_packed(model) else 16))
     survey, base_rates = survey_pair(model, sites)
-    return Problem(model, pair, sites, survey, fewest_jumps(pair, base_rates))
+    fewest = fewest_jumps(pair, base_rates)
+    return Problem(model, pair, sites, survey, fewest, float(base_rates.sum(-1).max()))
 
 
 def make_plan(
@@ -86,7 +91,7 @@ def make_plan(
 
     A plan that is not ``shared`` with other pairs gets tighter arrays.
     """
-    model, pair, sites, survey, _ = problem
+    model, pair, sites, survey, *_ = problem
     length = len(pair.start)
     hidden = hidden_jumps(survey, sites, time)
     links = uniting.find_links(survey, sites, hidden, time)
@@ -103,18 +108,33 @@ def make_plan(
     if labels is None:
         labels = choose_blocks(outlook, tempered=tempered, shared=shared)
     states, unit_states = _states(problem, units, with_context=layout.guided, shared=shared)
-    settings = Settings(num_particles, capacity(outlook, labels, f"At time {time:g}"), 0, tempered)
+    slots = capacity(outlook, labels, f"At time {time:g}", tight=layout.islands)
+    settings = Settings(num_particles, slots, 0, tempered)
     blocks, settings = arrange_blocks(
         outlook, labels, states, unit_states, settings, resampled=layout.guided, shared=shared
     )
+    if not layout.guided and not blocks.loops.fixed and _is_direct(problem, labels, time):
+        steps = -(-len(blocks.required) // max(1, _DIRECT_LOAD // num_particles))
+        blocks = blocks._replace(loops=Loops(lanes=-(-len(blocks.required) // steps), direct=True))
+    if layout.islands:
+        blocks = blocks._replace(exposed=pad(exposed_sites(pair, labels), len(sites.start), 0))
+    fastest = float(survey.fastest.max()) if layout.guided else problem.fastest_base
     grid = make_grid(
         # Beside all that such a proposal misses, a coarser grid costs nothing.
-        time * float(survey.fastest.max()) / (4 if units.shape[1] > _UNIT_SIZES[0] else 1),
+        time * fastest / (4 if units.shape[1] > _UNIT_SIZES[0] else 1),
         states.sites.size * len(model.alphabet),
         fine=not layout.guided or not pair.contexts.size,
         shared=shared,
     )
     return Plan(sites, states, blocks, grid), settings, labels
+
+
+def _is_direct(problem: Problem, labels: np.ndarray, time: float) -> bool:
+    """Whether most draws of a block have just one jump at each site that must change."""
+    pair, events = problem.pair, time * problem.fastest_base
+    simple = (problem.fewest_jumps <= 1).all() and (pair.allowed[pair.mutated].sum(1) == 1).all()
+    strays = np.bincount(labels).max() * events
+    return bool(simple and len(problem.model.alphabet) <= 4 and strays < _MOST_STRAYS)
 
 
 def _units(
