@@ -1,9 +1,11 @@
-"""Readers of users' files: alignments, tables of pairs, trees, rate tables and structures."""
+"""Users' files: alignments, tables of pairs, trees, models, rate tables and structures."""
 
 from typing import TYPE_CHECKING, Any
 
 from jaxsmc.io.rates.kmers import read_kmer
+from jaxsmc.io.rates.model_files import read_model, write_model
 from jaxsmc.io.rates.s5f import named_s5f, read_s5f
+from jaxsmc.io.rates.s5f_writing import write_s5f
 from jaxsmc.io.records import SequencePair
 from jaxsmc.io.sequences.pairs import read_alignment, read_pairs
 from jaxsmc.io.trees.families import read_families
@@ -20,11 +22,14 @@ __all__ = [
     "read_alignment",
     "read_families",
     "read_kmer",
+    "read_model",
     "read_pairs",
     "read_s5f",
     "read_structure_model",
     "read_tree",
     "read_trees",
+    "write_model",
+    "write_s5f",
 ]
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsmc.display import short_repr
 from jaxsmc.errors import InputError
 from jaxsmc.io.notes import note, warn
 
@@ -35,6 +36,8 @@ class SequencePair(NamedTuple):
     coordinates: Coordinates = ()  # in a MAF or axt file
     loci: tuple[str, ...] = ()  # of each antibody chain, such as IGH; empty where unknown
 
+    __repr__ = short_repr
+
 
 class Alignment(NamedTuple):
     """All the sequences of a file."""
@@ -42,6 +45,8 @@ class Alignment(NamedTuple):
     sequences: dict[str, str]  # by name, in the file's order
     reference: str | None = None  # the species along which the blocks of a MAF were joined
     coordinates: Coordinates = ()  # in the reference
+
+    __repr__ = short_repr
 
 
 class Selection(NamedTuple):

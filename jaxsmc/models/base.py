@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxsmc.display import short_repr
 from jaxsmc.errors import InputError
 from jaxsmc.models.alphabets import Alphabet
 
@@ -32,6 +33,9 @@ class Model(ABC):
 
     signed_fields: ClassVar[tuple[str, ...]] = ()
     """Parameters that may be negative. Fitting keeps all others positive."""
+
+    def __repr__(self) -> str:
+        return short_repr(self) if dataclasses.is_dataclass(self) else super().__repr__()
 
     @property
     @abstractmethod
@@ -91,7 +95,8 @@ def static(default: Any = dataclasses.MISSING) -> Any:
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: _Class) -> _Class:
     """Make a class an immutable dataclass and a JAX pytree."""
-    jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    as_dataclass = dataclasses.dataclass(frozen=True, eq=False, repr=not issubclass(cls, Model))
+    jax.tree_util.register_dataclass(as_dataclass(cls))
     return cls
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -131,3 +132,26 @@ def kmer(rates: Any) -> Kmer:
         )
     rates = (jnp if is_traced(rates) else np).where(_no_change(rates.ndim // 2 - 1), 0.0, rates)
     return Kmer(parameter("rates", rates, None))
+
+
+def as_kmer(model: Model, size: int) -> Kmer:
+    """A model's rates as a table of k-mers that are at least as wide as its context."""
+    radius = model.radius
+    if model.alphabet != DNA or radius is None or model.num_sites is not None:
+        raise InputError(
+            "Only a model of DNA whose rates depend on nothing but the adjacent bases can become "
+            "a table of k-mers; choose such a model."
+        )
+    width = 2 * radius + 1
+    if size % 2 == 0 or not width <= size <= MAX_KMER:
+        raise InputError(f"This model needs an odd k from {width} to {MAX_KMER}, not {size}.")
+    if isinstance(model, Kmer):
+        rates = np.asarray(model.rates)
+    else:
+        bases = np.indices((len(DNA),) * width, np.int32).reshape(width, -1).T
+        rates = jax.jit(lambda model, *kmers: jax.vmap(model.rate_function())(*kmers))(
+            model, np.zeros(len(bases), np.int32), bases[:, radius], np.delete(bases, radius, 1)
+        )
+    flank = (1,) * (size // 2 - radius)
+    rates = np.reshape(rates, (*flank, *(len(DNA),) * width, *flank, len(DNA)))
+    return kmer(np.broadcast_to(rates, (len(DNA),) * (size + 1)))

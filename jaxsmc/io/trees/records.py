@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from jaxsmc.display import short_repr
 from jaxsmc.paths.tree import Tree
 
 
@@ -23,3 +24,5 @@ class Family(NamedTuple):
     sequences: dict[str, str]
     reference: str | None = None  # whose gaps drop their columns, as a MAF's first species
     problem: str | None = None  # why this family cannot be used
+
+    __repr__ = short_repr
