@@ -15,21 +15,23 @@ import numpy as np
 
 from jaxsmc.cli.batch import Batch, read_batch
 from jaxsmc.cli.cache import enable_compilation_cache, tune_compiler
-from jaxsmc.cli.model_choice import model_for_ancestor
+from jaxsmc.cli.model_choice import model_for_pair
 from jaxsmc.cli.options import ModelName, RunOptions
 from jaxsmc.cli.plotting import check_plot, save_plot
 from jaxsmc.cli.request import Request
-from jaxsmc.cli.tasks import Job, Report
+from jaxsmc.cli.tasks import SIMULATE, Job, Report
 from jaxsmc.cli.writing import Finished, Work, wants_progress, write_all
 from jaxsmc.errors import InputError
 from jaxsmc.inference.batches import map_pairs
 from jaxsmc.inference.queries import Ticket
 from jaxsmc.io.records import SequencePair
+from jaxsmc.io.sequences.screening import count_differences
 from jaxsmc.parallel import hosts
 from jaxsmc.solvers.options import Options
 
 _BYTES_IN_MEMORY = 2**22
 _SMALL_JOB_COLUMNS = 50_000
+_COMPARISON = ("compared", "differences")  # From the letters alone, so a failed pair has them too.
 
 Compute = Callable[[Ticket, SequencePair], Report]
 
@@ -41,7 +43,7 @@ def run(request: Request) -> int:
         options = start_up(request.run, small_job=_is_small(request, batch))
         plot = None if jax.process_index() else request.plot
         request = dataclasses.replace(request, run=options, plot=plot)
-        compute = _computation(request, batch.size)
+        compute = _computation(request, batch)
         if plot:
             check_plot(options, plot)
             if batch.size > 1:
@@ -55,7 +57,7 @@ def run(request: Request) -> int:
             digest=batch.digest,
             settings=request.settings(),
             files=request.files(),
-            columns=request.task.columns(),
+            columns=request.task.columns() + _COMPARISON * (request.task is not SIMULATE),
             results=functools.partial(_results, request, batch, compute),
             header=batch.header,
         )
@@ -84,20 +86,20 @@ def _is_small(request: Request, batch: Batch) -> bool:
     return batch.columns * max(1, *effort) < _SMALL_JOB_COLUMNS
 
 
-def _computation(request: Request, num_pairs: int) -> Compute:
-    model_for = model_for_ancestor(request.model)
+def _computation(request: Request, batch: Batch) -> Compute:
+    model_for = model_for_pair(request.model, batch.loci)
     settings = {name: value for name, value in request.task_settings.items() if value is not None}
     # Beyond a limit, every row would fail in the same way.
     _options(request)
-    if num_pairs == 1 and request.task.samples and wants_progress(request.run):
+    if batch.size == 1 and request.task.samples and wants_progress(request.run):
         settings["progress"] = True
 
     def compute(key: Ticket, pair: SequencePair) -> Report:
         if pair.problem:
             raise InputError(pair.problem)
-        job = Job(key, model_for(pair.x), pair, _time(request, pair))
+        job = Job(key, model_for(pair), pair, _time(request, pair))
         report = request.task.compute(job, **settings)
-        return report if num_pairs == 1 else report._replace(result=None)  # Only one is plotted.
+        return report if batch.size == 1 else report._replace(result=None)  # Only one is plotted.
 
     return compute
 
@@ -121,6 +123,9 @@ def _results(
     pooled = request.task.pools and not has_codons and _options(request).tries_windows
     for pair, report, status in map_pairs(compute, key, pairs, request.task.name, pooled=pooled):
         rows = report.rows if report else [request.task.given(_time(request, pair))]
+        if pair.x and len(pair.x) == len(pair.y):
+            counts = dict(zip(_COMPARISON, count_differences(pair.x, pair.y), strict=True))
+            rows = [row | counts for row in rows]
         yield Finished(pair.id, status, rows, pair.cells)
         if request.plot and report:
             save_plot(request, request.plot, report.result)

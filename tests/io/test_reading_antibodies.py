@@ -137,5 +137,6 @@ def test_the_screen_finds_shifts_and_spares_mutations(length, share):
         assert not any(problem(x, mutated(x, heavy)) for heavy in (share, 0.35, 0.75))
 
 
-def test_only_plain_bases_are_compared():
+def test_only_known_residues_are_compared():
+    assert count_differences("MNLX", "MKLL") == (3, 1)
     assert count_differences("ACGTN-R.|u", "aTG-AAAC|C") == (4, 2)

@@ -10,11 +10,13 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxsmc.io.records import SequencePair
-from jaxsmc.models.alphabets import BREAK
+from jaxsmc.io.sequences.letters import unknown_letter
+from jaxsmc.models.alphabets import AMINO_ACIDS, BREAK
 
 _REMEDY = "or score it as it is with --no-screen."
-_CODES = np.full(256, -1, np.int8)
-_CODES[list(b"ACGTUacgtu")] = [0, 1, 2, 3, 3] * 2
+_BASES, _AMINO_ACIDS = np.full((2, 256), -1, np.int8)
+_BASES[list(b"ACGTUacgtu")] = [0, 1, 2, 3, 3] * 2
+_AMINO_ACIDS[list((AMINO_ACIDS + AMINO_ACIDS.lower()).encode())] = [*range(len(AMINO_ACIDS))] * 2
 _FEWEST_DIFFERENCES = 10
 _SMALLEST_SHARE = 0.1  # of the differences, in the worst stretch; genomes have small bad patches
 _LONGEST_STRETCH = 1000
@@ -40,13 +42,14 @@ def screened(pair: SequencePair) -> SequencePair:
 
 
 def count_differences(x: str, y: str) -> tuple[int, int]:
-    """The columns with one of A, C, G and T in both sequences, and how many of them differ."""
-    signs = _agreement(_encode(x), _encode(y))
+    """The columns with a known residue in both sequences, and how many of them differ."""
+    codes = _BASES if unknown_letter(x) == "N" else _AMINO_ACIDS
+    signs = _agreement(_encode(x, codes), _encode(y, codes))
     return int(np.count_nonzero(signs)), int(np.count_nonzero(signs < 0))
 
 
-def _encode(letters: str) -> Codes:
-    return _CODES[np.frombuffer(letters.encode("ascii", "replace"), np.uint8)]
+def _encode(letters: str, codes: Codes = _BASES) -> Codes:
+    return codes[np.frombuffer(letters.encode("ascii", "replace"), np.uint8)]
 
 
 def _agreement(x: Codes, y: Codes) -> Codes:
