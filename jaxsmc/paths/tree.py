@@ -59,7 +59,7 @@ class Tree:
             raise InputError(
                 f"The branch above {self.describe(bad[0])} has the "
                 f"{'negative ' * bool(lengths[bad[0]] < 0)}length {lengths[bad[0]]:g}; set it to 0 "
-                "or more, or ignore the lengths and fit them."
+                "or more, or fit the lengths after lengths=False or --lengths ignore."
             )
 
     def __len__(self) -> int:

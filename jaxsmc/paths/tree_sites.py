@@ -118,7 +118,7 @@ def zero_length_clash(
         top[node] = top[sites.parents[node]]
     for group in np.flatnonzero(np.bincount(top[sites.observed]) > 1):
         members = np.flatnonzero(top == group)
-        clashes = np.flatnonzero(~sites.allowed[members].all(0).any(1))
+        clashes = np.flatnonzero(~np.asarray(sites.allowed[members].all(0)).any(1))
         if len(clashes):
             return members, int(clashes[0])
     return None
@@ -219,7 +219,7 @@ def _without_stops(
     model: Model, tree: Tree, allowed: np.ndarray, column: np.ndarray, *, trim: bool
 ) -> np.ndarray:
     """Refuse an internal stop codon, and leave a terminal one unscored."""
-    stops, kind = ~allowed.any(2), foreign_codon(model.alphabet)
+    stops, kind = np.asarray(~allowed.any(2)), foreign_codon(model.alphabet)
     inner = np.argwhere(stops[:, :-1] if len(column) > 1 else stops)
     if len(inner):
         node, site = inner[0]

@@ -5,6 +5,7 @@ EM's. It is nearly Newton's where the data fix the jumps, and secants supply the
 reach zero or leave it, so a branch with less than half a jump steps as if it had a half.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -83,7 +84,7 @@ class LengthFitter:
             free = ((lengths > 0) | (gradient > 0)) & ((lengths < point.ceiling) | (gradient < 0))
             free[0] = False
             plain = _bounded(point, scale * gradient * free) - lengths
-            step = secants.direction(gradient, lambda slope, by=scale: by * slope, free)
+            step = secants.direction(gradient, functools.partial(np.multiply, scale), free)
             step = _bounded(point, np.where(lengths + plain == 0, plain, step)) - lengths
             if gradient @ step < 0.5 * (gradient @ plain):
                 step = plain

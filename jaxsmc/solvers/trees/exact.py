@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -115,14 +116,15 @@ def _prune(
 ) -> tuple[Array, Float[Array, "node state"], Float[Array, "node state"]]:
     """The value; and up to a factor, the likelihood of what is below each node, and each branch."""
 
-    def join(below: Array, node: Array) -> tuple[Array, tuple[Array, Array]]:
+    def join(below: Array, node: Array) -> tuple[Array, Any]:
         message, log_scale = propagate(rates, below[node], lengths[node], traced=traced, up=True)
         joined = below[parents[node]] * message
         scale = lax.stop_gradient(jnp.where(joined.max() > 0, joined.max(), 1.0))
         return below.at[parents[node]].set(joined / scale), (message, log_scale + jnp.log(scale))
 
     nodes = jnp.arange(1, len(parents), dtype=jnp.int32)
-    below, (messages, scales) = lax.scan(join, agrees.astype(rates.dtype), nodes, reverse=True)
+    below, found = lax.scan(join, agrees.astype(rates.dtype), nodes, reverse=True)
+    messages, scales = found
     value = jnp.log(jnp.sum(prior * below[0])) + scales.sum()
     return value, below, jnp.concatenate([below[:1], messages])
 
