@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import os
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -37,8 +38,7 @@ class Request:
 
     @property
     def format(self) -> FormatName:
-        ending = self.run.output.suffix.lower() if self.run.output else ""
-        return self.run.format or _ENDINGS.get(ending, FormatName.TSV)
+        return output_format(self.run)
 
     def checked(self) -> Self:
         """Fill in the example's defaults, and refuse options that do not go together."""
@@ -63,11 +63,7 @@ class Request:
             [given["id_column"]] = given["id_column"]
         if "resampling" in given:  # As it was recorded when the default had a name.
             given["resampling"] = given["resampling"] or "systematic"
-        return {
-            name: _digest(value) if isinstance(value, Path) else value
-            for name, value in given.items()
-            if value is not None and value is not False and value != []
-        }
+        return deciding(given)
 
     def _with_example(self) -> Self:
         model = self.model
@@ -100,26 +96,47 @@ class Request:
             )
 
     def _check_output(self) -> None:
-        run = self.run
-        if run.resume and run.overwrite:
-            raise InputError("Give --resume or --overwrite, not both.")
-        if run.resume and run.output is None:
-            raise InputError("--resume needs --output, the file to complete.")
-        if self.format is FormatName.FASTA and (self.task is not SIMULATE or run.keep_columns):
+        if self.format is FormatName.FASTA and (self.task is not SIMULATE or self.run.keep_columns):
             raise InputError("FASTA holds only the sequences of simulate; use --format tsv.")
-        if run.output and run.output.suffix in (".gz", ".bz2", ".xz", ".zip", ".xlsx"):
+        check_targets(self.run, [("--plot", self.plot)] if self.plot else [], self.files().values())
+
+
+def output_format(run: RunOptions) -> FormatName:
+    ending = run.output.suffix.lower() if run.output else ""
+    return run.format or _ENDINGS.get(ending, FormatName.TSV)
+
+
+def deciding(given: dict[str, Any]) -> dict[str, Any]:
+    """The settings that were given, with a file's content in place of its path."""
+    return {
+        name: _digest(value) if isinstance(value, Path) else value
+        for name, value in given.items()
+        if value is not None and value is not False and value != []
+    }
+
+
+def check_targets(
+    run: RunOptions, further: list[tuple[str, Path]], sources: Collection[str]
+) -> None:
+    """Refuse ``--output``, or a further file by its flag, if writing it would fail or do harm."""
+    if run.resume and run.overwrite:
+        raise InputError("Give --resume or --overwrite, not both.")
+    if run.resume and run.output is None:
+        raise InputError("--resume needs --output, the file to complete.")
+    flags: dict[Path, str] = {}
+    for flag, target in [("--output", run.output), *further] if run.output else further:
+        if target.suffix in (".gz", ".bz2", ".xz", ".zip", ".xlsx") and flag != "--plot":
             raise InputError(
-                f"--output is plain text, so that it can be resumed; drop {run.output.suffix} "
-                "from its name, or pipe standard output through gzip."
+                f"{flag} is plain text, so that it can be resumed; drop {target.suffix} from its "
+                f"name{', or pipe standard output through gzip' * (flag == '--output')}."
             )
-        if run.output and self.plot and run.output.resolve() == self.plot.resolve():
-            raise InputError("--output and --plot are the same file; give each its own.")
-        for target in filter(None, (run.output, self.plot)):
-            if target.is_dir() or not target.parent.is_dir():
-                raise InputError(f"Cannot write {target}; name a file in a folder that exists.")
-            for source in self.files().values():
-                if _same_file(source, target):
-                    raise InputError(f"{target} is also an input; write to another file.")
+        if earlier := flags.get(target.resolve()):
+            raise InputError(f"{earlier} and {flag} are the same file; give each its own.")
+        flags[target.resolve()] = flag
+        if target.is_dir() or not target.parent.is_dir():
+            raise InputError(f"Cannot write {target}; name a file in a folder that exists.")
+        if any(_same_file(source, target) for source in sources):
+            raise InputError(f"{target} is also an input; write to another file.")
 
 
 def _same_file(source: str, target: Path) -> bool:
