@@ -15,6 +15,7 @@ import jaxsmc
 
 X, Y = "ACGTCGATTCGA", "ATGTCAATTTGA"
 COMMAND = [sys.executable, "-m", "jaxsmc", "loglik", "--model", "cpg", "--strength", "6"]
+SAMPLER = ["--method", "smc"]
 
 ON_DEVICES = f"""
 import jax, jaxsmc
@@ -24,6 +25,7 @@ key, model = jax.random.key(0), cpg_model()
 result = jaxsmc.estimate(key, model, {X!r}, {Y!r}, 0.1, tolerance=0.001, max_particles=8192)
 curve = jaxsmc.scan(key, model, {X!r}, {Y!r}, [0.01, 0.1], tolerance=0.001, max_particles=4096)
 rows = jaxsmc.estimate_many(key, model, [({X!r}, {Y!r}), ({Y!r}, {X!r})], 0.1, method="smc")
+rows = [*rows, *jaxsmc.estimate_many(key, model, [({X!r}, {Y!r}), ({Y!r}, {X!r})] * 15, 0.1)]
 values = [result.log_likelihood, *curve.log_likelihood, *(r.result.log_likelihood for r in rows)]
 """
 
@@ -87,6 +89,7 @@ pairs, smc = [(x, y), (y, x), (x, "A"), (x, x)], dict(method="smc")
 values = [
     jaxsmc.estimate(key, model, x, y, 0.1, tolerance=0.005, **smc).log_likelihood,
     *(row.result.time for row in jaxsmc.fit_time_many(key, model, pairs, **smc) if row.result),
+    *(row.result.time for row in jaxsmc.fit_time_many(key, model, pairs * 8) if row.result),
     jaxsmc.sample_paths(key, model, x, y, 0.1, num_paths=3000).events["time"].sum(),
 ]
 """
@@ -97,6 +100,8 @@ def many(model=model, pairs=pairs, time=0.1, **options):
 for call in (
     lambda: many(model=jaxsmc.models.cpg(6.0 + rank)),
     lambda: many(time=0.1 + rank),
+    lambda: list(jaxsmc.estimate_many(key, model, pairs, [0.1, 0.1, 0.1, 0.1 + rank])),
+    lambda: list(jaxsmc.estimate_many(key, jaxsmc.models.cpg(6.0 + rank), pairs, 0.1)),
     lambda: many(tolerance=0.1 + rank),
     lambda: many(pairs=pairs[:3] + [(x, [x, y][rank])]),
     lambda: many(pairs=pairs[: 1 + rank]),
@@ -135,7 +140,7 @@ def test_when_one_process_dies_the_other_stops_and_the_rows_survive(tmp_path, vi
     (tmp_path / "in.tsv").write_text(
         f"sequence_id\tgermline_alignment\tsequence_alignment\n{table}"
     )
-    arguments, output = ["in.tsv", "--time", "0.1"], tmp_path / "out.tsv"
+    arguments, output = ["in.tsv", "--time", "0.1", *SAMPLER], tmp_path / "out.tsv"
     processes = start_two([*arguments, "--output", "out.tsv"], tmp_path)
     while all(process.poll() is None for process in processes):
         if output.exists() and output.read_text().count("\n") > 3:

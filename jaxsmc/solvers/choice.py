@@ -69,7 +69,9 @@ def batch_function(
     """The same for pairs that share a model and options: windows, unless particles are counted."""
     model, options = queries[0].model, queries[0].options
     if options.num_particles is not None:
-        raise InputError("A batch of pairs takes no num_particles; leave it out.")
+        from jaxsmc.solvers.smc.batch import sampled_batch_function
+
+        return sampled_batch_function(queries, max_times)
     if not takes_windows(model, options):
         cause = why_not(model) if options.tries_windows else "These options are the sampler's"
         raise InputError(f"{cause}; give num_particles.")

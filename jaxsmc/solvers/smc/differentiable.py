@@ -36,7 +36,7 @@ from jaxsmc.solvers.smc.pair_engine import PairEngine
 from jaxsmc.solvers.smc.planning.plan import Plan, Settings, pose_problem
 
 
-class _Constants(NamedTuple):
+class Constants(NamedTuple):
     """What the pilot run and the pair have fixed."""
 
     plan: Plan
@@ -52,7 +52,7 @@ def sampled_function(query: Query, max_time: float) -> tuple[Function, list[str]
     control = Control(query.random(), query.scheduler)
     pilot = control.first_population(PairEngine(problem, max_time, query.options, shared=False))
     engine = cast(PairEngine, pilot.engine)
-    constants = _Constants(
+    constants = Constants(
         plan=jax.device_put(engine.plan),
         schedule=jax.device_put(pilot.schedule),
         ruled_out=pad(~query.pair.allowed, len(problem.sites.start), 0),
@@ -62,7 +62,7 @@ def sampled_function(query: Query, max_time: float) -> tuple[Function, list[str]
 
     def function(words: Array, time: Array, model: Model) -> Array:
         own = model is query.model
-        return _log_likelihood(
+        return log_likelihood(
             words,
             time,
             model,
@@ -78,17 +78,18 @@ def sampled_function(query: Query, max_time: float) -> tuple[Function, list[str]
 
 
 @functools.partial(jax.jit, static_argnames=("method", "settings", "populations"))
-def _log_likelihood(
+def log_likelihood(
     words: Array,
     time: Array,
     model: Model,
     rates: UnitRates | None,
-    constants: _Constants,
+    constants: Constants,
     *,
     method: Method,
     settings: Settings,
     populations: int,
 ) -> Array:
+    """One pair's value; NaN where it cannot be trusted. ``rates`` are the model's, if known."""
     # Under the caller's jit these are literals, which XLA would be very slow to fold.
     plan = lax.optimization_barrier(constants.plan)
     valid = (time >= 0) & (time <= constants.max_time)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxsmc.errors import InputError
-from jaxsmc.models.base import NOT_FINITE
+from jaxsmc.models.base import NOT_FINITE, Model
 from jaxsmc.solvers.numerics import as_float
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.seam import Unreachable
@@ -18,7 +18,7 @@ from jaxsmc.solvers.smc.kernel.population import Run, run_population
 from jaxsmc.solvers.smc.kernel.tempering import Schedule
 from jaxsmc.solvers.smc.kernel.unit_rates import unit_rates
 from jaxsmc.solvers.smc.moments import Sample, reduce_run
-from jaxsmc.solvers.smc.planning.plan import Problem, make_plan
+from jaxsmc.solvers.smc.planning.plan import Plan, Problem, make_plan
 from jaxsmc.solvers.smc.planning.reachability import is_blocked_by_context
 
 
@@ -85,12 +85,8 @@ class PairEngine(Engine):
         )
         # A small plan travels faster with each call than on its own.
         self.plan = jax.device_put(plan) if len(plan.sites.start) > 4096 else plan
-        sites, blocks, word = plan.sites, plan.blocks, as_float(0).itemsize
-        lists = 2 * (word + 4) * (max(self.settings.capacity, setup.least_capacity) + 3)
-        window = sites.affected.shape[1] * (sites.contexts.shape[1] + len(model.alphabet))
-        self.bytes_per_particle = (
-            lists * (len(blocks.required) + blocks.neighbours.shape[1]) + 16 * word * window
-        )
+        capacity = max(self.settings.capacity, setup.least_capacity)
+        self.bytes_per_particle = particle_bytes(model, plan, capacity)
 
     def _settle(self, setup: Setup) -> None:
         super()._settle(setup)
@@ -103,3 +99,10 @@ class PairEngine(Engine):
             )
             if not np.isfinite(np.asarray(self.rates.leave)[:2]).all():
                 raise InputError(NOT_FINITE)
+
+
+def particle_bytes(model: Model, plan: Plan, capacity: int) -> int:
+    sites, blocks, word = plan.sites, plan.blocks, as_float(0).itemsize
+    lists = 2 * (word + 4) * (capacity + 3)
+    window = sites.affected.shape[1] * (sites.contexts.shape[1] + len(model.alphabet))
+    return lists * (len(blocks.required) + blocks.neighbours.shape[1]) + 16 * word * window

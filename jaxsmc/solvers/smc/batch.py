@@ -1,0 +1,186 @@
+"""The sampler's log likelihoods of many pairs, as one pure function and one program."""
+
+import copy
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, Self, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxsmc.errors import naming_pair
+from jaxsmc.models.base import Model
+from jaxsmc.parallel.scheduler import Scheduler
+from jaxsmc.parallel.sharding import over_devices
+from jaxsmc.solvers.numerics import as_float
+from jaxsmc.solvers.options import Options
+from jaxsmc.solvers.seam import BatchFunction, Query, Unreachable
+from jaxsmc.solvers.smc import health
+from jaxsmc.solvers.smc.control import Control
+from jaxsmc.solvers.smc.differentiable import Constants, log_likelihood
+from jaxsmc.solvers.smc.engine import Anchor, Engine, Job, Setup
+from jaxsmc.solvers.smc.kernel.population import run_population
+from jaxsmc.solvers.smc.kernel.unit_rates import unit_rates
+from jaxsmc.solvers.smc.methods import make_schedule
+from jaxsmc.solvers.smc.moments import Sample, reduce_run
+from jaxsmc.solvers.smc.pair_engine import particle_bytes
+from jaxsmc.solvers.smc.planning.device import current_device
+from jaxsmc.solvers.smc.planning.plan import Problem, make_plan, pose_problem
+from jaxsmc.solvers.smc.planning.reachability import is_blocked_by_context
+from jaxsmc.solvers.smc.planning.stacking import stack, stack_plans
+
+
+def sampled_batch_function(
+    queries: Sequence[Query], max_times: Sequence[float]
+) -> tuple[BatchFunction, list[str]]:
+    """Each pair gets a pilot run at its longest time, and is tempered only if that collapses."""
+    first, problems = queries[0], []
+    for number, query in enumerate(queries):
+        with naming_pair(number):
+            problems.append(pose_problem(query.model, query.pair))
+        if not np.isfinite(problems[-1].fewest_jumps).all():
+            raise Unreachable(number)
+    engine = _BatchEngine(problems, max_times, first.options)
+    control = Control(first.random(), Scheduler())
+    schedules, ess, warnings = [], [], []
+    for number in range(len(queries)):
+        with naming_pair(number):
+            pilot = _pilot(control, engine, number)
+        engine = cast(_BatchEngine, pilot.engine)
+        schedules.append(pilot.schedule)
+        ess.append(pilot.samples[0].least_ess)
+        warnings += [
+            f"Pair {number}: {one}" for one in health.describe_stuck(engine, *pilot.moves())
+        ]
+
+    ruled_out = [np.zeros((engine.plans.sites.start.shape[1], len(first.model.alphabet)), bool)]
+    constants = Constants(
+        plan=engine.plans,
+        schedule=jax.tree.map(lambda *field: np.stack(field), *schedules),
+        ruled_out=stack([*ruled_out, *(~query.pair.allowed for query in queries)], False)[1:],
+        max_time=as_float(max_times),
+        pilot_ess=as_float(ess),
+    )
+    stored = jax.device_put(jax.tree.map(_narrowed, constants))
+    populations = math.ceil((first.options.num_particles or 1) / engine.setup.size)
+    tables = 4 * engine.plans.states.sites[0].size * len(first.model.alphabet)
+    pair_bytes = engine.bytes_per_particle * engine.setup.size * populations
+    pair_bytes += tables * engine.plans.grid.remaining.shape[1]
+    static = (
+        ("method", engine.method),
+        ("settings", engine.settings),
+        ("populations", populations),
+    )
+
+    def function(words: Array, times: Array, model: Model, index: Array) -> Array:
+        # Under the pilot's own model, an ESS far below the pilot's is only an unlucky draw.
+        own = stored._replace(pilot_ess=as_float(np.zeros(len(ess))))
+        return _log_likelihoods(
+            words,
+            times,
+            model,
+            index,
+            own if model is first.model else stored,
+            static=static,
+            fitting=max(1, current_device().population_bytes // pair_bytes),
+        )
+
+    return function, warnings
+
+
+def _pilot(control: Control, engine: "_BatchEngine", number: int) -> Anchor:
+    plain = control.add(Anchor(engine.for_pair(number), make_schedule([1])), 1)
+    try:
+        return control.first_population(plain.engine) if health.has_collapsed(plain) else plain
+    except Unreachable:
+        raise Unreachable(number) from None
+
+
+def _narrowed(array: Any) -> Any:
+    """Under the caller's jit the plans become part of the program, so they are kept small."""
+    for dtype in (np.int8, np.int16) if array.dtype == np.int32 and array.size else ():
+        if np.abs(array).max() <= np.iinfo(dtype).max:
+            return array.astype(dtype)
+    return array
+
+
+@functools.partial(jax.jit, static_argnames=("static", "fitting"))
+def _log_likelihoods(
+    words: Array,
+    times: Float[Array, "value"],
+    model: Model,
+    index: Int[Array, "value"],
+    stored: Constants,
+    *,
+    static: tuple[tuple[str, Any], ...],
+    fitting: int,
+) -> Float[Array, "value"]:
+    """``fitting`` pairs fit in a device's memory at once."""
+
+    def on_device(shared: Any, *jobs: Array) -> Array:
+        words, model, stored = shared
+
+        def of_pair(job: tuple[Array, Array]) -> Array:
+            def chosen(field: Array) -> Array:
+                return field[job[0]].astype(jnp.int32 if field.dtype.kind == "i" else field.dtype)
+
+            seed = jnp.append(words, job[0].astype(jnp.uint32))
+            return log_likelihood(
+                seed, job[1], model, None, jax.tree.map(chosen, stored), **dict(static)
+            )
+
+        # Where the paths of all would not fit, a derivative samples them again.
+        of_each = of_pair if len(jobs[0]) <= fitting else jax.checkpoint(of_pair)
+        if not stored.plan.blocks.loops.fixed:  # A CPU is quickest with one pair in its cache.
+            return lax.map(of_each, jobs)
+        steps = -(-len(jobs[0]) // fitting)
+        width = -(-len(jobs[0]) // steps)
+        rows = jax.tree.map(lambda field: jnp.resize(field, (steps, width)), jobs)
+        return lax.map(jax.vmap(of_each), rows).ravel()[: len(jobs[0])]
+
+    return over_devices(on_device, (words, model, lax.optimization_barrier(stored)), index, times)
+
+
+class _BatchEngine(Engine):
+    """The plans of all pairs in one shape. It runs the populations of one of them."""
+
+    def __init__(self, problems: list[Problem], times: Sequence[float], options: Options) -> None:
+        self._problems, self._times, self._number = problems, times, 0
+        self._planned_for: tuple[int, bool] | None = None
+        super().__init__(options)
+
+    def for_pair(self, number: int) -> Self:
+        engine, problem = copy.copy(self), self._problems[number]
+        engine._number, engine.blocks = number, self._labels[number]
+        engine.columns, engine.has_context = problem.pair.column, problem.pair.contexts.size > 0
+        return engine
+
+    def population(self, job: Job) -> Sample:
+        model, time = self._problems[0].model, self._times[self._number]
+        plan = jax.tree.map(lambda field: field[self._number], self.plans)
+        rates = unit_rates(model, plan.sites, plan.states, with_context=True)
+        arguments = (job.seed, as_float(time), job.schedule, model, plan, rates)
+        run = run_population(*arguments, settings=self.settings, bridge=self.method.bridge)
+        return reduce_run(jax.device_get(run), time, np.zeros(1), self.num_blocks)
+
+    def is_impossible(self) -> bool:
+        return is_blocked_by_context(*self._problems[self._number][:2])
+
+    def _plan(self, setup: Setup) -> None:
+        if self._planned_for != (setup.size, setup.tempered):  # More room needs no new plans.
+            self._planned_for, planned = (setup.size, setup.tempered), []
+            choices: Any = {"num_particles": setup.size, "tempered": setup.tempered}
+            for number, (problem, time) in enumerate(zip(self._problems, self._times, strict=True)):
+                with naming_pair(number):
+                    layout = self.method.layout
+                    planned.append(make_plan(problem, time, layout=layout, shared=False, **choices))
+            plans, settings, self._labels = zip(*planned, strict=True)
+            self.plans, self.settings = stack_plans(plans, settings)
+        self.blocks = self._labels[self._number]
+        one = jax.tree.map(lambda field: field[0], self.plans)
+        capacity = max(self.settings.capacity, setup.least_capacity)
+        self.bytes_per_particle = particle_bytes(self._problems[0].model, one, capacity)
