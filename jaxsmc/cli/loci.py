@@ -1,5 +1,6 @@
 """The table of somatic hypermutation that each antibody chain gets."""
 
+import functools
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,6 +11,7 @@ from jaxsmc.errors import InputError
 from jaxsmc.io.notes import note, warn
 from jaxsmc.io.records import SequencePair
 from jaxsmc.io.sequences.antibodies import LIGHT_LOCI
+from jaxsmc.models.alphabets import BREAK, GAPS
 
 if TYPE_CHECKING:
     from jaxsmc.models import Model
@@ -35,6 +37,11 @@ def model_by_locus(
     note(f"IGH is scored under {heavy_name}, and IGK and IGL under {light_name}.")
     tables = {_HEAVY_LOCUS: heavy} | dict.fromkeys(LIGHT_LOCI, light)
 
+    @functools.cache  # Pairs are solved together only if each keeps its model.
+    def joined(known: tuple[str, ...], sites: tuple[int, ...]) -> "Model":
+        shape = BREAK.join("N" * count for count in sites)
+        return jaxsmc.models.by_chain([tables[locus] for locus in known], shape)
+
     def choose(pair: SequencePair) -> "Model":
         known: Sequence[str] = pair.loci or [""]
         if strangers := [locus for locus in known if locus not in tables]:
@@ -42,8 +49,8 @@ def model_by_locus(
                 f"The locus is {strangers[0] or 'not given'}, but --by-locus needs IGH, IGK or "
                 "IGL; correct it, or remove the row."
             )
-        models = [tables[locus] for locus in known]
-        return models[0] if len(models) == 1 else jaxsmc.models.by_chain(models, pair.x)
+        sites = (len(chain) - sum(map(chain.count, GAPS)) for chain in pair.x.split(BREAK))
+        return tables[known[0]] if len(known) == 1 else joined(tuple(known), tuple(sites))
 
     return choose
 

@@ -30,6 +30,10 @@ class ByChain(Model):
     def radius(self) -> int | None:
         return self.models[0].radius
 
+    def starts(self) -> list[int]:
+        """The first site of each chain."""
+        return [0, *np.rint(self.edges).astype(int).tolist()]
+
     def base_rates(self) -> Float[Array, "site residue new"]:
         rates = jnp.concatenate([model.base_rates() for model in self.models])
         return rates[jnp.sum(jnp.arange(self.length)[:, None] + 0.5 > self.edges[None, :], 1)]

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsmc.errors import InputError, SamplerError
 from jaxsmc.models.base import Model
+from jaxsmc.solvers.chains import SumOfChains, separate_models
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.saturation import describe_saturation
 from jaxsmc.solvers.seam import BatchFunction, Function, Query, Round, Solution, Unsettled
@@ -31,9 +32,10 @@ def takes_windows(model: Model, options: Options) -> bool:
 
 def solve(query: Query, task: Callable[[Solution], _Result]) -> _Result:
     """Give ``task`` a solution. If that gives up midway, the task is run again on another."""
-    if takes_windows(query.model, query.options):
+    models = separate_models(query.model, query.pair)
+    if takes_windows(models[0] if models else query.model, query.options):
         try:
-            return task(WindowSolution(query))
+            return task(SumOfChains(query, WindowSolution) if models else WindowSolution(query))
         except Unsettled:
             query = _bounded(query)
     from jaxsmc.solvers.smc.solution import SampledSolution
