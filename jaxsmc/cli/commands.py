@@ -196,6 +196,29 @@ def paths(
 
 
 @_command
+def sites(
+    inputs: InputOptions,
+    model: ModelOptions,
+    times: TimeOptions,
+    run: RunOptions,
+    tolerance: Tolerance = 0.05,
+    plot: Plot = None,
+) -> None:
+    """Give each site's share of the log likelihood, and its expected substitutions.
+
+    Each site has a row, with its genome position if the file has them. Without --time, each
+    pair's fitted time is used.
+
+    \b
+    Examples:
+      jaxsmc sites --example
+      jaxsmc sites genomes.maf --ancestor hg18 --descendant panTro2 --model cpg --strength 10 \\
+          --output sites.tsv --plot sites.png
+    """
+    _run(Request(tasks.SITES, {"tolerance": tolerance}, inputs, model, times, run, plot))
+
+
+@_command
 def simulate(
     inputs: InputOptions,
     model: ModelOptions,
@@ -226,7 +249,7 @@ def diagnose(
     run: RunOptions,
     tolerance: Tolerance = 0.05,
 ) -> None:
-    """Say how hard each pair is for the sampler, and why.
+    """Say how hard each pair is for the sampler, and whether windows agree with it.
 
     \b
     Examples:

@@ -16,6 +16,7 @@ OK = "ok"
 _COUNTS = ("dropped", "masked", "summed")
 _VALUES = ("log_likelihood", "standard_error", "gradient", "gradient_error")
 _DIAGNOSTICS = ("ess_fraction", "num_particles")
+_BY_SITE = ("ancestor", "descendant", "share", "substitutions", "predicted")
 _DEFAULT_GRID_SIZE = 25
 
 Row = dict[str, Any]
@@ -117,6 +118,25 @@ def _paths(job: Job, **settings: Any) -> Report:
     return Report(rows or [shared], result.status, result)
 
 
+def _sites(job: Job, tolerance: float) -> Report:
+    from jaxsmc.inference.site_profiles import profile_sites
+    from jaxsmc.io.records import genome_positions
+
+    time = float(_fitted_time(job).time) if job.time is None else job.time
+    if not time:
+        raise InputError("The time is 0, at which no site has anything to show; give --time.")
+    result = profile_sites(*job.problem, time, tolerance)
+    fields = _numbers(result, _BY_SITE) | {"column": (result.column + 1).tolist()}
+    if job.pair.coordinates:
+        sources, positions = zip(*genome_positions(job.pair, result.column), strict=True)
+        fields |= {"source": sources, "position": [position + 1 for position in positions]}
+    rows = [
+        dict(zip(fields, site, strict=True), time=time)
+        for site in zip(*fields.values(), strict=True)
+    ]
+    return Report(rows, result.status, result)
+
+
 def _simulate(job: Job, replicates: int) -> Report:
     import numpy as np
 
@@ -139,7 +159,7 @@ def _diagnose(job: Job, tolerance: float) -> Report:
 def _diagnosis_columns() -> tuple[str, ...]:
     from jaxsmc.inference.diagnosis import SUMMARY_COLUMNS
 
-    return tuple(name for name in SUMMARY_COLUMNS if name != "status")
+    return SUMMARY_COLUMNS[: SUMMARY_COLUMNS.index("status")]
 
 
 LOGLIK = Task(
@@ -181,4 +201,24 @@ SIMULATE = Task(
     needs_time=True,
     samples=False,
 )
-DIAGNOSE = Task("diagnose", _diagnose, _diagnosis_columns, needs_time=True, samples=False)
+DIAGNOSE = Task(
+    "diagnose",
+    _diagnose,
+    _diagnosis_columns,
+    needs_time=True,
+    samples=False,
+    added=(
+        "windows_log_likelihood",
+        "windows_error",
+        "smc_log_likelihood",
+        "smc_error",
+        "agreement",
+    ),
+)
+SITES = Task(
+    "sites",
+    _sites,
+    lambda: ("column", "source", "position", *_BY_SITE, "time"),
+    samples=False,
+    plot="sites",
+)

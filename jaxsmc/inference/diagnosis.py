@@ -10,6 +10,7 @@ from jaxtyping import Int
 
 from jaxsmc.checks import check_time, report
 from jaxsmc.inference.bounds import Bounds, paper_bounds, zeta
+from jaxsmc.inference.comparison import Comparison, compare
 from jaxsmc.inference.queries import ask
 from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Columns, Pair
@@ -47,6 +48,8 @@ class Diagnosis:
         Of the bounds' particles times steps, over those of the forecast.
     columns, status
         As in ``estimate``, for the pilot run.
+    comparison
+        The answers of windows and of particles, with their errors and ``agreement``.
     """
 
     time: float
@@ -68,11 +71,13 @@ class Diagnosis:
     bounds_note: str
     columns: Columns
     status: str
+    comparison: Comparison = Comparison()  # noqa: RUF009 (a tuple)
 
     def summary(self) -> dict[str, float | str]:
         """One row of a table. Bounds that do not apply are NaN."""
         bounds = self.bounds._asdict() if self.bounds else dict.fromkeys(Bounds._fields, math.nan)
         values = vars(self) | self.forecast._asdict() | bounds | self.columns._asdict()
+        values |= self.comparison._asdict()
         return {name: values[name] for name in SUMMARY_COLUMNS}
 
 
@@ -82,6 +87,7 @@ _FLATTENED: dict[str, tuple[str, ...]] = {
     "forecast": Forecast._fields,
     "bounds": Bounds._fields,
     "columns": Columns._fields,
+    "comparison": Comparison._fields,
 }
 SUMMARY_COLUMNS = tuple(
     name
@@ -93,7 +99,7 @@ SUMMARY_COLUMNS = tuple(
 def diagnose(
     key: Any, model: Model, x: Any, y: Any, time: float, *, tolerance: float = 0.05
 ) -> Diagnosis:
-    """Describe a pair's islands and blocks, forecast its cost, and give the paper's bounds.
+    """Describe a pair's islands, forecast the sampler's cost, and compare it with windows.
 
     Parameters
     ----------
@@ -119,10 +125,12 @@ def diagnose(
     time_ratio = time * float(problem.survey.leave.sum(dtype=float)) / max(num_mutations, 1)
     mutation_ratio = num_mutations / math.sqrt(max(num_sites, 1))
 
-    forecast, problems = Forecast(), list[str]()
+    forecast, comparison, problems = Forecast(), Comparison(), list[str]()
     if time > 0:
         with contextlib.suppress(Unreachable):
             forecast, problems = run_pilot(query, problem, time)
+        comparison, disagreement = compare(query, time)
+        problems += disagreement
     bounds = paper_bounds(model, pair, blocks, time, tolerance)
     looseness, note = _judge_bounds(bounds, forecast, pair.columns)
     return Diagnosis(
@@ -145,6 +153,7 @@ def diagnose(
         bounds_note=note,
         columns=pair.columns,
         status=report(problems),
+        comparison=comparison,
     )
 
 

@@ -8,15 +8,24 @@ import numpy as np
 
 from jaxsmc.errors import InputError, SamplerError
 from jaxsmc.models.base import Model
+from jaxsmc.paths.pair import Pair
 from jaxsmc.solvers.chains import SumOfChains, separate_models
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.saturation import describe_saturation
-from jaxsmc.solvers.seam import BatchFunction, Function, Query, Round, Solution, Unsettled
-from jaxsmc.solvers.windows.solution import WindowSolution
+from jaxsmc.solvers.seam import (
+    BatchFunction,
+    Function,
+    Query,
+    Round,
+    SiteValues,
+    Solution,
+    Unsettled,
+)
+from jaxsmc.solvers.windows.solution import WindowSolution, describe_unsettled
 from jaxsmc.solvers.windows.table import why_not
 
-_JUMPS_A_ROW = 2e7  # that the sampler may propose when it takes over one pair of many
-_PARTICLES_A_ROW = (2**11, 2**17)
+_BRIEF_JUMPS = 2e7
+_BRIEF_PARTICLES = (2**11, 2**17)
 _Result = TypeVar("_Result")
 
 
@@ -49,9 +58,29 @@ def _bounded(query: Query) -> Query:
         return query
     if cause := describe_saturation(query.pair, errors=6):
         raise SamplerError(f"{cause}; check the alignment, or run it alone.")
-    affordable = int(_JUMPS_A_ROW / (1 + query.pair.mutated.sum()))
-    budget = min(max(affordable, _PARTICLES_A_ROW[0]), _PARTICLES_A_ROW[1])
-    return query._replace(options=dataclasses.replace(query.options, max_particles=budget))
+    options = dataclasses.replace(query.options, max_particles=brief_budget(query.pair))
+    return query._replace(options=options)
+
+
+def brief_budget(pair: Pair) -> int:
+    """Particles for some seconds of work."""
+    affordable = int(_BRIEF_JUMPS / (1 + pair.mutated.sum()))
+    return min(max(affordable, _BRIEF_PARTICLES[0]), _BRIEF_PARTICLES[1])
+
+
+def by_site(query: Query, time: float) -> tuple[SiteValues, list[str]]:
+    """Each site's values, which only windows give, and warnings. May raise ``Unreachable``."""
+    if reason := why_not(query.model):
+        raise InputError(f"{reason}; for this model, count the events of sample_paths.")
+    from jaxsmc.solvers.windows.sites import site_values
+
+    values, tolerance = site_values(query, time), query.options.tolerance
+    if values.error <= tolerance:
+        return values, []
+    problem = f"{describe_unsettled(values.error, tolerance)}; count the events of sample_paths."
+    if values.error == np.inf:
+        raise SamplerError(problem)
+    return values, [problem]
 
 
 def function(query: Query, max_time: float) -> tuple[Function, list[str]]:

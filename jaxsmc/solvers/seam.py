@@ -53,6 +53,13 @@ class Effort(NamedTuple):
     anchors: tuple[float, ...] = ()
 
 
+class SiteValues(NamedTuple):
+    shares: Float[np.ndarray, "site"]  # of log p
+    jumps: Float[np.ndarray, "site"]  # expected, given y
+    exposure: Float[np.ndarray, "site"]  # the expected integral of the leaving rate, given y
+    error: float  # of log p
+
+
 class Unreachable(Exception):
     """x cannot become y at any time. Of many pairs, the argument is that one's number."""
 

@@ -98,6 +98,7 @@ class Counted(NamedTuple):
 class Expansion(NamedTuple):
     """Pairs widened to a demand."""
 
+    rates: Rates
     demand: Demand
     strip: Strip
     widened: Widened
@@ -213,7 +214,7 @@ def _expand(rates: Rates, demand: Demand, scheduler: Scheduler, pairs: Sequence[
         weights = widened.weights(width)[starts]
         used = np.flatnonzero(weights)
         counted[width] = Counted(starts[used], kinds[used], weights[used])
-    return Expansion(demand, strip, widened, frozen, counted, join(parts), clock)
+    return Expansion(rates, demand, strip, widened, frozen, counted, join(parts), clock)
 
 
 def sum_around(values: np.ndarray, starts: np.ndarray, width: int, radius: int) -> np.ndarray:

@@ -75,15 +75,15 @@ def choose_windows(
         for numbers, expansion in expansions(
             rates, demand, inner, [pairs[index] for index in pool]
         ):
-            found.update(zip((pool[number] for number in numbers), split(expansion), strict=True))
+            found.update(zip((pool[number] for number in numbers), _split(expansion), strict=True))
         return found
 
     chosen = {number: one for found in scheduler.map(choose, jobs) for number, one in found.items()}
     return [chosen[number] for number in range(len(pairs))]
 
 
-def split(expansion: Expansion, *, merged: bool = True) -> list[Chosen]:
-    """If ``merged``, one window of a pair stands for all of its kind."""
+def _split(expansion: Expansion) -> list[Chosen]:
+    """One window of a pair stands for all of its kind."""
     strip, shared = expansion.strip, (expansion.polynomials.terms.shape[1], expansion.demand.tail)
     edges = np.append(strip.firsts, len(strip.symbols))
     chosen = [
@@ -96,7 +96,7 @@ def split(expansion: Expansion, *, merged: bool = True) -> list[Chosen]:
         bounds = np.searchsorted(starts, edges)
         for one, origin, first, stop in zip(chosen, edges, bounds, bounds[1:], strict=False):
             own, own_weights = starts[first:stop] - origin + 2 * strip.radius, weights[first:stop]
-            if merged and first < stop:
+            if first < stop:
                 _, examples, inverse = np.unique(kinds[first:stop], True, True)
                 used, own_weights = merge(inverse, own_weights)
                 own = own[examples[used]]

@@ -74,26 +74,37 @@ def solve_windows(
     states = sum(windows.shape[1] * BASES ** (len(windows) - 4 * radius) for windows in symbols)
     scheduler = scheduler if states > _WORTH_THREADS else Scheduler()
     share = states / max(scheduler.num_threads - 1, 1)
-    calls = [_cut_into_calls(windows, radius, share) for windows in symbols]
-    settings = [clock.unit.item(), clock.ratio.item(), tail]
+    calls = [cut_into_calls(windows, radius, share) for windows in symbols]
 
-    def run(call: _Call) -> Polynomials:
-        packed = _solve(table, call.symbols, np.array([call.num_chunks, *settings], table.dtype))
+    def run(call: Call) -> Polynomials:
+        packed = _solve(table, call.symbols, call.settings(clock, tail))
         return _unpack(np.asarray(packed)[: call.num_chunks], call.num_windows)
 
     parts = iter(list(scheduler.map(run, (call for own in calls for call in own))))
     return [join([next(parts) for _ in own]) for own in calls]
 
 
-class _Call(NamedTuple):
+class Call(NamedTuple):
+    """Windows of one width, for one run of a program."""
+
     symbols: Int[np.ndarray, "chunk span lane"]
     num_chunks: int
     num_windows: int
 
+    def settings(self, clock: Clock, tail: float) -> Float[np.ndarray, "4"]:
+        """In one array, since each transfer to the device takes time."""
+        return np.concatenate([[self.num_chunks], *clock, [tail]], dtype=clock.unit.dtype)
 
-def _cut_into_calls(
-    symbols: Int[np.ndarray, "span window"], radius: int, share: float
-) -> list[_Call]:
+
+def read_settings(settings: Float[Array, "4"]) -> tuple[Array, Clock, Array, Effort]:
+    """The number of chunks, the clock, the tail and the effort."""
+    count, clock = settings[0].astype(jnp.int32), Clock(settings[1:2], settings[2:3])
+    return count, clock, settings[3], Effort(_NUM_TERMS[settings.dtype.itemsize])
+
+
+def cut_into_calls(
+    symbols: Int[np.ndarray, "span window"], radius: int, share: float = _STATES_ON_AN_ACCELERATOR
+) -> list[Call]:
     """Calls of one shape, so that a width is compiled once. None has over a share of the states."""
     span, states = len(symbols), BASES ** (len(symbols) - 4 * radius)
     lanes = count_lanes(span - 4 * radius)
@@ -104,7 +115,7 @@ def _cut_into_calls(
         # The last window fills the spare lanes, so that they need no more terms than it does.
         padded = own.take(np.arange(room * lanes), 1, mode="clip").reshape(span, room, lanes)
         count = own.shape[1]
-        calls.append(_Call(padded.swapaxes(0, 1).copy(), -(-count // lanes), count))
+        calls.append(Call(padded.swapaxes(0, 1).copy(), -(-count // lanes), count))
     return calls
 
 
@@ -113,12 +124,7 @@ def _solve(
     table: Table, symbols: Int[Array, "chunk span lane"], settings: Float[Array, "4"]
 ) -> Float[Array, "chunk 3+term lane"]:
     """Each series as one column: its length, exponent and fastest rate, then its terms."""
-    radius, effort = radius_of(table), Effort(_NUM_TERMS[table.dtype.itemsize])
-    count, clock, tail = (
-        settings[0].astype(jnp.int32),
-        Clock(settings[1:2], settings[2:3]),
-        settings[3],
-    )
+    radius, (count, clock, tail, effort) = radius_of(table), read_settings(settings)
 
     def solve_chunk(chunk: Array, packed: Array) -> Array:
         rates = generator(table, find_cuts(row(symbols, chunk), radius))

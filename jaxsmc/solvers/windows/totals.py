@@ -5,8 +5,7 @@ pass, in the form whose loops all have a fixed length.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +14,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
 from jaxsmc.solvers.numerics import lookup
-from jaxsmc.solvers.windows.derivatives import Flows, clock_at, evaluate, find_flows
-from jaxsmc.solvers.windows.generator import Cut, add_to_table, find_cuts, find_ends, generator
+from jaxsmc.solvers.windows.derivatives import clock_at, evaluate, find_flows
+from jaxsmc.solvers.windows.generator import add_to_table, find_cuts, find_ends, generator
 from jaxsmc.solvers.windows.plans import Listed, Plan
 from jaxsmc.solvers.windows.series import Effort, expand, loop
 from jaxsmc.solvers.windows.solving import count_lanes
@@ -25,20 +24,6 @@ from jaxsmc.solvers.windows.table import BASES, Table, radius_of
 
 _SHORTEST = 1e-25  # events; T = 0 is solved here, where the value and slope are those at 0
 _MOST_ENTRIES = 2**25  # in the pairs' gradients of the table, or in the stored vectors, at once
-_State = TypeVar("_State")
-
-
-class Chunk(NamedTuple):
-    """Windows that were solved side by side, with the derivatives of their weighted values."""
-
-    slots: Int[Array, "lane"]  # of their pairs, in the index
-    starts: Int[Array, "lane"]
-    cuts: list[Cut]
-    moves: list[Float[Array, "new *state lane"]]
-    flows: Flows
-
-
-Collect = Callable[[_State, Chunk], _State]
 
 
 def totals(
@@ -91,36 +76,18 @@ def _with_slopes_jvp(in_table: bool, primals: tuple[Any, ...], tangents: tuple[A
 def _sum_with_slopes(
     table: Table, times: Array, plan: Plan, index: Array, *, in_table: bool, stop_early: bool
 ) -> tuple[Array, Array, Array | None]:
-    def add_gradient(gradients: Array, chunk: Chunk) -> Array:
-        return add_to_table(gradients, chunk.cuts, *chunk.flows, chunk.slots * len(table))
-
-    gradients = jnp.zeros((len(index) * len(table), *table.shape[1:]), table.dtype)
-    collecting = (add_gradient, gradients) if in_table else (None, None)
-    return sum_windows(plan, table, times, index, *collecting, stop_early=stop_early)
-
-
-def sum_windows(
-    plan: Plan,
-    table: Table,
-    times: Float[Array, "slot"],
-    index: Int[Array, "slot"],
-    collect: Collect[Any] | None,
-    state: Any,
-    *,
-    stop_early: bool = True,
-) -> tuple[Float[Array, "slot"], Float[Array, "slot"], Any]:
-    """Values and slopes in T, and the ``state`` after ``collect`` has seen every chunk."""
+    """Values, slopes in T and, if asked for, each pair's gradient in the table."""
+    shape = (len(index) * len(table), *table.shape[1:])
+    gradients = jnp.zeros(shape, table.dtype) if in_table else None
     plan = lax.optimization_barrier(plan)  # XLA would be very slow to fold such literals.
     effort, fastest = Effort(plan.num_terms, stop_early), lax.stop_gradient(table.max())
     fastest = jnp.where(fastest > 0, fastest, 1.0)
     times = times + lax.stop_gradient(jnp.maximum(_SHORTEST / fastest - times, 0))
     sums = jnp.zeros((len(index), 2), table.dtype)
     for listed in plan.lists:
-        found, state = _sum_width(
-            plan, listed, table, times, fastest, index, collect, state, effort
-        )
+        found, gradients = _sum_width(plan, listed, table, times, fastest, index, gradients, effort)
         sums += found
-    return sums[:, 0], sums[:, 1], state
+    return sums[:, 0], sums[:, 1], gradients
 
 
 def _sum_width(
@@ -130,8 +97,7 @@ def _sum_width(
     times: Array,
     fastest: Array,
     index: Array,
-    collect: Collect[Any] | None,
-    state: Any,
+    gradients: Table | None,
     effort: Effort,
 ) -> tuple[Float[Array, "slot 2"], Any]:
     radius, width, most = radius_of(table), listed.width, len(index) * listed.most
@@ -141,7 +107,7 @@ def _sum_width(
     stops = jnp.cumsum(counts, dtype=jnp.int32)
 
     def solve_chunk(chunk: Array, carry: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
-        found, room, state = carry
+        found, room, gradients = carry
         wanted = chunk * lanes + jnp.arange(lanes, dtype=jnp.int32)
         numbers = jnp.minimum(wanted, stops[-1] - 1)  # Spare lanes repeat the last window.
         slots = jnp.sum(stops[:, None] <= numbers[None], 0, jnp.int32)
@@ -157,19 +123,19 @@ def _sum_width(
         value, slope, seeds = evaluate(series, rates, clock)
         both = jnp.stack([value, slope], 1) * weights[:, None]
         found = found.at[jnp.where(real, slots * listed.most + ranks, most)].set(both, mode="drop")
-        if collect and room is not None:
+        if gradients is not None and room is not None:
             seeds = jnp.where(real[None], seeds * weights[None], 0.0)
             flows = find_flows(rates, ends, clock, room, seeds, series.length, effort)
-            state = collect(state, Chunk(slots, starts, cuts, rates.moves, flows))
-        return found, room, state
+            gradients = add_to_table(gradients, cuts, *flows, slots * len(table))
+        return found, room, gradients
 
     shape = (effort.num_terms, *(BASES,) * width, lanes)
     carry = (
         jnp.zeros((most, 2), table.dtype),
-        jnp.zeros(shape, table.dtype) if collect else None,
-        state,
+        jnp.zeros(shape, table.dtype) if gradients is not None else None,
+        gradients,
     )
     body = solve_chunk if effort.stop_early else jax.checkpoint(solve_chunk)
-    found, _, state = loop(-(-stops[-1] // lanes), -(-most // lanes), body, carry, effort)
+    found, _, gradients = loop(-(-stops[-1] // lanes), -(-most // lanes), body, carry, effort)
     # One sum at the end rounds far less than a running total would.
-    return found.reshape(len(index), listed.most, 2).sum(1), state
+    return found.reshape(len(index), listed.most, 2).sum(1), gradients

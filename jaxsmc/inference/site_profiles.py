@@ -1,0 +1,108 @@
+"""Where along a pair the likelihood comes from, and where the model fails."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxsmc.checks import check_positive, report
+from jaxsmc.errors import InputError
+from jaxsmc.inference.queries import Ticket, ask
+from jaxsmc.models.base import Model
+from jaxsmc.parallel.scheduler import Scheduler
+from jaxsmc.paths.pair import Columns, as_text
+from jaxsmc.solvers.choice import by_site
+from jaxsmc.solvers.options import Options
+from jaxsmc.solvers.seam import Unreachable
+
+
+@dataclasses.dataclass(frozen=True)
+class SiteProfile:
+    """A pair's likelihood, site by site. The arrays have an entry for each base of x.
+
+    Attributes
+    ----------
+    column, ancestor, descendant
+        The site's column in the alignment, from 0, and its letters in x and y.
+    share
+        Its part of ``log_likelihood``. What two sites owe to each other is split evenly.
+    substitutions
+        Its expected number of substitutions, given x and y.
+    predicted
+        The number that its rates predict, along the same histories. Where ``substitutions`` keeps
+        exceeding this, the model's rates are too low: the difference is the derivative of log p in
+        the log of a factor on the site's rates.
+    log_likelihood, standard_error, time, columns, status
+        As in ``Estimate``.
+    """
+
+    column: Int[np.ndarray, "site"] = dataclasses.field(repr=False)
+    ancestor: np.ndarray = dataclasses.field(repr=False)
+    descendant: np.ndarray = dataclasses.field(repr=False)
+    share: Float[np.ndarray, "site"] = dataclasses.field(repr=False)
+    substitutions: Float[np.ndarray, "site"] = dataclasses.field(repr=False)
+    predicted: Float[np.ndarray, "site"] = dataclasses.field(repr=False)
+    log_likelihood: float
+    standard_error: float
+    time: float
+    columns: Columns
+    status: str
+
+
+def site_profile(
+    model: Model, x: Any, y: Any, time: float, *, tolerance: float = 0.05
+) -> SiteProfile:
+    """Split log p(y | x, T) among the sites, and count each site's expected substitutions.
+
+    It uses windows, and so takes DNA models with a local context. For other models,
+    ``sample_paths`` gives the substitutions.
+
+    Parameters
+    ----------
+    model, x, y, time, tolerance
+        As for ``estimate``.
+
+    Examples
+    --------
+    >>> import jaxsmc
+    >>> model = jaxsmc.models.cpg(50, jaxsmc.models.jc69(rate=1))
+    >>> sites = jaxsmc.site_profile(model, "TTCATT", "TTTGTT", 0.001)
+    >>> sites.substitutions.round(1).tolist(), round(float(sites.share.sum()), 2)
+    ([0.0, 0.0, 1.0, 1.0, 0.0, 0.0], -10.69)
+    """
+    ticket = Ticket(np.zeros(1, np.uint32), Scheduler.local())
+    return profile_sites(ticket, model, x, y, time, tolerance)
+
+
+def profile_sites(
+    ticket: Ticket, model: Model, x: Any, y: Any, time: Any, tolerance: float
+) -> SiteProfile:
+    """The same, on the threads of a ticket."""
+    time = check_positive("time", time)
+    query = ask(ticket, model, x, y, Options(tolerance=tolerance), time)
+    try:
+        values, problems = by_site(query, time)
+    except Unreachable:
+        raise InputError(
+            "The model cannot turn x into y at any time; check its zero rates."
+        ) from None
+    column = query.pair.column
+    ancestor, descendant = (
+        np.array([as_text(name, row, model.alphabet).upper()]).view("U1")[column]
+        for name, row in (("x", x), ("y", y))
+    )
+    return SiteProfile(
+        column=column,
+        ancestor=ancestor,
+        descendant=descendant,
+        share=values.shares,
+        substitutions=values.jumps.clip(0),
+        predicted=values.exposure.clip(0),
+        log_likelihood=math.fsum(values.shares),
+        standard_error=values.error,
+        time=time,
+        columns=query.pair.columns,
+        status=report(problems),
+    )
