@@ -55,9 +55,12 @@ class Model(ABC):
     def contexts(self, num_sites: int) -> Int[np.ndarray, "site context"]:
         """The other sites that each site's rates depend on, padded with -1."""
         radius = self.radius or 0
-        offsets = np.delete(np.arange(-radius, radius + 1, dtype=np.int32), radius)
-        sites = np.arange(num_sites, dtype=np.int32)[:, None] + offsets[None, :]
-        return np.where((sites >= 0) & (sites < num_sites), sites, -1)
+        padded = np.full(num_sites + 2 * radius, -1, np.int32)
+        padded[radius : radius + num_sites] = np.arange(num_sites)
+        contexts = np.empty((num_sites, 2 * radius), np.int32)
+        for place in range(2 * radius):
+            contexts[:, place] = padded[place + (place >= radius) :][:num_sites]
+        return contexts
 
     @abstractmethod
     def base_rates(self) -> Float[Array, "#site residue new"]:
@@ -139,9 +142,17 @@ def check_model(model: Any) -> None:
     """Refuse what is no model, or one whose parameters an update has made invalid."""
     if not isinstance(model, Model):
         raise InputError(f"Expected a model from jaxsmc.models, got {type(model).__name__}.")
+    if all(map(_is_plainly_valid, jax.tree.leaves(model))):
+        return
     for name, leaf, signed in named_parameters(model):
         if not signed:
             parameter(name, leaf, None)
+
+
+def _is_plainly_valid(leaf: Any) -> bool:
+    """A quick test, since a model is checked again with every pair."""
+    is_array = isinstance(leaf, np.ndarray) and leaf.dtype.kind == "f" and leaf.size > 0
+    return bool(is_array and leaf.min() >= 0 and leaf.max() < np.inf)
 
 
 def named_parameters(model: Model) -> list[tuple[str, Any, bool]]:

@@ -1,10 +1,11 @@
 """Turns two aligned sequences into sites, by the conventions of docs/input.md."""
 
+import functools
 import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxsmc.errors import InputError
 from jaxsmc.models.alphabets import BREAK, DNA, GAPS, Alphabet, lacks_only_stops, letter_meanings
@@ -16,6 +17,7 @@ STOP_REMEDY = (
     "--genetic-code (genetic_code=), such as 2 for the mitochondria of vertebrates."
 )
 _BYTES_PER_COLUMN = 700
+_IS_RESIDUE = ~np.isin(np.arange(256), list((GAPS + BREAK).encode()))
 
 
 class Columns(NamedTuple):
@@ -38,7 +40,8 @@ class Pair(NamedTuple):
     @property
     def mutated(self) -> Bool[np.ndarray, "site"]:
         """The sites that must change."""
-        return (self.start >= 0) & ~self.allowed[np.arange(len(self.start)), self.start]
+        entries = np.arange(0, self.allowed.size, self.allowed.shape[1]) + self.start
+        return (self.start >= 0) & ~self.allowed.take(entries)
 
 
 def encode_pair(model: Model, x: Any, y: Any, *, quiet: bool = False) -> Pair:
@@ -60,9 +63,9 @@ def encode_pair(model: Model, x: Any, y: Any, *, quiet: bool = False) -> Pair:
     breaks = x_codes == ord(BREAK)
     for position in np.flatnonzero(breaks != (y_codes == ord(BREAK))):
         raise InputError(f"The break '|' at position {position + 1} must stand in both x and y.")
-    column = np.flatnonzero(~breaks & ~np.isin(x_codes, list(GAPS.encode())))
+    column = np.flatnonzero(_IS_RESIDUE.take(x_codes))
     meanings = letter_meanings(letters)
-    before, after = meanings[x_codes[column]], meanings[y_codes[column]]
+    before, after = (meanings.take(codes.take(column), 0) for codes in (x_codes, y_codes))
     if not isinstance(alphabet, str):
         before, after, column = _as_codons(alphabet, before, after, column, quiet)
     if not len(column):
@@ -73,16 +76,22 @@ def encode_pair(model: Model, x: Any, y: Any, *, quiet: bool = False) -> Pair:
             "build the model for this x."
         )
 
-    masked = before.sum(1) > 1
+    masked = count_true(before) > 1
     width = len(alphabet[0])
     columns = Columns(
-        dropped=int((~breaks).sum()) - width * len(column),
-        masked=width * int(masked.sum()),
-        summed=width * int((~masked & (after.sum(1) > 1)).sum()),
+        dropped=len(breaks) - int(np.count_nonzero(breaks)) - width * len(column),
+        masked=width * int(np.count_nonzero(masked)),
+        summed=width * int(np.count_nonzero(~masked & (count_true(after) > 1))),
     )
     contexts = contexts_within_chains(model, breaks, column)
-    start = np.where(masked, -1, before.argmax(1)).astype(np.int32)
-    return Pair(start, after | masked[:, None], contexts, column, columns)
+    start = before.argmax(1).astype(np.int32)
+    start[masked], after[masked] = -1, True
+    return Pair(start, after, contexts, column, columns)
+
+
+def count_true(rows: Bool[np.ndarray, "site residue"]) -> Float[np.ndarray, "site"]:
+    """As a product, which is many times quicker than NumPy's sum along a short axis."""
+    return rows.astype(np.float32) @ np.ones(rows.shape[1], np.float32)
 
 
 def as_text(name: str, sequence: Any, alphabet: Alphabet) -> str:
@@ -145,16 +154,22 @@ def foreign_codon(codons: Alphabet) -> str:
 
 def letter_codes(name: str, text: str, letters: str) -> Int[np.ndarray, "column"]:
     """The upper-case ASCII code of each letter, which must be one that the alphabet explains."""
-    codes = np.frombuffer(text.encode("utf-32-le", "replace"), np.uint32)
-    codes = np.where((codes >= ord("a")) & (codes <= ord("z")), codes - 32, codes)
-    codes = np.where(codes < 128, codes, 0).astype(np.uint8)
-    known = np.asarray(letter_meanings(letters).any(1))
-    for position in np.flatnonzero(~known[codes] & (codes != ord(BREAK))):
+    points = np.frombuffer(text.encode("utf-32-le", "replace"), np.uint32)
+    codes = _upper_case(letters).take(points, mode="clip")
+    if not codes.all():
+        position = int(codes.argmin())
         raise InputError(
             f"{name} has {text[position]!r} at position {position + 1}, which is not in the "
             f"alphabet {letters}; correct it, or write '?' if the residue is unknown."
         )
     return codes
+
+
+@functools.cache
+def _upper_case(letters: str) -> Int[np.ndarray, "129"]:
+    """By code point; 0 for what is foreign to the alphabet, as is all beyond ASCII."""
+    codes = np.frombuffer(bytes(range(128)).upper() + b"\0", np.uint8)
+    return codes * (letter_meanings(letters).any(1)[codes] | (codes == ord(BREAK)))
 
 
 def _as_codons(

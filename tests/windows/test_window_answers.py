@@ -88,15 +88,17 @@ def test_rounding_does_not_add_up_over_many_repeats():
     assert abs(result.log_likelihood - exact) < 2 * result.standard_error < 0.1
 
 
-@pytest.mark.statistical
-def test_windows_that_do_not_settle_hand_over_or_warn():
-    model, x, y = kmer_model(spread=1.5), "ACGTTGCAGTCATG", "CATGGTACTGACGT"
+def test_windows_that_do_not_settle_hand_over_or_warn(monkeypatch):
+    monkeypatch.setattr("jaxsmc.solvers.windows.curves._BUDGET", (0, 0))  # Nothing can be widened.
+    problem = (cpg_model(), "CACGTA", "CGTGCG", 0.4)
     with pytest.warns(SamplerWarning, match="did not settle"):
-        rough = estimate(KEY, model, x, y, 0.2, method="windows", tolerance=0.02)
-    sampled = estimate(KEY, model, x, y, 0.2, tolerance=0.02)
-    assert (rough.method, sampled.method) == ("windows", "smc")
-    error = math.hypot(rough.standard_error, sampled.standard_error)
-    assert abs(rough.log_likelihood - sampled.log_likelihood) < 4 * error
+        rough = estimate(KEY, *problem, method="windows", tolerance=0.01)
+    sampled = estimate(KEY, *problem, tolerance=0.01)
+    assert (rough.method, sampled.method, sampled.status) == ("windows", "smc", "ok")
+    for result in (rough, sampled):
+        assert (
+            abs(result.log_likelihood - exact_log_likelihood(*problem)) < 4 * result.standard_error
+        )
 
 
 @pytest.fixture(scope="module")

@@ -22,6 +22,8 @@ _WORTH_SORTING = 2**15  # states in windows of one width, before repeats are sou
 _BUDGET = (1e8, 2e4)  # members times states, for a pair and for each of its sites
 _USUAL_EVENTS = 8.0  # at the fastest site; with more, series are longer and the budget shrinks
 _ENTRIES_AT_ONCE = 2**20
+_PRECISION = {4: 2.0**-23, 8: 2.0**-52}  # by the bytes of a float
+_MOMENTS = np.arange(2048.0) ** np.arange(3)[:, None]  # of the degree of a term
 
 
 class Demand(NamedTuple):
@@ -42,49 +44,57 @@ def round_up_time(time: float, *, all_shorter: bool) -> float:
 
 def demand_for(time: float, all_shorter: bool, tolerance: float, num_sites: int) -> Demand:
     """The tails of all windows together stay far below the tolerance."""
-    digits = min(max(math.ceil(math.log10(10 * num_sites / tolerance)), 6), 14)
-    return Demand(time, all_shorter, tolerance, 10.0**-digits)
+    quarterings = min(max(math.ceil(math.log(8 * num_sites / tolerance, 4)), 9), 24)
+    return Demand(time, all_shorter, tolerance, 4.0**-quarterings)
 
 
-class Curve(NamedTuple):
+class Curve:
     """A weighted sum of the logs of polynomials, which holds up to its demand's time."""
 
-    demand: Demand
-    error: float  # from the windows that were not solved; inf if some could not be
-    polynomials: Polynomials
-    weights: Float[np.ndarray, "window"]
-    unit: float
-    precision: float  # of the device's floats
+    def __init__(
+        self,
+        demand: Demand,
+        error: float,
+        polynomials: Polynomials,
+        weights: np.ndarray,
+        clock: Clock,
+    ) -> None:
+        self.demand = demand
+        self.error = error  # from the windows that were not solved; inf if some could not be
+        self._terms, self._weights, self._unit = polynomials.terms.T, weights, clock.unit.item()
+        self._offset, self._decays = polynomials.offset @ weights, polynomials.decay * weights
+        self._decay, self._precision = self._decays.sum(), _PRECISION[clock.unit.itemsize]
+        self._moments = _MOMENTS[:, : len(self._terms)]
 
     def shape(
         self, times: Float[np.ndarray, "time"], order: int
     ) -> Float[np.ndarray, "order time"]:
-        """log p and its derivatives in log T, up to the second."""
-        (terms, offset, decay), weights = self.polynomials, self.weights
-        if len(times) > 1 and len(times) * len(weights) > _ENTRIES_AT_ONCE:
+        """log p and its derivatives in log T, up to the second; not finite if there is none."""
+        if len(times) > 1 and len(times) * len(self._weights) > _ENTRIES_AT_ONCE:
             return np.hstack([self.shape(half, order) for half in np.array_split(times, 2)])
-        degrees = np.arange(terms.shape[1], dtype=float)
-        moments = (
-            degrees ** np.arange(order + 1)[:, None, None] * (times[:, None] / self.unit) ** degrees
+        powers = (
+            self._moments[: order + 1, None] * (times[:, None] / self._unit) ** self._moments[1]
         )
-        sums = (moments.reshape(-1, len(degrees)) @ terms.T).reshape(order + 1, len(times), -1)
+        sums = powers @ self._terms
         with np.errstate(divide="ignore", invalid="ignore"):
-            sums[1:] /= sums[0]
-            sums[0] = np.log(sums[0]) + offset
-            sums[2:] -= sums[1:2] ** 2
-            return sums @ weights - times * (decay @ weights)
+            if order:
+                sums[1:] /= sums[0]
+            if order == 2:
+                sums[2] -= sums[1] * sums[1]
+            np.log(sums[0], out=sums[0])
+            found = sums @ self._weights - times * self._decay
+        found[0] += self._offset
+        return found
 
     def rounding(
         self, times: Float[np.ndarray, "time"], mutations: int
     ) -> Float[np.ndarray, "time"]:
         """The error of the arithmetic, which repeats with a window, and of the series' tails."""
-        decays = self.weights * self.polynomials.decay
-        share = mutations / max(self.weights.clip(0).sum(), 1)
-        scattered = times * math.sqrt(decays @ decays) + math.sqrt(
-            share * (self.weights @ self.weights)
-        )
-        tails = np.minimum(times * np.abs(decays).sum(), np.abs(self.weights).sum())
-        return 4 * self.precision * scattered + self.demand.tail / 8 * tails
+        count, repeats = np.abs(self._weights).sum(), math.sqrt(self._weights @ self._weights)
+        scattered = times * math.sqrt(self._decays @ self._decays)
+        scattered += repeats * math.sqrt(2 * mutations / count)
+        tails = np.minimum(times * np.abs(self._decays).sum(), count)
+        return 4 * self._precision * scattered + self.demand.tail / 8 * tails
 
 
 class Counted(NamedTuple):
@@ -110,26 +120,19 @@ class Expansion(NamedTuple):
     def curves(self) -> list[Curve]:
         """One for each pair."""
         starts, kinds, weights = map(np.concatenate, zip(*self.counted.values(), strict=True))
-        errors, shared = (
-            self.widened.error,
-            (self.clock.unit.item(), float(np.finfo(self.clock.unit.dtype).eps)),
-        )
+        errors = self.widened.error.tolist()
         if len(errors) > 1:
             order = np.argsort(starts, kind="stable")
             starts, kinds, weights = starts[order], kinds[order], weights[order]
-        edges = [0, *np.searchsorted(starts, self.strip.firsts[1:]), len(starts)]
+        edges = [0, *np.searchsorted(starts, self.strip.firsts[1:]).tolist(), len(starts)]
         curves = []
-        for error, first, stop in zip(errors.tolist(), edges, edges[1:], strict=False):
-            own, own_weights = merge(kinds[first:stop], weights[first:stop])
-            curves.append(
-                Curve(
-                    self.demand,
-                    float(f"{error:.3g}"),
-                    self.polynomials.take(own),
-                    own_weights,
-                    *shared,
-                )
-            )
+        for error, first, stop in zip(errors, edges, edges[1:], strict=False):
+            own, own_weights = kinds[first:stop], weights[first:stop].astype(float)
+            if stop - first > len(self.polynomials.decay):
+                own, own_weights = merge(own, own_weights)
+            # Rounded, the error ignores the last bits, which the pair's neighbours can move.
+            rounded, polynomials = float(f"{error:.3g}"), self.polynomials.take(own)
+            curves.append(Curve(self.demand, rounded, polynomials, own_weights, self.clock))
         return curves
 
 

@@ -1,11 +1,16 @@
 """Windows behind the seam, for one pair or for many at once."""
 
+import functools
 import math
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsmc.errors import SamplerError
+from jaxsmc.models.base import Model
 from jaxsmc.solvers.pooling import Seat
 from jaxsmc.solvers.seam import Points, Query, Solution, Unreachable, Unsettled
 from jaxsmc.solvers.windows.curves import Curve, demand_for, round_up_time, solve_curves
@@ -28,6 +33,20 @@ def describe_unsettled(error: float, tolerance: float) -> str:
     )
 
 
+def rates_of(model: Model) -> Rates:
+    """Small tables are kept by their model's values, since one costs as much as a close pair."""
+    leaves, structure = jax.tree.flatten(model)
+    if model.num_sites is not None or (model.radius or 0) > 2:
+        return Rates(model)
+    values = tuple((np.shape(leaf), np.asarray(leaf, float).tobytes()) for leaf in leaves)
+    return _kept_rates(structure, values, jnp.result_type(float))
+
+
+@functools.lru_cache(4)
+def _kept_rates(structure: Any, values: tuple[tuple[Any, bytes], ...], precision: Any) -> Rates:
+    return Rates(structure.unflatten(np.frombuffer(data).reshape(shape) for shape, data in values))
+
+
 class WindowSolution(Solution):
     """Gives up if it does not settle, unless it was asked for by name."""
 
@@ -38,15 +57,15 @@ class WindowSolution(Solution):
         self._scheduler = query.scheduler._replace(num_hosts=1)  # Too quick to share with others.
         # A model that is made for one pair has nothing to share.
         self._seat = query.seat if query.model.num_sites is None else Seat()
-        self._rates = self._seat.share(Rates, query.model)
+        self._rates = self._seat.share(rates_of, query.model)
         self.reachable = self._rates.may_reach(self.pair)
-        self._mutations = int(self.pair.mutated.sum())
+        self._mutations = int(np.count_nonzero(self.pair.mutated))
         self._curve: Curve
 
     def leaving_rates(
         self, into: Bool[np.ndarray, "site residue"] | None = None
     ) -> Float[np.ndarray, "site"]:
-        rates = self._rates.in_x(self.pair)
+        rates = self._seat.share(Rates.in_x, self._rates, self.pair)
         return (rates if into is None else rates * into) @ np.ones(rates.shape[1])
 
     def solve(self, times: Float[np.ndarray, "time"]) -> tuple[Points, list[list[str]]]:

@@ -20,7 +20,7 @@ from jaxsmc.solvers.windows.table import BASES, Table, radius_of
 
 _LANES_IN_CACHE = {1: 128, 2: 64, 3: 16, 4: 8, 5: 8}  # by width; wider windows go one at a time
 _NUM_TERMS = {4: 80, 8: 1200}  # by the bytes of a float; what needs more is solved again in float64
-_WORTH_THREADS = 2**13  # states
+_WORTH_THREADS = 2**17  # states
 _STATES_IN_A_CALL = 2**15
 _STATES_ON_AN_ACCELERATOR = 2**21
 _MOST_IN_A_CALL = 512
@@ -34,7 +34,7 @@ class Polynomials(NamedTuple):
     decay: Float[np.ndarray, "window"]
 
     def take(self, windows: Int[np.ndarray, "chosen"]) -> "Polynomials":
-        return Polynomials(*(field[windows] for field in self))
+        return Polynomials(*(field.take(windows, 0) for field in self))
 
     def at(self, times: Float[np.ndarray, "time"], unit: float) -> Float[np.ndarray, "time window"]:
         powers = (times[:, None] / unit) ** np.arange(self.terms.shape[1])
@@ -72,15 +72,20 @@ def solve_windows(
     """Solve each list of windows. Those of a list have one width."""
     radius = radius_of(table)
     states = sum(windows.shape[1] * BASES ** (len(windows) - 4 * radius) for windows in symbols)
-    scheduler = scheduler if states > _WORTH_THREADS else Scheduler()
-    share = states / max(scheduler.num_threads - 1, 1)
+    share = max(states / max(scheduler.num_threads - 1, 1), _WORTH_THREADS / 2)
     calls = [cut_into_calls(windows, radius, share) for windows in symbols]
+    jobs = [call for own in calls for call in own]
 
-    def run(call: Call) -> Polynomials:
-        packed = _solve(table, call.symbols, call.settings(clock, tail))
+    def start(call: Call) -> Array:
+        return _solve(table, call.symbols, call.settings(clock, tail))
+
+    def finish(call: Call, packed: Array) -> Polynomials:
         return _unpack(np.asarray(packed)[: call.num_chunks], call.num_windows)
 
-    parts = iter(list(scheduler.map(run, (call for own in calls for call in own))))
+    if states > _WORTH_THREADS:
+        parts = iter(list(scheduler.map(lambda call: finish(call, start(call)), jobs)))
+    else:  # All are started first, so that the device works while the host unpacks.
+        parts = map(finish, jobs, list(map(start, jobs)))
     return [join([next(parts) for _ in own]) for own in calls]
 
 
