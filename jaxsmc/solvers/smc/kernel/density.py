@@ -41,13 +41,15 @@ class Terms(NamedTuple):
     leave: Float[Array, "*block particle"]  # the mean leaving rate over time, less x's
     # On a tree, each jump's change in the leaving rate, which the branches below it share.
     shifts: Float[Array, "*block slot particle"] | None = None
+    # On a tree, the part of ``leave`` that jumps in the next block may take back.
+    pending: Float[Array, "*block particle"] | None = None
 
 
 def no_terms(paths: Paths) -> Terms:
     nothing = jnp.zeros_like(paths.remaining[..., 0, :])
-    return Terms(
-        nothing, nothing, None if paths.branches is None else jnp.zeros_like(paths.remaining)
-    )
+    if paths.branches is None:
+        return Terms(nothing, nothing)
+    return Terms(nothing, nothing, jnp.zeros_like(paths.remaining), nothing)
 
 
 class JumpReader(NamedTuple):
@@ -55,7 +57,9 @@ class JumpReader(NamedTuple):
 
     in_x: Callable[[Array], Any]  # site -> residues around it in x
     altered: Callable[[Array, Paths], Any]  # site, another jump -> what that XORs into them
-    terms: Callable[[Array, Any, Paths], Terms]  # site, residues, the jump -> its terms
+    # site, residues, the jump -> its terms. A model's own reader may get a test of sites too, and
+    # then counts only their leaving rates.
+    terms: Callable[..., Terms]
 
 
 def jump_reader(model: Model, sites: Sites, power: Array | None = None) -> JumpReader:
@@ -106,6 +110,7 @@ def score_jumps(
             total.log_rates + terms.log_rates,
             total.leave + terms.leave,
             jax.tree.map(lambda old, new: with_row(old, slot, new, 1), total.shifts, terms.shifts),
+            jax.tree.map(jnp.add, total.pending, terms.pending),
         )
 
     return repeat(
@@ -181,13 +186,15 @@ def _packed_reader(rates: RateFunction, size: int, sites: Sites) -> JumpReader:
         shifted = placed(other.changes, centre + distance)
         return jnp.where(jnp.abs(distance) <= 2 * radius, shifted, 0)
 
-    def terms(site: Array, before: Array, jump: Paths) -> Terms:
+    def terms(site: Array, before: Array, jump: Paths, only: Any = None) -> Terms:
         after = before ^ placed(jump.changes, centre)
         new = jnp.minimum(base_at(after, centre), size - 1)
         shifts = [
             table.leave(from_place(after, place)) - table.leave(from_place(before, place))
             for place in range(centre + 1)
         ]
+        if only is not None:
+            shifts = [jnp.where(only(site + k - radius), one, 0.0) for k, one in enumerate(shifts)]
         log_rate = table.log_rate(from_place(before, radius), new)
         return Terms(log_rate, jump.remaining * sum(shifts[1:], shifts[0]))
 
@@ -207,7 +214,7 @@ def _graph_reader(rates: RateFunction, sites: Sites) -> JumpReader:
         here = members(site) == other.sites[..., None, None]
         return jnp.where(here, other.changes[..., None, None], 0)
 
-    def terms(site: Array, before: Array, jump: Paths) -> Terms:
+    def terms(site: Array, before: Array, jump: Paths, only: Any = None) -> Terms:
         places = members(site)
         after = before ^ jnp.where(
             places == site[..., None, None], jump.changes[..., None, None], 0
@@ -216,6 +223,7 @@ def _graph_reader(rates: RateFunction, sites: Sites) -> JumpReader:
         readers = jnp.broadcast_to(jnp.maximum(places[..., 0], 0), both.shape[:-1])
         found = vmap_all(rates, 4)(readers, jnp.maximum(both[..., 0], 0), both[..., 1:])
         leave = jnp.where(both[..., 0] < 0, 0.0, found.sum(-1))
+        leave = leave if only is None else jnp.where(only(readers[:1]), leave, 0.0)
         new = jnp.maximum(after[:, :, 0, :1], 0)
         rate = jnp.take_along_axis(found[0, :, :, 0], new, axis=-1, mode="clip")[..., 0]
         return Terms(safe_log(rate), jump.remaining * jnp.sum(leave[1] - leave[0], axis=-1))

@@ -62,7 +62,8 @@ def sweep(
         ratio, constants = centre(flatten(ratio, exponent))
         increments, last = ratio.sum(0) + held, stop >= blocks.num_blocks
         if band:
-            held = jnp.where(last, 0.0, _excess(increments))
+            pending = 0.0 if terms.pending is None else -exponent * terms.pending[-1]
+            held = jnp.where(last, 0.0, pending + _excess(increments - pending))
         weights, offset, ess = reweigh(weights, increments - held)
         offsets = offsets.at[chosen[:, 0]].add(constants.at[0].add(offset))
         due = (ess < _RESAMPLE_BELOW) & ~last & (band > 0)

@@ -2,6 +2,10 @@
 
 It is the pair's, with the reference as x. A jump's change in the leaving rate lasts for all the
 length below it. A jump on the stem has no rate, and is scored by the root's chain.
+
+Where two jumps on a branch alter the same leaving rate, their joint effect on the subtree goes to
+the later one. Across a border between blocks, both weights would swing with the order of the two,
+so the sweep keeps that part pending until it has weighed the next block.
 """
 
 from typing import Any
@@ -15,7 +19,8 @@ from jaxsmc.paths.jumps import Paths
 from jaxsmc.paths.sites import Sites
 from jaxsmc.solvers.numerics import lookup, residues_at, row, with_row
 from jaxsmc.solvers.smc.kernel.density import JumpReader, Terms, jump_reader
-from jaxsmc.solvers.smc.trees.branches import Branches, Root
+from jaxsmc.solvers.smc.trees.branches import Root
+from jaxsmc.solvers.smc.trees.plan import TreePlan
 
 _FLANK_BITS = 8
 _NO_FLANK = 1 << _FLANK_BITS - 1  # a bit that no change touches
@@ -23,20 +28,32 @@ _NO_FLANK = 1 << _FLANK_BITS - 1  # a bit that no change touches
 
 def branch_reader(
     model: Model,
-    sites: Sites,
-    branches: Branches,
+    plan: TreePlan,
     lengths: Float[Array, "node"],
     log_lengths: Float[Array, "node"],
 ) -> JumpReader:
     """The pair's reader, with the lengths. ``log_lengths`` is what each jump adds for them."""
+    sites, branches, borders = plan.sites, plan.branches, plan.borders
     pair, below = jump_reader(model, sites), _length_below(branches.parents, lengths)
 
     def terms(site: Array, residues: Any, jump: Paths) -> Terms:
-        log_rate, shift, _ = pair.terms(
-            site, residues, jump._replace(remaining=jnp.ones_like(jump.remaining))
+        def reads_ahead(affected: Array) -> Array:
+            last_read = lookup(borders.last_read, jnp.clip(affected, 0, len(sites.start) - 1))
+            block = lookup(borders.block, site)
+            return last_read > (block if affected.ndim == site.ndim else block[None, ..., None])
+
+        whole = jump._replace(remaining=jnp.ones_like(jump.remaining))
+        found, ahead = (
+            pair.terms(site, residues, whole),
+            pair.terms(site, residues, whole, reads_ahead),
         )
-        lasts = jump.remaining * lookup(lengths, jump.nodes) + lookup(below, jump.nodes)
-        return Terms(log_rate + lookup(log_lengths, jump.nodes), lasts * shift, shift)
+        subtree = lookup(below, jump.nodes)
+        return Terms(
+            log_rates=found.log_rates + lookup(log_lengths, jump.nodes),
+            leave=(jump.remaining * lookup(lengths, jump.nodes) + subtree) * found.leave,
+            shifts=found.leave,
+            pending=subtree * ahead.leave,
+        )
 
     reader = pair._replace(terms=terms)
     return reader if branches.root is None else _with_stem(reader, sites, branches.root)

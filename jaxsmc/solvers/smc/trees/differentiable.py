@@ -119,7 +119,7 @@ def _reweighted(
     """The weights at the true lengths, and the log of their scale. Both carry derivatives."""
     assert run.particles is not None
     draw, drawn_terms = run.particles
-    reader = branch_reader(model, plan.sites, plan.branches, lengths, jnp.zeros_like(lengths))
+    reader = branch_reader(model, plan, lengths, jnp.zeros_like(lengths))
     terms = score_particles(reader, plan.blocks, draw, differentiable=True)
     log_weights = run.weights.log_weights
     change = terms.log_rates - lax.stop_gradient(terms.log_rates) + drawn_terms.leave - terms.leave

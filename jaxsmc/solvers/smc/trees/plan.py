@@ -39,12 +39,18 @@ _MOST_SURVEYED = {True: 512, False: 8}  # branches, by whether sites can be join
 _PAIR_EFFORT = 4000
 
 
+class Borders(NamedTuple):
+    block: Int[Data, "site"]
+    last_read: Int[Data, "site"]  # the last block that the site's rates depend on
+
+
 class TreePlan(NamedTuple):
     """The arrays that compiled code gets."""
 
     sites: Sites  # with the reference as x
     states: uniting.States
     blocks: Blocks
+    borders: Borders
     branches: Branches
     lengths: Float[Data, "node"]
     floors: Float[Data, "node"]  # as in ``Forecast``
@@ -102,10 +108,10 @@ def design_tree(forecast: Forecast, tolerance: float) -> Design:
 
     residues = branches.guess.residues[:num_nodes, :length]
     changed = residues != residues[branches.parents[:num_nodes]]
-    fewest = np.minimum(changed, forecast.jumps).sum(0)
+    fewest = np.minimum(changed.sum(0), forecast.jumps.sum(0))
     outlook = Outlook(model, pair, sites, fewest, forecast.jumps.sum(0) - fewest, links, units)
-    states, unit_states = uniting.list_states(pair, units, round_up(num_states, 1024))
-    room = len(branches.parents), _room_for_segments(int(counts.sum()), len(branches.parents))
+    states, unit_states = uniting.list_states(pair, units, _room(num_states, 1024))
+    room = len(branches.parents), _room(int(counts.sum()), 32)
     segments = cut_segments(branches.parents[:num_nodes], counts, room)
     return Design(forecast, outlook, states, unit_states, branches._replace(segments=segments))
 
@@ -124,9 +130,13 @@ def plan_tree(
         as_float(pad(field, len(branches.parents), 0))
         for field in (forecast.lengths, forecast.floors)
     )
-    shortest = as_float(forecast.shortest)
+    shortest, contexts = as_float(forecast.shortest), forecast.sites.contexts[: len(labels)]
+    last_read = np.maximum(labels, np.append(labels, 0)[contexts].max(1, initial=0))
+    borders = Borders(
+        *(pad(one.astype(np.int32), len(forecast.sites.start), 0) for one in (labels, last_read))
+    )
     return (
-        TreePlan(forecast.sites, states, blocks, branches, lengths, floors, shortest),
+        TreePlan(forecast.sites, states, blocks, borders, branches, lengths, floors, shortest),
         settings,
         labels,
     )
@@ -155,5 +165,8 @@ def _table_bytes(num_segments: int, num_states: int, num_moves: int) -> float:
     return float(num_segments) * num_states * (2 * num_moves + 8) * as_float(0).itemsize
 
 
-def _room_for_segments(count: int, least: int) -> int:
-    return round_up(count, max(least, 32)) if count <= 256 else -(-count // 128) * 128
+def _room(count: int, least: int) -> int:
+    """Powers of 2 from ``least`` on, and larger sizes in between, since padding costs time."""
+    power = round_up(count, least)
+    step = power if power <= 2 * least else 1 << power.bit_length() - 3
+    return -(-count // step) * step

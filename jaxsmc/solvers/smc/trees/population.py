@@ -101,7 +101,7 @@ def evolve_on_tree(
     """A population at the drawn lengths, with its paths and without the reference's constant."""
     drawn, one = drawn_lengths(plan), jnp.ones((), float)
     log_lengths = jnp.log(jnp.where(drawn > 0, drawn, 1.0))
-    reader = branch_reader(model, plan.sites, plan.branches, drawn, log_lengths)
+    reader = branch_reader(model, plan, drawn, log_lengths)
     return evolve(
         key,
         tree_proposal(plan, tables),

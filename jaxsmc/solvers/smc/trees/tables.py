@@ -15,9 +15,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsmc.models.base import Model
-from jaxsmc.solvers.numerics import lookup, row, sum_rows, with_row
+from jaxsmc.solvers.numerics import lookup, row, with_row
 from jaxsmc.solvers.programs import program
-from jaxsmc.solvers.smc.kernel.backward import make_sheet
+from jaxsmc.solvers.smc.kernel.backward import Sheet, make_sheet, take_rows
 from jaxsmc.solvers.smc.trees.lines import Lines, make_lines
 from jaxsmc.solvers.smc.trees.plan import TreePlan
 from jaxsmc.solvers.smc.trees.pruning import Step, prune
@@ -27,12 +27,12 @@ _RESOLVED = 1e-3  # a smaller chance of a jump is lost in the rounding of 1 less
 
 
 class Tables(NamedTuple):
-    """Densities are for each share of a segment, and a state's add up to 1 with ``still``."""
+    """Densities are for each share of a segment, on the scale of their state's ``still``."""
 
     moves: Float[
         Array, "segment 2 move state"
     ]  # at its end and start; summed over earlier moves too
-    still: Float[Array, "segment state"]  # the chance of no jump
+    still: Float[Array, "segment state"]  # the weight of no jump
     segments: Lines  # a line for each state
     units: Lines  # a line for each block, with its units as the reference has them
 
@@ -47,23 +47,15 @@ def tabulate_tree(model: Model, plan: TreePlan) -> Tables:
         table, stills, hazards = tables
         (later, earlier), kept = step.reach, jnp.exp(jnp.maximum(step.log_kept, _LEAST_LOG_KEPT))
         per_reach = jnp.where(earlier > 0, 1 / earlier, 0.0)
-        flows = jnp.stack(
-            [
-                step.moves[0] * sheet.after_moves(later) * (kept * per_reach)[None],
-                step.moves[2] * sheet.after_moves(earlier) * per_reach[None],
-            ]
-        )
-        still, moved = kept * later * per_reach, sum_rows(flows[0] + flows[1]) / 2
-        # The equation knows the chance of a jump better than the line does.
-        scale = jnp.where((still < 1 - _RESOLVED) & (moved > 0), (1 - still) / moved, 1.0)
-        moved *= scale
-
-        def add_move(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            flow = row(flows.reshape(-1, *still.shape), index) * scale
-            total = flow + jnp.where(index == num_moves, 0.0, carry[0])
-            return total, with_row(carry[1], 2 * num_moves * segment + index, total)
-
-        _, table = lax.fori_loop(0, 2 * num_moves, add_move, (jnp.zeros_like(still), table))
+        ends = ((step.moves[0], later, kept * per_reach), (step.moves[2], earlier, per_reach))
+        moved = jnp.zeros_like(kept)
+        for end, (moves, reach, scale) in enumerate(ends):
+            first = (2 * segment + end) * num_moves
+            total, table = _add_moves(table, first, sheet, moves, reach, scale)
+            moved += total / 2
+        # The equation knows the odds of a jump better than the line does.
+        still = kept * later * per_reach
+        still *= jnp.where((still < 1 - _RESOLVED) & (moved > 0), moved / (1 - still), 1.0)
         hazard = jnp.where(still > 0, jnp.log1p(moved / still), jnp.inf)
         return table, with_row(stills, segment, still), with_row(hazards, segment, hazard)
 
@@ -78,3 +70,15 @@ def tabulate_tree(model: Model, plan: TreePlan) -> Tables:
     segments = make_lines(hazards.reshape(room, -1))
     units = make_lines(lookup(segments.totals, plan.blocks.unit_states).T)
     return Tables(table.reshape(room, 2, num_moves, -1), still.reshape(room, -1), segments, units)
+
+
+def _add_moves(
+    table: Array, first: Array, sheet: Sheet, moves: Array, reach: Array, scale: Array
+) -> tuple[Float[Array, "row column"], Array]:
+    """Write the running sum of the moves' densities from row ``first`` on, and return its last."""
+
+    def add_move(move: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        total = carry[0] + row(moves, move) * take_rows(reach, row(sheet.destination, move)) * scale
+        return total, with_row(carry[1], first + move, total)
+
+    return lax.fori_loop(0, len(moves), add_move, (jnp.zeros_like(reach), table))

@@ -40,7 +40,14 @@ class _Stack(NamedTuple):
     top: Int[Array, "lane particle"]  # -1 if none waits
 
 
-_Carry = tuple[Array, _Cursor, _Stack, Draw, Array]
+class _Walk(NamedTuple):
+    slot: Int[Array, ""]
+    cursor: _Cursor
+    stack: _Stack
+    draw: Draw
+    # Kept apart, these two get kernels of their own, and on a CPU the others then vectorise.
+    passed: Float[Array, "lane particle"]  # the hazard on the way to the jumps
+    uniforms: Float[Array, "4 lane particle"]  # for the next jump
 
 
 def tree_proposal(plan: TreePlan, tables: Tables) -> Proposal:
@@ -57,18 +64,18 @@ def _draw_blocks(
     def uniforms_for(slot: Array | int) -> Array:
         return jax.random.uniform(jax.random.fold_in(key, slot), (4, *zeros.shape), dtype)
 
-    def add_jump(carry: _Carry) -> _Carry:
-        slot, cursor, stack, draw, uniforms = carry
+    def add_jump(walk: _Walk) -> _Walk:
+        slot, cursor, stack, draw, _, uniforms = walk
         active = cursor.active
         cursor, segment, passed = _arrive(plan, tables, blocks, cursor)
-        jump, state, left, log_density = _jump(plan, tables, blocks, cursor, segment, uniforms[:2])
+        jump, state, left, density = _jump(plan, tables, blocks, cursor, segment, uniforms[:2])
         cursor, stack, missed = _part(
             plan, tables, cursor, stack, slot, (segment, state, left), _exponential(uniforms[2:])
         )
         cursor, skipped = _look_ahead(tables, blocks, cursor)
         # Underflow can leave a state without a move. Such a path gets no weight.
-        possible = log_density > -jnp.inf
-        log_density = jnp.where(possible, log_density - passed - missed - skipped, jnp.inf)
+        possible = density > 0
+        log_density = jnp.where(possible, jnp.log(density) - missed - skipped, jnp.inf)
         jump = Paths(
             jnp.where(active, jump.remaining, 0.0),
             jnp.where(active & possible, jump.jumps, PADDING),
@@ -80,7 +87,7 @@ def _draw_blocks(
             draw.log_density + jnp.where(active, log_density, 0.0),
         )
         cursor = cursor._replace(active=cursor.active & possible)
-        return slot + 1, cursor, stack, draw, uniforms_for(slot + 1)
+        return _Walk(slot + 1, cursor, stack, draw, walk.passed + passed, uniforms_for(slot + 1))
 
     stride = Stride(zeros, zeros, zeros, _exponential(uniforms_for(shape[0] + 1)[0]))
     cursor = _Cursor(zeros == 0, zeros - 1, zeros == 0, stride, jnp.ones_like(stride.length))
@@ -88,12 +95,14 @@ def _draw_blocks(
     slots = jnp.zeros((len(blocks), *shape), jnp.int32)
     stack = _Stack(Stride(slots, slots, slots, slots.astype(dtype)), slots, zeros - 1)
     draw = Draw(empty_paths(slots.shape, branched=True), zeros, -skipped)
-    start = (jnp.int32(0), cursor, stack, draw, uniforms_for(0))
+    walk = _Walk(jnp.int32(0), cursor, stack, draw, jnp.zeros_like(skipped), uniforms_for(0))
     if plan.blocks.loops.fixed:
-        return lax.fori_loop(0, shape[0], lambda _, carry: add_jump(carry), start)[3]
-    return lax.while_loop(
-        lambda carry: (carry[0] < shape[0]) & carry[1].active.any(), add_jump, start
-    )[3]
+        walk = lax.fori_loop(0, shape[0], lambda _, walk: add_jump(walk), walk)
+    else:
+        walk = lax.while_loop(
+            lambda walk: (walk.slot < shape[0]) & walk.cursor.active.any(), add_jump, walk
+        )
+    return walk.draw._replace(log_density=walk.draw.log_density - walk.passed)
 
 
 def _exponential(uniform: Array) -> Array:
@@ -131,21 +140,21 @@ def _arrive(
 
 
 def _totals(tables: Tables, segment: Array, state: Array) -> tuple[Array, ...]:
-    """The density of any jump at a segment's end and start, and the chance of none."""
+    """The density of any jump at a segment's end and start, and the weight of none."""
     last = tables.moves.shape[2] - 1
     ends = (lookup(tables.moves, segment, end, last, state) for end in (0, 1))
     return *ends, lookup(tables.still, segment, state)
 
 
 def _mass(at_end: Array, at_start: Array, left: Array) -> Array:
-    """The chance of a jump in the last share ``left`` of a segment."""
+    """The weight of a jump in the last share ``left`` of a segment."""
     return left * (at_end + (at_start - at_end) * left / 2)
 
 
 def _jump(
     plan: TreePlan, tables: Tables, blocks: Array, cursor: _Cursor, segment: Array, uniforms: Array
 ) -> tuple[Paths, Array, Array, Array]:
-    """A jump in the segment, the new state, the segment's share after it, and its log density."""
+    """A jump in the segment, the new state, the segment's share after it, and its density."""
     segments, state, num_moves = plan.branches.segments, cursor.stride.line, tables.moves.shape[2]
     eps, tiny = jnp.finfo(uniforms.dtype).eps, jnp.finfo(uniforms.dtype).tiny ** 0.9
     at_end, at_start, still = _totals(tables, segment, state)
@@ -168,7 +177,7 @@ def _jump(
         pack_jumps(lookup(plan.blocks.unit_sites, blocks, cursor.unit, member), change),
         lookup(segments.branches, segment),
     )
-    return jump, state + offset, left, jnp.log(density / (width * (mass + still)))
+    return jump, state + offset, left, density / (width * (mass + still))
 
 
 def _part(
