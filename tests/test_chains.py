@@ -39,7 +39,11 @@ def test_the_chains_share_one_fitted_time():
 
 
 def test_the_joined_model_has_the_rates_of_each_chain():
-    np.testing.assert_allclose(jaxsmc.exact_log_likelihood(MODEL, X, Y, TIME), exact(TIME), 1e-6)
+    context, cytosine = np.array([0, 2]), np.array(1)
+    for site, own in ((3, MODELS[0]), (4, MODELS[1])):
+        joined, alone = (m.rate_function()(site, cytosine, context) for m in (MODEL, own))
+        np.testing.assert_array_equal(joined, alone)
+        np.testing.assert_array_equal(MODEL.base_rates()[site], own.base_rates()[0])
 
 
 def test_models_that_do_not_go_together_are_refused():
