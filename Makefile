@@ -5,7 +5,8 @@ BIN := $(VENV)/bin
 .PHONY: demo test test-long lint
 
 demo: $(VENV)/.core
-	$(BIN)/jaxsmc loglik --example
+	$(BIN)/jaxsmc loglik --example --method smc
+	$(BIN)/jaxsmc loglik --example --method windows
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile
