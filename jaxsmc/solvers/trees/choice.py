@@ -16,7 +16,11 @@ from jaxsmc.solvers.trees.seam import (
     Unsettled,
 )
 
-_MODULES = {"exact": "jaxsmc.solvers.trees.exact", "smc": "jaxsmc.solvers.smc.trees.solution"}
+_MODULES = {
+    "exact": "jaxsmc.solvers.trees.exact",
+    "smc": "jaxsmc.solvers.smc.trees.solution",
+    "windows": "jaxsmc.solvers.windows.trees.solution",
+}
 _Result = TypeVar("_Result")
 
 
@@ -24,11 +28,13 @@ def solve(
     random: np.random.Generator, problem: TreeProblem, method: str, *, ancestors: bool = False
 ) -> TreeAnswer:
     """The answer of the first solver that settles."""
+    problem = problem._replace(by_name=method != "auto")
     return _first(problem, method, lambda side: side.solve(random, problem, ancestors=ancestors))
 
 
 def function(random: np.random.Generator, problem: TreeProblem, method: str) -> TreeFunction:
     """The differentiable function of the first solver that settles."""
+    problem = problem._replace(by_name=method != "auto")
     return _first(problem, method, lambda side: side.function(random, problem))
 
 

@@ -36,6 +36,7 @@ class TreeProblem(NamedTuple):
     max_particles: int | None = None
     progress: bool = False
     scheduler: Scheduler = Scheduler()  # the threads, devices and hosts that the solver may use
+    by_name: bool = False  # then a solver that does not settle warns, and gives its best answer
 
 
 class TreeAnswer(NamedTuple):

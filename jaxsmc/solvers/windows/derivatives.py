@@ -68,22 +68,25 @@ def evaluate(series: Series, rates: Generator, clock: Clock) -> Evaluated:
 
 def find_flows(
     rates: Generator,
-    ends: Ends,
+    ends: Ends | Float[Array, "*state lane"],
     clock: Clock,
     vectors: Float[Array, "term *state lane"],
     seeds: Float[Array, "term lane"],
     length: Int[Array, ""],
     effort: Effort,
 ) -> Flows:
-    """Run the series backwards from the ``seeds``, and pair each step with its forward vector."""
+    """Run the series backwards from the ``seeds``, and pair each step with its forward vector.
+
+    On a tree no one state starts a branch, and ``ends`` is the weight of each.
+    """
     stay, backward = rates.stay, transposed(rates.moves)
-    lanes = stay.shape[-1]
-    at_x = jnp.arange(stay.size, dtype=jnp.int32).reshape(stay.shape) == across(ends.start, stay)
+    lanes, states = stay.shape[-1], jnp.arange(stay.size, dtype=jnp.int32).reshape(stay.shape)
+    origin = states == across(ends.start, stay) if isinstance(ends, Ends) else ends
     seeds = jnp.concatenate([seeds[1:], jnp.zeros((1, lanes), seeds.dtype)])
     count = lax.div(length + (_BLOCK - 2), jnp.int32(_BLOCK))
 
     def step(adjoint: Array, index: Array) -> tuple[Array, Array]:
-        seed = jnp.where(at_x, across(row(seeds, index), stay), 0.0)
+        seed = origin.astype(stay.dtype) * across(row(seeds, index), stay)
         scale = across(clock.unit / (index + 1).astype(stay.dtype), stay)
         adjoint = (flow(backward, stay, adjoint) + seed) * scale
         return adjoint, adjoint

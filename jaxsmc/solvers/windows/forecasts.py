@@ -38,7 +38,7 @@ class Outlook(NamedTuple):
     firsts: Int[np.ndarray, "problem"]  # places
     mutated: Bool[np.ndarray, "place"]
     gain: Float[np.ndarray, "place"]  # a mutation's rate in a typical context, over that in its own
-    events: float  # the fastest leaving rate of one site, times T
+    events: float | Float[np.ndarray, "place"]  # the fastest leaving rate of one site, times T
     radius: int
     budget: Float[np.ndarray, "problem"]  # in members times states
     cautious: bool = False  # the windows must serve other models too, whose context may be stronger
@@ -72,9 +72,9 @@ class Forecaster:
         self._activity = np.zeros(count + MOST_WIDTH, np.float32)
         self._activity[:count] = np.where(outlook.mutated, 1, -np.expm1(-terms[1].max(0).clip(0)))
         self._ahead = sliding_window_view(self._activity, count)  # row k: of the site k further on
-        events = max(outlook.events, outlook.cautious)
-        self._shared = np.full(count + MOST_WIDTH, _BY_LEAVING * events, np.float32)
-        self._shared[:count] += _BY_GAIN * outlook.gain
+        events = np.maximum(outlook.events, outlook.cautious)
+        self._shared = np.zeros(count + MOST_WIDTH, np.float32)
+        self._shared[:count] = _BY_LEAVING * events + _BY_GAIN * outlook.gain
         distances = np.arange(2 * outlook.radius, 0, -1)
         self._nearness = np.where(distances > outlook.radius, _FAR, 1).astype(np.float32)
         for width in range(2, min(outlook.radius + 1, max(terms)) + 1):

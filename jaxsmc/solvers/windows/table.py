@@ -36,15 +36,16 @@ def why_not(model: Model) -> str | None:
 
 
 @functools.partial(program, quick=True)
-def tabulate(model: Model) -> Table:
+def tabulate(model: Model, *, least_radius: int = 0) -> Table:
     """Evaluate the model once for every k-mer. One with an unknown middle has no rates."""
-    radius, rates = model.radius or 0, model.rate_function()
+    reach, rates = model.radius or 0, model.rate_function()
+    radius = max(reach, least_radius)
     places = (BASES + 1) ** np.arange(2 * radius, -1, -1, dtype=np.int32)
 
     def of_kmer(site: Array, kmer: Array) -> Array:
         digits = kmer // places % (BASES + 1)
         bases = jnp.where(digits == UNKNOWN, -1, digits)
-        context = jnp.concatenate([bases[:radius], bases[radius + 1 :]])
+        context = jnp.concatenate([bases[radius - reach : radius], bases[radius + 1 :][:reach]])
         found = jnp.where(bases[radius] < 0, 0.0, rates(site, digits[radius] % BASES, context))
         return jnp.append(found, found.sum())
 
@@ -57,8 +58,8 @@ def tabulate(model: Model) -> Table:
 class Rates:
     """A model's table on the device, and what the host reads of it, in float64."""
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.table = model, tabulate(model)
+    def __init__(self, model: Model, least_radius: int = 0) -> None:
+        self.model, self.table = model, tabulate(model, least_radius=least_radius)
         self.radius, self.by_site = radius_of(self.table), model.num_sites is not None
         whole = np.asarray(self.table, float)
         if not np.isfinite(whole).all():

@@ -5,12 +5,12 @@ cost, and otherwise counts towards the error.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsmc.solvers.windows.forecasts import MOST_WIDTH, Forecaster, Outlook, Terms
+from jaxsmc.solvers.windows.forecasts import MOST_WIDTH, Forecaster, Outlook, Terms, Unsolved
 
 # By width, about the cost of a window to the power 0.7: a forecast over this is its urgency.
 _COSTS = np.array([1, 1, 0.2, 0.5, 1, 2.2, 5.5, 16, 60, np.inf], np.float32)
@@ -45,13 +45,34 @@ class Widened(NamedTuple):
         return weights
 
 
+class Ledger(Protocol):
+    """The windows solved so far. It starts with all those up to one wider than the radius."""
+
+    outlook: Outlook
+    solved: Bool[np.ndarray, "width place"]
+    terms: Terms
+    broken: Bool[np.ndarray, "problem"]  # a series did not converge
+
+    @property
+    def solvent(self) -> Bool[np.ndarray, "problem"]: ...
+
+    def add(self, widths: Int[np.ndarray, "window"], starts: Int[np.ndarray, "window"]) -> None: ...
+
+
 def widen(outlook: Outlook, solve: Solve, tolerance: float) -> Widened:
+    """Settle the windows of pairs."""
+    ledger = _Ledger(outlook, solve)
+    return Widened(ledger.solved, ledger.terms, settle(ledger, tolerance)[0])
+
+
+def settle(ledger: Ledger, tolerance: float) -> tuple[Float[np.ndarray, "problem"], Unsolved]:
     """Solve ever more windows, until each problem meets the tolerance or cannot.
 
     Each round picks the most urgent windows that would meet it, but solves none that is more than
     one wider than in the round before, since narrower terms improve the forecasts.
+    The result is each problem's error, and the windows that make it up.
     """
-    ledger, direct = _Ledger(outlook, solve), 2 * outlook.radius + 1
+    outlook, direct = ledger.outlook, 2 * ledger.outlook.radius + 1
     forecaster = Forecaster(outlook, ledger.terms)
     allowance = min(_UNFORESEEN[0], _UNFORESEEN[1] * tolerance)
     waiting = np.ones(len(outlook.firsts), bool)
@@ -79,7 +100,12 @@ def widen(outlook: Outlook, solve: Solve, tolerance: float) -> Widened:
             break
         chosen &= left.widths <= min(widest, MOST_WIDTH)
         ledger.add(left.widths[chosen], left.starts[chosen])
-    return Widened(ledger.solved, ledger.terms, np.where(ledger.broken, np.inf, error))
+    return np.where(ledger.broken, np.inf, error), left
+
+
+def combined_error(total: Any, squares: Any) -> Any:
+    """The error that forecasts make, from their sum and the sum of their squares."""
+    return _SCATTERED * np.sqrt(squares) + _ALIGNED * total
 
 
 def _errors_by_level(sizes: np.ndarray, cells: np.ndarray, count: int) -> np.ndarray:
@@ -88,11 +114,11 @@ def _errors_by_level(sizes: np.ndarray, cells: np.ndarray, count: int) -> np.nda
         np.bincount(cells, values, count * _LEVELS).reshape(count, _LEVELS).cumsum(1)
         for values in (sizes, sizes * sizes)
     )
-    return _SCATTERED * np.sqrt(squares) + _ALIGNED * total
+    return combined_error(total, squares)
 
 
 class _Ledger:
-    """The windows solved so far. Their family holds every window inside one of its own."""
+    """For pairs. The solved family holds every window inside one of its own."""
 
     def __init__(self, outlook: Outlook, solve: Solve) -> None:
         self.outlook, self._solve = outlook, solve
@@ -100,7 +126,7 @@ class _Ledger:
         self.terms: dict[int, np.ndarray] = {}
         self._values: dict[int, np.ndarray] = {}
         self._spent = np.zeros(len(outlook.firsts))
-        self.broken = np.zeros(len(outlook.firsts), bool)  # a series did not converge
+        self.broken = np.zeros(len(outlook.firsts), bool)
         self._enter(
             {width: np.flatnonzero(outlook.room >= width) for width in range(1, outlook.radius + 2)}
         )

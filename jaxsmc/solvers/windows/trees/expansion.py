@@ -1,0 +1,92 @@
+"""A tree's likelihood as that of the guess, plus single sites, plus the wider terms that matter."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsmc.solvers.trees.seam import TreeProblem, Unsettled
+from jaxsmc.solvers.windows.solution import describe_unsettled
+from jaxsmc.solvers.windows.table import BASES, Rates, why_not
+from jaxsmc.solvers.windows.trees.ledger import Sums, TreeLedger
+from jaxsmc.solvers.windows.trees.pieces import whole_trees
+from jaxsmc.solvers.windows.trees.single_sites import FirstPass, first_pass
+
+LEAST_RADIUS = 1  # The root's chain joins neighbours even if the rates do not.
+_PLACES_AT_ONCE = 2**20  # on all branches
+_OTHER_LENGTHS = 2.0  # times as long, which a function must serve too
+_HOPELESS = 3.0  # times the tolerance that the sites so far may use
+_FOR_ROUNDING = 0.2  # of the tolerance; if float32 needs more, float64 serves
+
+
+class Expansion(NamedTuple):
+    first: FirstPass
+    sums: Sums
+    problems: list[str]
+
+
+def expand(problem: TreeProblem, *, ancestors: bool = False, function: bool = False) -> Expansion:
+    """In JAX's precision if that will do, else in float64. A ``function`` gets a list of pieces."""
+    if reason := why_not(problem.model):
+        raise Unsettled(f"{reason}.")
+    rates, found = Rates(problem.model, LEAST_RADIUS), None
+    is_wide = rates.table.dtype == np.float64
+    if is_wide or function or _rounding(problem, rates) < _FOR_ROUNDING * problem.tolerance:
+        found = _expand(problem, rates, ancestors, function)
+    if found is None and not is_wide and not function:
+        with jax.enable_x64():
+            rates = Rates(jax.tree.map(np.array, problem.model), LEAST_RADIUS)
+            found = _expand(problem, rates, ancestors, function)
+    if found is None:
+        raise Unsettled(f"{describe_unsettled(math.inf, problem.tolerance)}.")
+    first, sums = found
+    problems = []
+    if sums.error > problem.tolerance:
+        problems.append(describe_unsettled(sums.error, problem.tolerance))
+        if not problem.by_name:
+            raise Unsettled(f"{problems[0]}.")
+    sums.error = math.hypot(sums.error, _rounding(problem, rates))
+    return Expansion(first, sums, [f"{text}; use method='auto'." for text in problems])
+
+
+def _rounding(problem: TreeProblem, rates: Rates) -> float:
+    """Windows repeat, and their errors with them."""
+    steps = problem.sites.allowed.size / BASES
+    return float(np.finfo(rates.table.dtype).eps) * (8 * math.sqrt(steps) + steps / 8)
+
+
+def _expand(
+    problem: TreeProblem, rates: Rates, ancestors: bool, function: bool
+) -> tuple[FirstPass, Sums] | None:
+    """None if some series was too long, or some window impossible."""
+    sites, tolerance = problem.sites, problem.tolerance
+    tail = min(max(0.01 * tolerance * BASES / sites.allowed.size, 1e-14), 1e-6)
+    with np.errstate(invalid="ignore"):
+        first = first_pass(problem, rates, tail, _OTHER_LENGTHS if function else 1.0)
+    layout, around, alone = first.bench.layout, first.bench.around, first.alone
+    leaving = around.frozen.sum(1)
+    value = (
+        alone.values.sum() - leaving @ problem.lengths + around.bonds.sum() - sites.root.log_known
+    )
+    if not math.isfinite(value):
+        return None
+    sums = Sums(float(value), alone.slopes.sum(1) - leaving, None, None)
+    if ancestors:
+        sums.marginals = np.zeros((*around.guess.shape, BASES))
+        sums.marginals[:, layout.places] = alone.marginals
+    if function:
+        sums.solved = [(1, 1, whole_trees(layout, layout.places))]
+
+    count = -(-around.guess.size // _PLACES_AT_ONCE)
+    edges = np.linspace(0, len(layout.room), count + 1).astype(int).tolist()
+    for done, stretch in enumerate(map(slice, edges, edges[1:])):
+        share = max((tolerance - sums.error) / (count - done), tolerance / count / 2)
+        with np.errstate(invalid="ignore"):
+            TreeLedger(first, stretch, sums, problem.scheduler, cautious=function).settle(share)
+        if not math.isfinite(sums.error + sums.value):
+            return None
+        if sums.error > _HOPELESS * tolerance * (done + 1) / count and not problem.by_name:
+            sums.error *= count / (done + 1)
+            break
+    return first, sums

@@ -1,0 +1,173 @@
+"""Windows on a tree as a pure function of its lengths and of the model.
+
+The pieces, the guess and the favours are fixed once. First derivatives come from the pass down the
+tree. Higher ones differentiate that pass, in the form whose loops all have a fixed length.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float, Int
+
+from jaxsmc.checks import report
+from jaxsmc.models.base import Model, named_parameters, pytree, static
+from jaxsmc.paths.sites import pad
+from jaxsmc.solvers.numerics import Data, as_float, lookup
+from jaxsmc.solvers.programs import program
+from jaxsmc.solvers.trees.seam import TreeFunction, TreeProblem
+from jaxsmc.solvers.windows.series import Effort
+from jaxsmc.solvers.windows.strip import unpack
+from jaxsmc.solvers.windows.table import COLUMNS, LEAVE, Table, tabulate
+from jaxsmc.solvers.windows.trees.branch import Step, Tables
+from jaxsmc.solvers.windows.trees.expansion import LEAST_RADIUS, expand
+from jaxsmc.solvers.windows.trees.pieces import Pieces, join
+from jaxsmc.solvers.windows.trees.pruning import prune
+from jaxsmc.solvers.windows.trees.solving import Bench
+
+# Room for longer branches and faster models. Only an accelerator pays for needless terms.
+_STRETCH, _LEAST_TERMS = 4.0, {"cpu": 96, "other": 32}
+
+
+@pytree
+class Calls:
+    """Steps of one shape. The calls are padded to a power of two, so that like trees share code."""
+
+    tables: Tables
+    steps: Step
+    weights: Float[Data, "call turn lane"]
+    counts: Int[Data, "call"]
+    num_terms: int = static()
+
+
+class Baseline(NamedTuple):
+    """What the guess alone gives, less what the windows repeat of it."""
+
+    entries: Int[Data, "node place"]  # of the leaving rates, in the table
+    weights: Float[Data, "node place"]
+    parents: Int[Data, "node"]
+    constant: Float[Data, ""]
+
+
+def function(random: np.random.Generator, problem: TreeProblem) -> TreeFunction:
+    """The windows are chosen for the problem's model and lengths, with room for others."""
+    first, sums, problems = expand(problem, function=True)
+    report(problems)
+    solved, plan = sums.solved or [], []
+    for width in sorted({part[0] for part in solved}):
+        own = [part[1:] for part in solved if part[0] == width]
+        weights = np.concatenate([np.full(len(part.nodes), weight) for weight, part in own])
+        plan += _plan_calls(first.bench, join([part for _, part in own]), weights, width)
+    plan, baseline = jax.device_put((plan, _plan_baseline(first.bench, solved)))
+
+    def log_likelihood(key: Array, lengths: Array, model: Model) -> Array:
+        table, total = _begin(baseline, lengths, model)
+        for calls, nodes in plan:
+            total += _value(table, lookup(lengths, nodes), calls)
+        return total
+
+    return log_likelihood
+
+
+def _plan_calls(
+    bench: Bench, pieces: Pieces, weights: np.ndarray, width: int
+) -> list[tuple[Calls, Int[np.ndarray, "call turn lane"]]]:
+    by_turns: dict[int, list[Any]] = {}
+    for grid, turns in bench.calls(pieces, width):
+        own = pad(as_float(np.where(grid >= 0, weights[grid], 0)), turns, 0)
+        call = (*bench.steps(pieces, width, grid, turns), own, np.int32(len(grid)))
+        by_turns.setdefault(turns, []).append(call)
+    least = _LEAST_TERMS["cpu" if jax.default_backend() == "cpu" else "other"]
+    num_terms = max(least, 2 ** bench.terms_needed(width, _STRETCH).bit_length())
+    num_terms, planned = min(num_terms, len(bench.tables.thresholds)), []
+    for calls in by_turns.values():
+        steps, nodes, own, _ = calls[0]
+        calls += [(steps, nodes, 0 * own, np.int32(0))] * (
+            -len(calls) % 2 ** (len(calls) - 1).bit_length()
+        )
+        steps, nodes, own, counts = jax.tree.map(lambda *fields: np.stack(fields), *calls)
+        planned.append((Calls(bench.tables, steps, own, counts, num_terms), nodes))
+    return planned
+
+
+def _plan_baseline(bench: Bench, solved: list[tuple[int, int, Pieces]]) -> Baseline:
+    layout, around, radius = bench.layout, bench.around, bench.layout.rates.radius
+    weights, constant = np.full(around.guess.shape, -1), around.bonds.sum()
+    for width, weight, pieces in solved:
+        constant -= weight * bench.held(pieces, width).sum()
+        for offset in range(-radius, width + radius):
+            weights[pieces.nodes, pieces.starts + offset] += weight
+    rows = unpack(around.symbols).number * COLUMNS + LEAVE
+    return Baseline(
+        rows * layout.rates.entries.shape[2] + around.kmers,
+        as_float(weights),
+        np.maximum(layout.sites.parents, 0),
+        as_float(constant - layout.sites.root.log_known),
+    )
+
+
+@program
+def _begin(baseline: Baseline, lengths: Array, model: Model) -> tuple[Table, Float[Array, ""]]:
+    baseline = lax.optimization_barrier(baseline)  # XLA would be very slow to fold such literals.
+    table, valid = tabulate(model, least_radius=LEAST_RADIUS), jnp.all(lengths >= 0)
+    for _, leaf, signed in named_parameters(model):
+        valid &= signed | jnp.all(leaf >= 0)
+    leaving = lookup(table.ravel(), baseline.entries)
+    leaving = (baseline.weights * (leaving + leaving[baseline.parents])).sum(1) / 2
+    poison = jnp.where(valid, 1.0, jnp.nan)  # A product, so that the derivatives are NaN as well.
+    return table, jnp.sum(leaving * lengths * poison) + baseline.constant
+
+
+@jax.custom_jvp
+def _value(table: Table, lengths: Float[Array, "call turn lane"], calls: Calls) -> Array:
+    return _with_slopes(False, table, lengths, calls)[0]
+
+
+@functools.partial(_value.defjvp, symbolic_zeros=True)
+def _value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    value, *slopes = _with_slopes(not isinstance(tangents[0], SymbolicZero), *primals)
+    pairs = zip(slopes, tangents, strict=False)
+    changes = (jnp.sum(slope * own) for slope, own in pairs if not isinstance(own, SymbolicZero))
+    return value, sum(changes, jnp.zeros_like(value))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_slopes(in_table: bool, table: Table, lengths: Array, calls: Calls) -> Any:
+    return _sum_calls(table, lengths, calls, in_table=in_table, stop_early=True)
+
+
+@_with_slopes.defjvp
+def _with_slopes_jvp(in_table: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    def whole(table: Table, lengths: Array) -> Any:
+        return _sum_calls(table, lengths, primals[2], in_table=in_table, stop_early=False)
+
+    return jax.jvp(whole, primals[:2], tangents[:2])
+
+
+@functools.partial(program, quick=True)
+def _sum_calls(
+    table: Table, lengths: Array, calls: Calls, *, in_table: bool, stop_early: bool
+) -> tuple[Array, Table | None, Float[Array, "call turn lane"]]:
+    """The weighted sum, and its gradients in the table and in each step's length."""
+    calls, effort = lax.optimization_barrier(calls), Effort(calls.num_terms, stop_early)
+    tables = calls.tables._replace(rates=table)
+
+    def add_call(gradient: Any, call: Any) -> tuple[Any, tuple[Array, Array]]:
+        steps, lengths, count, weights = call
+        pruned = prune(tables, steps, lengths, count, weights if in_table else None, effort=effort)
+        values = jnp.where(jnp.isfinite(pruned.slopes), pruned.values, jnp.nan)
+        values, slopes = (
+            jnp.where(weights != 0, weights * one, 0) for one in (values, pruned.slopes)
+        )
+        return gradient + pruned.gradient if in_table else None, (values.sum(), slopes)
+
+    each = (calls.steps, lengths, calls.counts, calls.weights)
+    gradient, (values, slopes) = lax.scan(
+        add_call, jnp.zeros_like(table) if in_table else None, each
+    )
+    poison = jnp.where(jnp.isfinite(values.sum()), 1.0, jnp.nan)
+    return values.sum(), gradient * poison if in_table else None, slopes * poison
