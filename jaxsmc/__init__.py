@@ -28,6 +28,7 @@ _HOMES = {
     "sample_paths": "inference.path_sampling",
     "scan": "inference.scanning",
     "simulate": "inference.simulation",
+    "to_frame": "frames",
     "site_profile": "inference.site_profiles",
 }
 __all__ = ["io", "models", "trees", *_HOMES]

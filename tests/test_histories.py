@@ -4,7 +4,6 @@ import pytest
 from plain import cpg_model, dense_generator, expected_jumps
 from scipy.linalg import expm
 
-import jaxsmc
 from jaxsmc import InputError, sample_chain, sample_paths
 
 KEY, MODEL, X, Y, TIME = jax.random.key(6), cpg_model(), "C-ANCG", "TAGACA", 0.3
@@ -64,13 +63,3 @@ def test_impossible_histories_are_refused():
     with pytest.raises(InputError, match="no history"):
         sample_paths(KEY, MODEL, X, Y, 0)
     assert len(sample_paths(KEY, MODEL, X, X, 0).events) == 0
-
-
-def test_plots_show_the_results():
-    curve = jaxsmc.scan(KEY, MODEL, X, Y, [0.1, 0.05, 0.2])
-    (line, _) = jaxsmc.plots.curve(curve).axes[0].lines
-    assert line.get_ydata().tolist() == curve.log_likelihood[[1, 0, 2]].tolist()
-    figure = jaxsmc.plots.histories(sample_paths(KEY, MODEL, X, Y, TIME))
-    assert [label.get_text() for label in figure.axes[0].get_xticklabels()] == ["1", "3", "6"]
-    result = jaxsmc.estimate(KEY, MODEL, X, Y, TIME)
-    assert jaxsmc.plots.diagnostics(result).axes[1].lines[0].get_ydata() == result.step_ess

@@ -51,8 +51,13 @@ _RIVALS = (
 
 def check_model_options(options: ModelOptions) -> None:
     """An option that the model would ignore is refused, since the user expects it to count."""
+    if options.model_file is not None:
+        others = ["model"] * bool(options.model) + [*_given(options).keys() - {"model_file"}]
+        if others:
+            raise InputError(f"--model-file holds the whole model; leave out {_flag(others[0])}.")
+        return
     if options.model is None:
-        raise InputError(f"Choose a model with --model: {', '.join(ModelName)}.")
+        raise InputError(f"Choose a model with --model: {', '.join(ModelName)}; or --model-file.")
     needed, optional = (names.split() for names in _OPTIONS[options.model])
     given = _given(options)
     for name in given:
@@ -138,6 +143,8 @@ def _given(options: ModelOptions) -> dict[str, Any]:
 def _build(name: ModelName | None, given: dict[str, Any]) -> "Model":
     io, models = jaxsmc.io, jaxsmc.models
     match name:
+        case None:
+            return io.read_model(given["model_file"])
         case ModelName.CPG:
             return models.cpg(given["strength"], _base(given))
         case ModelName.S5F if "mutability" in given:

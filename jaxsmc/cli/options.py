@@ -153,6 +153,9 @@ class ModelOptions:
     model: Annotated[
         ModelName | None, _model("NAME", f"One of {', '.join(ModelName)}.", case_sensitive=False)
     ] = None
+    model_file: Annotated[
+        Path | None, _model_file("In place of --model: a file from fit-model or io.write_model.")
+    ] = None
     strength: Annotated[
         float | None, _model("L", "cpg: how many times faster the bases of a CG change.")
     ] = None

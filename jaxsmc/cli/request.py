@@ -67,7 +67,7 @@ class Request:
 
     def _with_example(self) -> Self:
         model = self.model
-        if model.model is None:
+        if model.model is None and model.model_file is None:
             given = {name: value for name, value in vars(model).items() if value is not None}
             if given.keys() & {"kappa", "frequencies", "exchangeabilities"}:
                 given.setdefault("rate", None)  # Another base takes the place of the paper's.

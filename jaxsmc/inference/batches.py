@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsmc.checks import check_time
+from jaxsmc.display import short_repr
 from jaxsmc.errors import InputError, SamplerError
 from jaxsmc.inference.estimation import Estimate, estimate
 from jaxsmc.inference.queries import Ticket, as_ticket
@@ -31,6 +32,8 @@ class Outcome(NamedTuple):
     item: Any
     result: Any
     status: str
+
+    __repr__ = short_repr
 
 
 def estimate_many(

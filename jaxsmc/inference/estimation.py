@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsmc.checks import check_time, report
+from jaxsmc.display import short_repr
 from jaxsmc.inference.queries import ask
 from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Columns
@@ -42,6 +43,9 @@ class Estimate:
         ``"ok"``, or the text of the warnings.
     method
         The method that answered.
+    weight_histogram
+        Of the largest population's final weights, in three rows: each bin's log of weight over the
+        mean, its share of the particles, and its share of the weight. None without particles.
     """
 
     log_likelihood: float
@@ -58,6 +62,11 @@ class Estimate:
     columns: Columns
     status: str
     method: str = "smc"  # The default is for results that were stored without it.
+    weight_histogram: Float[np.ndarray, "3 bin"] | None = dataclasses.field(
+        default=None, repr=False
+    )
+
+    __repr__ = short_repr
 
 
 def estimate(
@@ -166,4 +175,5 @@ def estimate_from(solution: Solution, time: float) -> Estimate:
         columns=solution.pair.columns,
         status=report(problems),
         method=solution.method,
+        weight_histogram=effort.weight_histogram,
     )

@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsmc.errors import InputError
+from jaxsmc.models.alphabets import DNA
 from jaxsmc.models.base import Model, named_parameters
+from jaxsmc.models.neighbours import Kmer
 
 _RELATIVE = ("frequencies", "exchangeabilities")  # The model ignores their sum, so it is kept.
 _FLAT = 1e-7  # eigenvalue of the information, scaled to a unit diagonal
@@ -90,3 +92,33 @@ def profile_information(
 
 def _matches(name: str, wanted: str) -> bool:
     return f".{wanted}." in f".{name}."
+
+
+def parameter_table(
+    model: Model, parameters: dict[str, Any], errors: dict[str, Any] | None
+) -> dict[str, np.ndarray]:
+    """A row for each fitted number. Rates that are zero and must stay so have none."""
+    names, values, sizes = list[str](), [np.empty(0)], [np.empty(0)]
+    for name, array in parameters.items():
+        kept = np.flatnonzero((array != 0) | (name.split(".")[-1] != "rates"))
+        names += [_entry_name(model, name, np.shape(array), entry) for entry in kept]
+        values.append(np.ravel(array)[kept])
+        sizes.append(np.ravel(errors[name])[kept] if errors else np.full(len(kept), np.nan))
+    return {
+        "parameter": np.array(names, str),
+        "value": np.concatenate(values),
+        "standard_error": np.concatenate(sizes),
+    }
+
+
+def _entry_name(model: Model, name: str, shape: tuple[int, ...], entry: int) -> str:
+    if not shape:
+        return name
+    index, field = np.unravel_index(entry, shape), name.split(".")[-1]
+    if isinstance(model, Kmer):
+        return f"{name}[{''.join(DNA[base] for base in index[:-1])}>{DNA[index[-1]]}]"
+    if field == "frequencies" and shape in ((len(DNA),), (len(model.alphabet),)):
+        return f"{name}[{(DNA if shape == (len(DNA),) else model.alphabet)[entry]}]"
+    if field == "exchangeabilities" and shape == (6,):
+        return f"{name}[{('AC', 'AG', 'AT', 'CG', 'CT', 'GT')[entry]}]"
+    return f"{name}[{','.join(map(str, index))}]"

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsmc.checks import check_time, report
+from jaxsmc.display import short_repr
 from jaxsmc.errors import InputError
 from jaxsmc.inference.queries import ask
 from jaxsmc.models.base import Model
@@ -43,6 +44,8 @@ class Scan:
     statuses: tuple[str, ...] = dataclasses.field(repr=False)
     status: str
     method: str = "smc"  # The default is for results that were stored without it.
+
+    __repr__ = short_repr
 
 
 def scan(key: Any, model: Model, x: Any, y: Any, times: Any, **options: Any) -> Scan:

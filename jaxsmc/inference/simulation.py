@@ -2,26 +2,29 @@
 
 from typing import Any
 
-from jaxsmc.checks import check_time
-from jaxsmc.inference.queries import as_ticket, ask
-from jaxsmc.models.base import Model
-from jaxsmc.parallel.scheduler import Scheduler
-from jaxsmc.paths.pair import as_text, write_sites
-from jaxsmc.solvers.gillespie import evolve
-from jaxsmc.solvers.options import Options
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsmc.checks import check_time, key_data
+from jaxsmc.errors import InputError
+from jaxsmc.models.base import Model, is_traced
+from jaxsmc.paths.pair import as_text, encode_pair, write_sites
+from jaxsmc.solvers.gillespie import evolve, evolve_traced
 
 
-def simulate(key: Any, model: Model, x: Any, time: float) -> str:
+def simulate(key: Any, model: Model, x: Any, time: Any) -> Any:
     """Draw y from p(y | x, T), exactly.
 
     Parameters
     ----------
     key, model, x, time
-        As for ``estimate``.
+        As for ``estimate``. Each may be under ``jit`` or ``vmap``; x then as residue indices.
 
     Returns
     -------
-    A string aligned with x, whose gaps, breaks and masked sites it keeps.
+    A string aligned with x, whose gaps, breaks and masked sites it keeps. JAX has no strings, so
+    if an argument is traced, the same draw comes as a residue index for each site of x, and -1 for
+    a masked one. All are -2 for a time or a rate that would otherwise raise an error.
 
     Examples
     --------
@@ -29,8 +32,20 @@ def simulate(key: Any, model: Model, x: Any, time: float) -> str:
     >>> y = jaxsmc.simulate(jax.random.key(0), jaxsmc.models.cpg(10), "AC-GNACGT", 0.5)
     >>> len(y), y[2], y[4]
     (9, '-', 'N')
+    >>> draw = jax.vmap(lambda key: jaxsmc.simulate(key, jaxsmc.models.cpg(10), "ACGNACGT", 0.5))
+    >>> draw(jax.random.split(jax.random.key(0), 100)).shape
+    (100, 8)
     """
-    own = as_ticket(key)._replace(scheduler=Scheduler())  # Each host may draw its own.
-    query = ask(own, model, x, x, Options())
-    residues = evolve(query, check_time(time))
-    return write_sites(as_text("x", x, model.alphabet), query.pair, model.alphabet, residues)
+    words, letters = key_data(key), x
+    if is_traced(x):
+        x = jnp.asarray(x)
+        letters = np.zeros(x.shape, x.dtype)
+    pair = encode_pair(model, letters, letters)
+    time = time if is_traced(time) else check_time(time)
+    if not is_traced((words, model, x, time)):
+        residues = evolve(np.asarray(words), model, pair, time)
+        return write_sites(as_text("x", x, model.alphabet), pair, model.alphabet, residues)
+    if jnp.size(time) != 1:
+        raise InputError(f"time has shape {jnp.shape(time)}; give one number, or use jax.vmap.")
+    start = x.astype(jnp.int32) if is_traced(x) else jnp.asarray(pair.start)
+    return evolve_traced(words, model, pair, start, jnp.asarray(time, float).reshape(()))

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsmc.checks import check_positive, report
+from jaxsmc.display import short_repr
 from jaxsmc.errors import InputError
 from jaxsmc.inference.queries import ask
 from jaxsmc.inference.time_search import Search, first_guess
@@ -33,6 +34,8 @@ class Posterior(NamedTuple):
     mean: float
     interval: tuple[float, float]
 
+    __repr__ = short_repr
+
 
 @dataclasses.dataclass(frozen=True)
 class TimeFit:
@@ -52,6 +55,9 @@ class TimeFit:
         With a prior: ``times``, ``density``, ``mean`` and ``interval``.
     method
         The method that answered.
+    profile
+        Two rows for ``plots.curve``: the best time, the interval's ends and a few others, and
+        their log likelihoods.
     """
 
     time: float
@@ -66,6 +72,9 @@ class TimeFit:
     columns: Columns
     status: str
     method: str = "smc"  # The default is for results that were stored without it.
+    profile: Float[np.ndarray, "2 time"] | None = dataclasses.field(default=None, repr=False)
+
+    __repr__ = short_repr
 
 
 def fit_time(
@@ -170,6 +179,7 @@ def fit_from(solution: Solution, goal: Goal) -> TimeFit:
         columns=solution.pair.columns,
         status=report(problems),
         method=solution.method,
+        profile=search.outline,
     )
 
 

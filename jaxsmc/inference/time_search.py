@@ -33,6 +33,7 @@ class Search:
         self.solution, self.limit = solution, limit
         self._mutations = int(solution.pair.mutated.sum())
         self._centres: list[float] = []
+        self.outline = np.empty((2, 0))  # the times and values that the last profile found
         # A curve that holds around a time a little above the guess usually spans the interval.
         count = max(self._mutations, 1)
         self._extend(guess * max(1, (1 + 2 / math.sqrt(count) + 1.4 / count) / 1.7))
@@ -86,10 +87,13 @@ class Search:
         if best:
             below = max((time for time in outside if time < best), default=times[0])
             low = _root(excess, below, best, rising=True, start=below)
-        if times[-1] >= self.limit and values[-1] >= top - drop:
-            return low, math.inf if best > 0.999 * self.limit else best, math.inf
-        above = min((time for time in outside if time > best), default=times[-1])
-        return low, best, _root(excess, best or times[0], above, rising=False, start=above)
+        high = math.inf
+        if times[-1] < self.limit or values[-1] < top - drop:
+            above = min((time for time in outside if time > best), default=times[-1])
+            high = _root(excess, best or times[0], above, rising=False, start=above)
+        marks = [(best, top), *((end, top - drop) for end in (low, high) if 0 < end < math.inf)]
+        self.outline = np.hstack([np.transpose(marks), [times, values]])
+        return low, math.inf if high == math.inf and best > 0.999 * self.limit else best, high
 
     def _extend(self, time: float) -> None:
         self._centres.append(min(time, self.limit))

@@ -10,35 +10,47 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxsmc.errors import InputError
-from jaxsmc.models.base import NOT_FINITE, Model
-from jaxsmc.paths.sites import Sites
-from jaxsmc.solvers.keys import as_key, new_seed
+from jaxsmc.models.base import NOT_FINITE, Model, named_parameters
+from jaxsmc.paths.pair import Pair
+from jaxsmc.paths.sites import Sites, is_packed, make_sites
+from jaxsmc.solvers.keys import folded_key
 from jaxsmc.solvers.numerics import as_float, residues_at
 from jaxsmc.solvers.programs import program
-from jaxsmc.solvers.seam import Query
 from jaxsmc.solvers.smc.kernel.density import leave_in_x
-from jaxsmc.solvers.smc.planning.plan import pose_problem
+from jaxsmc.solvers.smc.planning.arrangement import round_up
 
+FAILED = -2  # no residue, so that whatever reads it refuses
 _MOST_JUMPS = 1e8
 
 
-def evolve(query: Query, time: float) -> Int[np.ndarray, "site"]:
+def evolve(words: Array, model: Model, pair: Pair, time: float) -> Int[np.ndarray, "site"]:
     """The residues that x has become after ``time``."""
-    model, random = query.model, query.random()
-    problem = pose_problem(model, query.pair)
-    expected = time * float(problem.survey.leave.sum())
-    if expected > _MOST_JUMPS:
+    residues, expected = _evolve(words, model, _padded(model, pair), as_float(time))
+    if np.asarray(residues)[0] == FAILED:
+        if not float(expected) > _MOST_JUMPS:
+            raise InputError(NOT_FINITE)
         raise InputError(
-            f"time = {time:g} means about {expected:.1g} substitutions, above the limit of "
+            f"time = {time:g} means about {float(expected):.1g} substitutions, above the limit of "
             f"{_MOST_JUMPS:g}; check its units."
         )
-    residues, pieces = problem.sites.start, int(expected // 1000) + 1
-    for _ in range(pieces):  # Short spans keep the sum of waiting times accurate in float32.
-        sites = problem.sites._replace(start=residues)
-        residues, finite = _evolve(new_seed(random), model, sites, as_float(time / pieces))
-        if not finite:
-            raise InputError(NOT_FINITE)
-    return np.asarray(residues)[: len(query.pair.start)]
+    return np.asarray(residues)[: len(pair.start)]
+
+
+def evolve_traced(
+    words: Array, model: Model, pair: Pair, start: Int[Array, "site"], time: Array
+) -> Int[Array, "site"]:
+    """The same under a JAX transformation, from ``start``. A fault gives ``FAILED`` everywhere."""
+    sites = _padded(model, pair)
+    sites = sites._replace(start=jnp.asarray(sites.start).at[: len(start)].set(start))
+    valid = jnp.all((start >= -1) & (start < len(model.alphabet)))
+    for _, leaf, signed in named_parameters(model):
+        valid &= signed | jnp.all(leaf >= 0)
+    arguments = lax.stop_gradient((model, sites, jnp.where(valid, time, jnp.nan)))
+    return _evolve(words, *arguments)[0][: len(start)]
+
+
+def _padded(model: Model, pair: Pair) -> Sites:
+    return make_sites(model, pair, round_up(len(pair.start), 512 if is_packed(model) else 16))
 
 
 class _State(NamedTuple):
@@ -52,9 +64,29 @@ class _State(NamedTuple):
 
 
 @program
-def _evolve(seed: Array, model: Model, sites: Sites, time: Array) -> tuple[Array, Array]:
+def _evolve(words: Array, model: Model, sites: Sites, time: Array) -> tuple[Array, Array]:
+    """The residues after ``time``, and the substitutions expected at x's rates."""
+    key, total = folded_key(words), leave_in_x(model, sites).sum()
+    expected = jnp.where(jnp.isfinite(total), time * total, jnp.nan)
+    sound = (time >= 0) & (expected <= _MOST_JUMPS)
+    # Short spans keep the sum of waiting times accurate in float32.
+    count = jnp.where(sound, expected // 1000 + 1, 0)
+    step = jnp.where(sound, time / count, 0)  # Under vmap, a loop runs even where it has no turn.
+
+    def span(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        begun = sites._replace(start=carry[0])
+        residues, finite = _span(jax.random.fold_in(key, number), model, begun, step)
+        return residues, carry[1] & finite
+
+    residues, sound = lax.fori_loop(
+        jnp.int32(0), count.astype(jnp.int32), span, (sites.start, sound)
+    )
+    return jnp.where(sound, residues, FAILED), expected
+
+
+def _span(key: Array, model: Model, sites: Sites, time: Array) -> tuple[Array, Array]:
     """The residues after ``time``, and whether every rate on the way was finite."""
-    key, rates, length = as_key(seed), model.rate_function(), len(sites.start)
+    rates, length = model.rate_function(), len(sites.start)
     width = math.ceil(math.sqrt(length))
 
     def rates_at(residues: Array, site: Array) -> Array:

@@ -51,6 +51,7 @@ class Effort(NamedTuple):
     acceptance: tuple[float, ...] = ()
     truncation: float = 0.0
     anchors: tuple[float, ...] = ()
+    weight_histogram: Float[np.ndarray, "3 bin"] | None = None
 
 
 class SiteValues(NamedTuple):

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from tqdm import tqdm
 
 from jaxsmc.checks import check_count, report
+from jaxsmc.display import short_repr
 from jaxsmc.errors import InputError
 from jaxsmc.inference.parameters import Coordinates
 from jaxsmc.inference.trees.length_fitting import (
@@ -61,6 +62,8 @@ class TreeFit:
     num_evaluations: int = dataclasses.field(repr=False)
     columns: Columns = dataclasses.field(repr=False)
     status: str
+
+    __repr__ = short_repr
 
 
 def fit(

@@ -14,6 +14,7 @@ from jaxsmc.solvers.smc.kernel.population import Run
 
 _ENOUGH_POPULATIONS = 8  # for their spread to be a second opinion on the error
 _TINY = 1e-300
+_NUM_BINS, _LIGHTEST = 32, 1e-6  # of the weights' histogram; lighter ones join the first bin
 
 
 class Moments(NamedTuple):
@@ -48,6 +49,7 @@ class Sample(NamedTuple):
     ess: Float[np.ndarray, "step"]
     tried: Float[np.ndarray, "block"]  # moves at the last temperature that had any
     accepted: Float[np.ndarray, "block"]
+    weight_histogram: Float[np.ndarray, "3 bin"] | None = None  # as in ``Estimate``
     kept: Any = None  # whatever else the engine brings home, such as some paths
 
     @property
@@ -102,7 +104,17 @@ def reduce_run(run: Run, time: float, nodes: np.ndarray, num_blocks: int) -> Sam
         ess=np.array(history.ess[steps], float),
         tried=np.array(history.moves.tried[:num_blocks], float),
         accepted=np.array(history.moves.accepted[:num_blocks], float),
+        weight_histogram=_histogram(log_weights),
     )
+
+
+def _histogram(log_weights: Float[np.ndarray, "particle"]) -> Float[np.ndarray, "3 bin"]:
+    weights = np.nan_to_num(normalised(log_weights)[0])
+    logs = np.log(np.maximum(weights * len(weights), _LIGHTEST))
+    width = max(np.ptp(logs), 0.01) / (_NUM_BINS - 1)
+    bins = np.rint((logs - logs.min()) / width).astype(int)
+    shares = np.bincount(bins, None, _NUM_BINS) / len(bins), np.bincount(bins, weights, _NUM_BINS)
+    return np.array([logs.min() + width * np.arange(_NUM_BINS), *shares])
 
 
 def normalised(log_weights: Any, axis: int = -1) -> tuple[np.ndarray, np.ndarray]:

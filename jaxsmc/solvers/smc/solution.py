@@ -84,6 +84,7 @@ class SampledSolution(Solution):
             acceptance=tuple(accepted / np.where(tried > 0, tried, np.nan)),
             truncation=float(np.mean([sample.truncation for sample in samples])),
             anchors=tuple(sorted(one.engine.time for one in self._anchors)),
+            weight_histogram=max(samples, key=lambda sample: sample.size).weight_histogram,
         )
 
     def _cover(self, times: np.ndarray) -> list[list[str]]:
