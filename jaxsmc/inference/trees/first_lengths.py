@@ -6,13 +6,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import NOT_FINITE, Model
-from jaxsmc.paths.tree_sites import TreeSites
+from jaxsmc.paths.tree_sites import TreeSites, zero_length_clash
 from jaxsmc.solvers.programs import program
 
 _MOST_ENTRIES = 2**22  # of the sites that are looked at
 _SITES_FOR_RATE = 1024
 _MOST_ROUNDS = 20
-_LEAST_JUMPS = 0.05  # so that the solver, and not this guess, decides which lengths are zero
+_NO_JUMPS = 0.01  # expected on a branch that starts at zero
 
 
 def first_lengths(model: Model, sites: TreeSites) -> Float[np.ndarray, "node"]:
@@ -32,9 +32,10 @@ def first_lengths(model: Model, sites: TreeSites) -> Float[np.ndarray, "node"]:
         if num_sites * np.sum((chances - before) ** 2 / (chances + 1 / num_sites)) < 0.02:
             break
     jumps = -np.log1p(-chances) * (1 - 1 / size) * num_sites
-    lengths = np.maximum(jumps, _LEAST_JUMPS) / leaving_rate(model, sites)
-    lengths[0] = 0.0
-    return lengths
+    jumps[0] = 0.0
+    sparse = np.where(jumps < _NO_JUMPS, 0.0, jumps)
+    # A site that was not looked at may need a branch that seems idle.
+    return (jumps if zero_length_clash(sites, sparse) else sparse) / leaving_rate(model, sites)
 
 
 def _redrawn(

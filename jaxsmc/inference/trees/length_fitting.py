@@ -34,8 +34,8 @@ class Point(NamedTuple):
 
     @property
     def gradient(self) -> Vector:
-        """A zero length whose derivative the solver cannot tell stays zero."""
-        return np.nan_to_num(self.answer.gradient, nan=0.0)
+        """A derivative too steep for the solver to tell gets a step of most of a jump."""
+        return np.where(np.isfinite(self.answer.gradient), self.answer.gradient, 10 * self.leaving)
 
     @property
     def leaving(self) -> Vector:
