@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxsmc
-from jaxsmc.cli import tasks
+from jaxsmc.cli import tasks, tree_command
 from jaxsmc.cli.groups import SectionedCommand, spread_groups
 from jaxsmc.cli.options import (
     InputOptions,
@@ -257,6 +257,9 @@ def diagnose(
       jaxsmc diagnose pair.fasta --time 0.45 --model s5f --format json
     """
     _run(Request(tasks.DIAGNOSE, {"tolerance": tolerance}, inputs, model, times, run))
+
+
+_command(tree_command.tree)
 
 
 def _grid(text: str | None, log_spacing: bool) -> list[float] | None:

@@ -1,0 +1,86 @@
+import csv
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+from jaxsmc import io, models, trees
+
+ROWS = {"g": "ACG", "a": "ATG", "b": "ATA", "c": "ACG"}
+FILES = {
+    "rows.fa": "".join(f">{name}\n{row}\n" for name, row in ROWS.items()),
+    "one.nwk": "(g:0.1,(a:0.1,b:0.2):0.1,c:0.1);",
+    "three.nwk": "(g,(a,c),b);\n(g,(a,b),c);\n(g,(a,b),x);\n(g,c,(b,a));\n",
+}
+TREE = "tree rows.fa --model cpg --strength 6 --kappa 2 --method exact"
+MODEL = models.cpg(6, models.hky(2, [0.25] * 4))
+EVERYTHING = (
+    f"{TREE} --tree three.nwk --root g --fit -o rows.tsv --output-tree fit.nwk --ancestors up.fa "
+    "--ancestors up.state --parent-child pairs.csv --ranking rank.tsv"
+)
+WRITTEN = ("rows.tsv", "fit.nwk", "up.fa", "up.state", "pairs.csv", "rank.tsv")
+
+
+def table(name, delimiter="\t"):
+    lines = [line for line in Path(name).read_text().splitlines() if line[0] != "#"]
+    return list(csv.DictReader(lines, delimiter=delimiter))
+
+
+def test_a_tree_has_the_library_s_value_and_ancestors(command):
+    done = command(f"{TREE} --tree one.nwk --root g --ancestors up.state --plot up.png", **FILES)
+    tree = io.read_tree("one.nwk", root="g")
+    found = trees.ancestors(jax.random.key(0), MODEL, tree, ROWS, method="exact")
+    [row] = done.rows
+    assert (done.status, row["id"], row["status"]) == (0, "1", "ok")
+    assert float(row["log_likelihood"]) == pytest.approx(found.log_likelihood)
+    written = [[float(row[f"p_{base}"]) for base in "ACGT"] for row in table("up.state")]
+    np.testing.assert_allclose(written, found.probabilities[:3].reshape(-1, 4), atol=1e-5)
+    assert Path("up.png").stat().st_size and not list(Path().glob("*.jsonl"))
+
+
+def test_trees_are_fitted_and_ranked_and_a_bad_one_spares_the_rest(command):
+    done = command(EVERYTHING, **FILES)
+    assert done.status == 1 and "is the best of 3" in done.err
+    assert "the tip 'x'" in table("rows.tsv")[2]["status"]
+    ranking = {row["id"]: row["exceeds_error"] for row in table("rank.tsv")}
+    assert ranking == {"2": "False", "4": "False", "1": "True"}
+    fitted = io.read_trees("fit.nwk")[1]
+    assert io.read_alignment("up.fa").sequences["2/Node2"] == "ATG"
+    family = io.read_families("pairs.csv")[1]
+    assert (family.tree.names, family.sequences) == (fitted.names, ROWS)
+    np.testing.assert_allclose(family.tree.lengths, fitted.lengths)
+    pairs = [
+        (pair.x, pair.y) for pair in io.read_pairs("pairs.csv", id_column=["family", "child_name"])
+    ]
+    assert len(pairs) == 15 and ("ATG", "ATA") in pairs
+
+
+@pytest.mark.parametrize("cut", ["rows.tsv", "up.state"])
+def test_every_file_is_completed_after_a_stop(command, cut):
+    command(EVERYTHING, **FILES)
+    whole = [Path(name).read_bytes() for name in WRITTEN]
+    Path(cut).write_bytes(Path(cut).read_bytes()[: Path(cut).stat().st_size // 3])
+    Path("rank.tsv").unlink()
+    assert command(f"{EVERYTHING} --resume").status == 1
+    assert [Path(name).read_bytes() for name in WRITTEN] == whole
+    assert "settings have changed" in command(f"{EVERYTHING} --resume --tolerance 0.1").err
+
+
+@pytest.mark.parametrize(
+    ("options", "status", "message"),
+    [
+        ("--tree one.nwk", 1, "unrooted"),
+        ("--tree one.nwk --root G", 1, "no node 'G'"),
+        ("--tree three.nwk --root g", 1, "--fit"),
+        ("--tree three.nwk --plot up.png", 2, "one tree"),
+        ("--tree one.nwk --output-tree one.nwk --overwrite", 2, "also an input"),
+        ("--tree one.nwk --output-tree three.nwk", 2, "exists"),
+        ("--tree one.nwk --ancestors x --ranking x", 2, "same file"),
+        ("", 2, "--tree FILE"),
+    ],
+)
+def test_a_refusal_names_the_remedy_and_loses_nothing(command, options, status, message):
+    done = command(f"{TREE} {options}", **FILES)
+    assert done.status == status and message in done.err
+    assert all(Path(name).read_text() == text for name, text in FILES.items())
