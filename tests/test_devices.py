@@ -164,7 +164,7 @@ def test_when_one_process_dies_the_other_stops_and_the_rows_survive(tmp_path, vi
     ids=["tempered", "custom", "paper"],
 )
 def test_loop_and_gradient_lower_for_cuda(model, options, monkeypatch):
-    monkeypatch.setattr("jaxsmc.solvers.smc.planning.plan._lanes", lambda: 2**18)  # as on a GPU
+    monkeypatch.setenv("JAXSMC_LOOPS", "accelerator")
     f = jaxsmc.log_likelihood_fn(model, X[:6], Y[:6], max_time=0.6, num_particles=64, **options)
     function = jax.jit(jax.value_and_grad(f, (1, 2)))
     text = jax.export.export(function, platforms=["cuda"])(

@@ -72,7 +72,7 @@ def sum_rows(values: Array) -> Array:
 
 
 def repeat(
-    count: Data,
+    count: Data | int,
     limit: int,
     body: Callable[[Array, _State], _State],
     state: _State,

@@ -44,12 +44,17 @@ class Control(NamedTuple):
         self, anchors: list[Anchor], shortfalls: Callable[[Sequence[Anchor]], list[float]]
     ) -> list[Anchor]:
         """Multiply each anchor's particles by its shortfall, until that or the budget is gone."""
-        while any(counts := list(map(_affordable, anchors, shortfalls(anchors)))):
-            anchors = list(map(self.add, anchors, counts))
+        while any(wanted := list(map(_affordable, anchors, shortfalls(anchors)))):
+            anchors = list(map(self._add_particles, anchors, wanted))
             for index, anchor in enumerate(anchors):
                 if health.has_collapsed(anchor) and (stronger := anchor.engine.tempered()):
                     anchors[index] = self.start(stronger)
         return anchors
+
+    def _add_particles(self, anchor: Anchor, count: int) -> Anchor:
+        engine = anchor.engine.sized_for(count)
+        sized = anchor if engine is anchor.engine else dataclasses.replace(anchor, engine=engine)
+        return self.add(sized, count // engine.setup.size)
 
     def first_population(self, engine: Engine) -> Anchor:
         """One that has not collapsed, with tempering or more particles if need be."""
@@ -82,7 +87,8 @@ class Control(NamedTuple):
             return anchor
         engine, samples = anchor.engine, list(anchor.samples)
         nodes, total = samples[0].nodes if samples else None, len(samples) + count
-        jobs = [Job(new_seed(self.random), anchor.schedule, nodes, 1 / total) for _ in range(count)]
+        share = 1 / (count + anchor.num_particles / engine.setup.size)
+        jobs = [Job(new_seed(self.random), anchor.schedule, nodes, share) for _ in range(count)]
         while missing := total - len(samples):
             found = self.scheduler.map(engine.population, jobs[-missing:], lambda job: job.seed)
             if engine.options.progress and missing > 1:
@@ -101,7 +107,7 @@ class Control(NamedTuple):
 
 
 def _affordable(anchor: Anchor, shortfall: float) -> int:
-    """How many populations to add, to multiply an anchor's particles by ``shortfall``."""
+    """How many particles to add, in whole populations, to multiply an anchor's by ``shortfall``."""
     options, size, first = anchor.engine.options, anchor.engine.setup.size, anchor.samples[0]
     if options.num_particles or shortfall <= 1:
         return 0
@@ -110,4 +116,4 @@ def _affordable(anchor: Anchor, shortfall: float) -> int:
     budget = options.max_particles or min(BUDGET_PARTICLES, BUDGET_JUMPS / jumps)
     # A margin, so that the run does not stop just because the error looked small by luck.
     wanted = math.ceil(anchor.num_particles * (min(1.2 * shortfall, 8) - 1) / size)
-    return max(0, min(wanted, int((budget - anchor.num_particles) // size)))
+    return size * max(0, min(wanted, int((budget - anchor.num_particles) // size)))

@@ -10,7 +10,6 @@ import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple, Self
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int, UInt32
 
@@ -20,9 +19,11 @@ from jaxsmc.solvers.smc.kernel.tempering import Schedule
 from jaxsmc.solvers.smc.methods import METHODS
 from jaxsmc.solvers.smc.moments import Pooled, Sample, pool
 from jaxsmc.solvers.smc.planning.arrangement import MAX_CAPACITY, Settings
+from jaxsmc.solvers.smc.planning.device import current_device
 
-_MOST_POPULATION_BYTES = 2**30
-_MOST_SINGLE_POPULATION_BYTES = 16 * 2**30
+_USUAL_SIZE = 1024  # of a population; more fall out of a CPU's cache
+_LARGEST_SIZE = {False: 2**16, True: 2**20}  # by whether the device is an accelerator
+_ROOM_OF_A_SINGLE_POPULATION = {False: 16, True: 3}  # the same, in units of the usual room
 
 
 class Setup(NamedTuple):
@@ -50,9 +51,12 @@ class Engine(ABC):
     columns: Int[np.ndarray, "site"]  # in the user's alignment
     stiffness: float  # the fastest rate times the time
     has_context: bool
+    is_wary = False  # whether the plan has hard places
+    most_hidden = math.inf  # a bound on the mean number of jumps that need not happen
 
     def __init__(self, options: Options) -> None:
         self.options, self.method = options, METHODS[options.method]
+        self.device = current_device()
         asked_to_temper = (options.num_steps or 1) > 1 or options.num_moves is not None
         self._settle(Setup(self._first_size(), self.method.always_tempered or asked_to_temper))
 
@@ -81,10 +85,14 @@ class Engine(ABC):
     def enlarged(self) -> Self | None:
         """With larger populations; None if the user fixed them or memory is short."""
         size = 4 * self.setup.size
-        room = self.bytes_per_particle * size <= _MOST_POPULATION_BYTES
-        if self.options.num_particles or not room or size > (self.options.max_particles or 2**16):
-            return None
-        return self._with(self.setup._replace(size=size))
+        return self._with(self.setup._replace(size=size)) if self._may_have(size) else None
+
+    def sized_for(self, num_particles: float) -> Self:
+        """For so many more particles, which an accelerator takes in a few large populations."""
+        size = self.setup.size
+        while self.device.accelerator and 16 * size <= num_particles and self._may_have(4 * size):
+            size *= 4
+        return self if size == self.setup.size else self._with(self.setup._replace(size=size))
 
     def grown(self) -> Self:
         """With twice the room for jumps."""
@@ -95,6 +103,11 @@ class Engine(ABC):
                 "the rates."
             )
         return self._with(self.setup._replace(least_capacity=2 * capacity))
+
+    def _may_have(self, size: int) -> bool:
+        largest = self.options.max_particles or _LARGEST_SIZE[self.device.accelerator]
+        room = self.bytes_per_particle * size <= self.device.population_bytes
+        return room and size <= largest and not self.options.num_particles
 
     def _with(self, setup: Setup) -> Self:
         engine = copy.copy(self)
@@ -110,23 +123,28 @@ class Engine(ABC):
             capacity=max(self.settings.capacity, setup.least_capacity),
             resampling=self.options.resampling or "systematic",
         )
-        needed = self.bytes_per_particle * setup.size
+        needed, room = self.bytes_per_particle * setup.size, self.device.population_bytes
         if self.method.one_population and self.options.num_particles:
-            if needed > _MOST_SINGLE_POPULATION_BYTES:
+            if needed > room * _ROOM_OF_A_SINGLE_POPULATION[self.device.accelerator]:
                 raise InputError(
                     f"One population of {setup.size:,} particles would need {needed / 2**30:,.0f} "
                     "GiB; use fewer, or method='smc', which runs them in chunks."
                 )
-        elif needed > _MOST_POPULATION_BYTES and setup.size > 32:
+        elif needed > room and setup.size > 32:
             self._settle(setup._replace(size=-(-setup.size // 2)))
 
     def _first_size(self) -> int:
-        usual, fixed = 1024 if jax.default_backend() == "cpu" else 2**16, self.options.num_particles
-        if fixed is None:
-            return min(usual, self.options.max_particles or usual)
+        options, accelerator, size = self.options, self.device.accelerator, _USUAL_SIZE
+        if (fixed := options.num_particles) is None:
+            # Enough for the tolerance if the weights have a variance of about 1.
+            while accelerator and size < min(options.tolerance**-2, _LARGEST_SIZE[False]):
+                size *= 4
+            return min(size, options.max_particles or size)
         if self.method.one_population:
             return fixed
-        return math.ceil(fixed / math.ceil(fixed / (4 * usual)))
+        return math.ceil(
+            fixed / math.ceil(fixed / (_LARGEST_SIZE[True] if accelerator else 4 * size))
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,7 +158,9 @@ class Anchor:
     @functools.cached_property
     def pooled(self) -> Pooled:
         # Without a context the weights hardly vary, and no kind of path can hide.
-        return pool(self.samples, unseen=3 if self.engine.has_context else 0.1)
+        # At a hard place one may be proposed far more rarely than it occurs.
+        engine = self.engine
+        return pool(self.samples, 100 if engine.is_wary else 3 if engine.has_context else 0.1)
 
     @functools.cached_property
     def num_particles(self) -> int:

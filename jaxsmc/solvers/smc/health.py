@@ -15,7 +15,9 @@ from jaxsmc.solvers.smc.moments import Pooled, pool
 
 _STUCK_BELOW = 0.005  # acceptance rate
 _COLLAPSED_BELOW = 0.05  # ESS fraction
+_WARY_COLLAPSED_BELOW = 0.004
 _LEAST_FAMILIES = 40
+_LEAST_WARY_PARTICLES = 2**16
 _PARTICLES_PER_STIFFNESS = 1024
 _MOST_DOMINANCE = 0.25
 _MOST_POPULATION_VARIANCE = 0.15
@@ -34,7 +36,9 @@ def is_truncated(share: Any, num_particles: int) -> Any:
 def has_collapsed(anchor: Anchor) -> bool:
     """Whether a quarter of the populations had a step that left few useful particles."""
     ess = sorted(sample.least_ess for sample in anchor.samples)
-    return ess[len(ess) // 4] < _COLLAPSED_BELOW
+    # At a hard place the moves, which come from the same proposal, do less than more particles.
+    swept = anchor.engine.is_wary and anchor.engine.settings.band > 0
+    return ess[len(ess) // 4] < (_WARY_COLLAPSED_BELOW if swept else _COLLAPSED_BELOW)
 
 
 def is_extinct(anchor: Anchor) -> bool:
@@ -56,6 +60,7 @@ def shortfall(anchor: Anchor, points: Pooled, stiffness: Any, least_families: fl
         2.0 * _is_doubtful(anchor, points),
         least_families / points.families,
         least_particles / anchor.num_particles,
+        _LEAST_WARY_PARTICLES * anchor.engine.is_wary / anchor.num_particles,
     )
     return max(float(np.max(factor, initial=0)) for factor in factors)
 

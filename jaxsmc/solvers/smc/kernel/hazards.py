@@ -7,23 +7,26 @@ disagrees with y has a hazard that grows as 1 / (T - t), so its clock is -log(1 
 the hazard is bounded and a jump before T is certain.
 
 The proposal is *defined* by these lines, so its density is known exactly whatever the grid.
+A wary plan adds a share of the hazards of a second, bolder chain.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsmc.solvers.numerics import lookup, repeat, row, sum_rows, with_row
 from jaxsmc.solvers.smc.kernel.backward import (
+    Sheet,
     embolden,
     glide,
     glide_rates,
+    make_gauge,
     make_sheet,
     propagate,
     soften,
-    take_rows,
 )
 from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates
 from jaxsmc.solvers.smc.planning.plan import Plan
@@ -32,6 +35,8 @@ from jaxsmc.solvers.smc.planning.plan import Plan
 _SHORTEST = 1e-5
 # Below 1, because a neighbour gains only if it jumps later, and the other order needs draws too.
 _FAVOUR = 0.7
+_BOLD_SHARE = 0.25  # of a wary plan's hazards, from the rates averaged over its probes
+_RESTLESS = 0.25  # the least rate times T, in that share, of each move of a restless site
 
 
 class Hazards(NamedTuple):
@@ -45,46 +50,78 @@ class Hazards(NamedTuple):
 
 def tabulate_hazards(plan: Plan, rates: UnitRates, time: Array) -> Hazards:
     """Solve the backward equation from T to 0, and turn it into hazards."""
+    grid, states, num_moves = plan.grid, plan.states, rates.moves.shape[1]
+    sheet = make_sheet(states, num_moves // len(states.sites) + 1, fixed=plan.blocks.loops.fixed)
+    num_nodes, final = grid.widths.shape[1] + 1, states.final.ravel()
+
+    table = jnp.zeros((num_nodes * num_moves, *states.final.shape), time.dtype)
+    frozen = embolden(plan.sites, states, soften(sheet, rates, time), sheet)
+    if states.probes is None:
+        table = _add_hazards(table, plan, sheet, frozen, time, jnp.ones_like(time))
+    else:
+        # Hazards are mixed, not draws, so a path that needs one bold jump pays for only that one.
+        both = jax.tree.map(lambda *two: jnp.stack(two), frozen, _bold(plan, sheet, rates, time))
+        table, _ = lax.scan(
+            lambda table, part: (_add_hazards(table, plan, sheet, part[0], time, part[1]), None),
+            table,
+            (both, jnp.array([1 - _BOLD_SHARE, _BOLD_SHARE], time.dtype)),
+        )
+
+    moves = table.reshape(num_nodes, num_moves, -1)
+    totals = moves[:, -1]
+    widths = jnp.where(final[None], grid.widths[1][:, None], grid.widths[0][:, None])
+    areas = jnp.where(widths < jnp.inf, (totals[:-1] + totals[1:]) / 2 * widths, jnp.inf)
+    integrated = _running_sum(areas)
+    optional = lookup(jnp.where(final, integrated[-1], 0.0), plan.blocks.unit_states)
+    return Hazards(moves, totals, integrated, _exact_running_sum(optional))
+
+
+def _bold(plan: Plan, sheet: Sheet, rates: UnitRates, time: Array) -> UnitRates:
+    """The rates averaged over the probes, with those of the restless sites raised to a floor."""
+    states = plan.states
+    averaged = embolden(plan.sites, states, UnitRates(*(field[3:] for field in rates)), sheet)
+    restless = jnp.repeat(jnp.asarray(states.restless), len(rates.moves[3]) // len(states.sites), 0)
+    moves = jnp.maximum(averaged.moves, jnp.where(restless[None], _RESTLESS / time, 0.0))
+    return UnitRates(*(jnp.concatenate([field] * 2) for field in averaged._replace(moves=moves)))
+
+
+def _add_hazards(
+    table: Array, plan: Plan, sheet: Sheet, rates: UnitRates, time: Array, share: Array
+) -> Float[Array, "node*move row column"]:
+    """Add a share of the conditioned hazards, each summed with those of the earlier moves."""
     grid, final, num_moves = plan.grid, plan.states.final, rates.moves.shape[1]
-    fixed, num_nodes = plan.blocks.loops.fixed, grid.widths.shape[1] + 1
-    sheet = make_sheet(plan.states, num_moves // len(plan.states.sites) + 1, fixed=fixed)
-    rates = embolden(plan.sites, plan.states, soften(sheet, rates, time), sheet)
-    fastest = sheet.kind_max(jnp.maximum(*(sum_rows(moves) for moves in rates.moves)))
-    shortest = _SHORTEST / jnp.where(fastest > 0, fastest, 1.0)
+    num_nodes, nothing = grid.widths.shape[1] + 1, jnp.zeros(final.shape, time.dtype)
     roots = [jnp.sqrt(moves) for moves in rates.moves]
+    if plan.states.probes is None:
+        fastest = sheet.kind_max(jnp.maximum(*(sum_rows(moves) for moves in rates.moves)))
+        gauge, shortest = None, _SHORTEST / jnp.where(fastest > 0, fastest, 1.0)
+    else:
+        gauge, shortest = make_gauge(sheet, glide_rates(roots, 0 * time) * time, final), nothing
 
     def step_back(step: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        reach, covered, table, totals = carry
-        node = (num_nodes - 1 if fixed else grid.num_bins) - step
+        reach, covered, table = carry
+        node = (num_nodes - 1 if sheet.fixed else grid.num_bins) - step
         remaining, later = row(grid.remaining, node), row(grid.remaining, node + 1)
         middle = (remaining + later) / 2
         to_go = jnp.where(remaining > 0, jnp.maximum(time * remaining, shortest), 0.0)
         cost = glide(rates.leave, middle) * (to_go - covered)
         cost -= _FAVOUR * glide(rates.favour, middle) * (remaining - later)
-        reach, _ = propagate(
-            sheet, glide_rates(roots, middle) * (to_go - covered)[None], cost, reach
-        )
-        scale = jnp.where(reach > 0, jnp.where(final, time, to_go) / reach, 0.0)
+        moves = glide_rates(roots, middle) * (to_go - covered)[None]
+        reach, _ = propagate(sheet, moves, cost, reach, gauge)
+        scale = jnp.where(reach > 0, share * jnp.where(final, time, to_go), 0.0)
+        after, divisor = sheet.after_move(reach), jnp.where(reach > 0, reach, 1.0)
 
         def add_move(move: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            rate = glide_rates([row(root, move) for root in roots], remaining)
-            total = carry[0] + rate * take_rows(reach, row(sheet.destination, move)) * scale
-            return total, with_row(carry[1], node * num_moves + move, total)
+            rate = glide_rates([row(root, move) for root in roots], remaining) * scale
+            rate = rate if gauge is None else rate * row(gauge, move)
+            total, place = carry[0] + rate * after(move) / divisor, node * num_moves + move
+            summed = total if gauge is None else total + row(carry[1], place)
+            return total, with_row(carry[1], place, summed)
 
-        total, table = lax.fori_loop(jnp.int32(0), jnp.int32(num_moves), add_move, (nothing, table))
-        return reach, to_go, table, with_row(totals, node, total)
+        return reach, to_go, sheet.fold(add_move, (nothing, table))[1]
 
-    nothing = jnp.zeros(final.shape, time.dtype)
-    tables = (jnp.zeros((count * num_nodes, *final.shape), time.dtype) for count in (num_moves, 1))
-    start = (final.astype(time.dtype), nothing, *tables)
-    *_, table, totals = repeat(grid.num_bins + 1, num_nodes, step_back, start, fixed=fixed)
-    totals, final = totals.reshape(num_nodes, -1), final.ravel()
-    widths = jnp.where(final[None], grid.widths[1][:, None], grid.widths[0][:, None])
-    areas = jnp.where(widths < jnp.inf, (totals[:-1] + totals[1:]) / 2 * widths, jnp.inf)
-    integrated = _running_sum(areas)
-    optional = lookup(jnp.where(final, integrated[-1], 0.0), plan.blocks.unit_states)
-    moves = table.reshape(num_nodes, num_moves, -1)
-    return Hazards(moves, totals, integrated, _exact_running_sum(optional))
+    start = (final.astype(time.dtype), nothing, table)
+    return repeat(grid.num_bins + 1, num_nodes, step_back, start, fixed=sheet.fixed)[2]
 
 
 def _exact_running_sum(values: Float[Array, "block unit"]) -> Float[Array, "block unit+1"]:

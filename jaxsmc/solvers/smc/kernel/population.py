@@ -12,7 +12,7 @@ from jaxsmc.solvers.programs import program
 from jaxsmc.solvers.smc.kernel.bridges import Bridge, Targets
 from jaxsmc.solvers.smc.kernel.density import leave_in_x
 from jaxsmc.solvers.smc.kernel.direct_paths import direct_proposal
-from jaxsmc.solvers.smc.kernel.hazards import tabulate_hazards
+from jaxsmc.solvers.smc.kernel.hazards import Hazards, tabulate_hazards
 from jaxsmc.solvers.smc.kernel.particles import Particles, draw_particles
 from jaxsmc.solvers.smc.kernel.proposal import Proposal, pair_proposal
 from jaxsmc.solvers.smc.kernel.resampling import Weights
@@ -43,13 +43,13 @@ def run_population(
     schedule: Schedule,
     model: Model,
     plan: Plan,
-    rates: UnitRates,
+    rates: UnitRates | Hazards,
     *,
     settings: Settings,
     bridge: Bridge,
     keep_paths: bool = False,
 ) -> Run:
-    """A population of a pair's paths."""
+    """A population of a pair's paths. Hazards for this very time may stand in for the rates."""
     proposal = make_proposal(plan, rates, time, settings.capacity)
     run = evolve(
         as_key(seed),
@@ -64,7 +64,9 @@ def run_population(
     return run if keep_paths else run._replace(particles=None)
 
 
-def make_proposal(plan: Plan, rates: UnitRates, time: Array, capacity: int) -> Proposal:
+def make_proposal(plan: Plan, rates: UnitRates | Hazards, time: Array, capacity: int) -> Proposal:
+    if isinstance(rates, Hazards):
+        return pair_proposal(plan, rates)
     if plan.blocks.loops.direct:
         return direct_proposal(plan, rates, time, capacity)
     return pair_proposal(plan, tabulate_hazards(plan, rates, time))

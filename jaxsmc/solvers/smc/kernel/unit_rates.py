@@ -2,6 +2,7 @@
 
 They are taken in x's surroundings and in y's, between which the proposal glides, and in unknown
 surroundings, towards which it retreats where the others are too bold. They do not depend on T.
+A wary plan has a fourth set, their mean over its probes.
 """
 
 import functools
@@ -11,18 +12,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxsmc.models.base import Model
 from jaxsmc.paths.sites import Sites, is_packed
 from jaxsmc.paths.words import base_at, from_place, is_known_at, unknown_word, with_base
-from jaxsmc.solvers.numerics import batch_size, lookup, residues_at, sum_rows
+from jaxsmc.solvers.numerics import Data, batch_size, lookup, residues_at, sum_rows
 from jaxsmc.solvers.programs import program
 from jaxsmc.solvers.smc.kernel.packed_rates import tabulate_windows
 from jaxsmc.solvers.smc.planning.units import States
 
 _LEAST_ENTRIES = 2**14  # Small batches stay in the cache, and those of padding are skipped.
 _REVIVED = 0.05  # of the base rate, for a change that is forbidden in both surroundings
+_BARELY_REVIVED = 1e-15  # the same, where probes have looked for surroundings that allow it
 
 
 class UnitRates(NamedTuple):
@@ -45,10 +47,43 @@ def unit_rates(model: Model, sites: Sites, states: States, *, with_context: bool
     if not with_context:
         leave = jnp.stack([base.sum(0)] * 3)
         return UnitRates(jnp.stack([base] * 3), leave, jnp.zeros_like(leave))
-    found = (_from_windows if is_packed(model) else _from_graph)(model, sites, states)
+    in_surroundings = functools.partial(
+        _from_windows if is_packed(model) else _from_graph, model, sites, states
+    )
+    found, revived = in_surroundings(_frozen(model, sites)), _REVIVED
+    if states.probes is not None:
+        averaged = _over_probes(in_surroundings, states.probes)
+        found = UnitRates(*map(jnp.concatenate, zip(found, averaged, strict=True)))
+        revived = _BARELY_REVIVED
     # Other surroundings may allow it, and the proposal must cover every possible path.
     forbidden = (found.moves[:1] == 0) & (found.moves[1:2] == 0)
-    return found._replace(moves=jnp.where(forbidden, _REVIVED * base[None], found.moves))
+    floored = jnp.where(forbidden, revived * base[None], found.moves)
+    return found._replace(moves=floored.at[3:].max(found.moves[3:]))
+
+
+def _frozen(model: Model, sites: Sites) -> Int[Array, "surroundings site"]:
+    """x, y and the unknown: as windows if the model is packed, and else as residues."""
+    if not is_packed(model):
+        return jnp.stack([sites.start, sites.end, jnp.full_like(sites.start, -1)])
+    unknown = unknown_word(2 * sites.contexts.shape[1] + 1)
+    return jnp.stack([sites.window, sites.end_window, jnp.full_like(sites.window, unknown)])
+
+
+def _over_probes(in_surroundings: Callable[[Array], UnitRates], probes: Data) -> UnitRates:
+    """Arithmetic means, which a rare context that is very fast dominates, as it does the paths."""
+
+    def add_probe(total: UnitRates, probe: Array) -> tuple[UnitRates, None]:
+        moves, _, favour = jax.tree.map(jnp.nan_to_num, in_surroundings(probe[None]))
+        return UnitRates(
+            total.moves + moves, total.leave, jnp.logaddexp(total.favour, favour)
+        ), None
+
+    shapes = jax.eval_shape(in_surroundings, probes[:1])
+    nothing = jax.tree.map(jnp.zeros_like, shapes)
+    total, _ = lax.scan(add_probe, nothing._replace(favour=nothing.favour - jnp.inf), probes)
+    moves = total.moves / len(probes)
+    # No site outside is held still, so none of their leaving rates is paid.
+    return UnitRates(moves, moves.sum(1), total.favour)
 
 
 def _by_move(
@@ -65,17 +100,17 @@ def _log_observed(rate: Array, base: Array, outside: Array) -> Array:
     return jnp.log(jnp.where(outside & (base > 0), jnp.where(rate > 0, rate, _REVIVED * base), 1.0))
 
 
-def _from_windows(model: Model, sites: Sites, states: States) -> UnitRates:
+def _from_windows(model: Model, sites: Sites, states: States, windows: Array) -> UnitRates:
     """Each member's window holds the k-mers of all the sites that it affects."""
     size, radius, base_rates = len(model.alphabet), sites.contexts.shape[1] // 2, model.base_rates()
     table = tabulate_windows(model.rate_function(), size, radius)
     members = jnp.asarray(states.sites)
     in_x, in_y = (lookup(row, jnp.maximum(members, 0)) for row in (sites.window, sites.end_window))
-    unknown = unknown_word(4 * radius + 1)
     # Members ascend, so the one before has counted every site up to here.
     counted_to = jnp.concatenate([jnp.full_like(members[:1], -1), members[:-1] + radius])
 
-    def in_context(window: Array) -> UnitRates:
+    def in_context(windows: Array) -> UnitRates:
+        window = lookup(windows, jnp.maximum(members, 0))
         for other, residue in zip(members, states.residues, strict=True):
             distance = other[None] - members
             placed = with_base(window, 2 * radius + distance, residue[None])
@@ -95,10 +130,10 @@ def _from_windows(model: Model, sites: Sites, states: States) -> UnitRates:
         moves = _by_move(states, size, lambda new: table.rate(from_place(window, radius), new))
         return UnitRates(moves, *map(sum_rows, sums))
 
-    return lax.map(in_context, jnp.stack([in_x, in_y, jnp.full_like(in_x, unknown)]))
+    return lax.map(in_context, windows)
 
 
-def _from_graph(model: Model, sites: Sites, states: States) -> UnitRates:
+def _from_graph(model: Model, sites: Sites, states: States, surroundings: Array) -> UnitRates:
     """Evaluate the model at every affected site, a batch of states at a time."""
     size, rates, base_rates = len(model.alphabet), model.rate_function(), model.base_rates()
 
@@ -131,14 +166,13 @@ def _from_graph(model: Model, sites: Sites, states: States) -> UnitRates:
     def of_state(state: tuple[Array, Array]) -> UnitRates:
         return jax.vmap(in_context, (0, None, None))(surroundings, *state)
 
-    surroundings = jnp.stack([sites.start, sites.end, jnp.full_like(sites.start, -1)])
-    num_members = len(states.sites)
+    num_members, count = len(states.sites), len(surroundings)
     entries = 6 * num_members * sites.affected.shape[1] * (sites.contexts.shape[1] + size)
     batch = batch_size(states.final.size, max(entries, _LEAST_ENTRIES))
     batches = tuple(field.T.reshape(-1, batch, num_members) for field in states[:2])
 
     def of_batch(states: tuple[Array, Array]) -> UnitRates:
-        shapes = ((3, num_members * (size - 1)), (3,), (3,))
+        shapes = ((count, num_members * (size - 1)), (count,), (count,))
         padding = UnitRates(*(jnp.zeros((batch, *shape), float) for shape in shapes))
         return lax.cond(jnp.any(states[0] >= 0), jax.vmap(of_state), lambda _: padding, states)
 

@@ -26,14 +26,15 @@ from jaxsmc.solvers.smc.planning.arrangement import (
 )
 from jaxsmc.solvers.smc.planning.device import Loops
 from jaxsmc.solvers.smc.planning.grid import Grid, make_grid
+from jaxsmc.solvers.smc.planning.hard_places import find_risks, make_wary, wary_units
 from jaxsmc.solvers.smc.planning.islands import exposed_sites, island_partition
 from jaxsmc.solvers.smc.planning.reachability import fewest_jumps
 from jaxsmc.solvers.smc.planning.survey import Survey, hidden_jumps, survey_pair
 
 _MAX_TABLE_BYTES = 8 * 2**30
 _UNIT_SIZES = (3, 4)  # the usual, and that for a pair whose mutations lie close
-_MOST_UNIT_STATES = 256
-_SHARED_STATES = {3: 2048, 4: 8192}  # by the size of the units: room for nearly any antibody
+# By the size of the units: room for nearly any antibody, or for one hard place.
+_SHARED_STATES = {3: 2048, 4: 8192, 5: 8192, 6: 8192, 7: 32768}
 _WORTH_LARGER_UNITS = 2.0  # variance of the log weight, for each thousand sites
 _MOST_STRAYS = 2.0  # events of uniformization in a block, beyond those of its direct path
 _DIRECT_LOAD = 2**14  # particles times blocks in one kernel
@@ -95,19 +96,26 @@ def make_plan(
     length = len(pair.start)
     hidden = hidden_jumps(survey, sites, time)
     links = uniting.find_links(survey, sites, hidden, time)
-    hidden = hidden[:length]
+    risks = find_risks(survey, sites, links, hidden, time) if layout.guided else None
     fewest = np.where(np.isfinite(problem.fewest_jumps), problem.fewest_jumps, 1)
 
     labels = None if partition is None else blocking.check_partition(partition, length)
     if labels is None and layout.islands:
         labels = island_partition(pair, hidden)
-    if labels is not None:
-        links = uniting.Links(*(row[labels[links.first] == labels[links.second]] for row in links))
+    links = _within(labels, links)
     units = _units(problem, links, joined=layout.guided)
-    outlook = Outlook(model, pair, sites, fewest, hidden, links, units)
+    stiffness = time * float(survey.fastest.max())
+    if risks and not risks.escape(units):
+        risks = None
+    if risks:
+        links, hidden = _within(labels, risks.links), (hidden + risks.hidden) / 2
+        units = wary_units(model, pair, links, stiffness, least=units.shape[1])
+    outlook = Outlook(model, pair, sites, fewest, hidden[:length], links, units)
     if labels is None:
         labels = choose_blocks(outlook, tempered=tempered, shared=shared)
     states, unit_states = _states(problem, units, with_context=layout.guided, shared=shared)
+    if risks:
+        states = make_wary(model, pair, sites, states, units, risks.hidden)
     slots = capacity(outlook, labels, f"At time {time:g}", tight=layout.islands)
     settings = Settings(num_particles, slots, 0, tempered)
     blocks, settings = arrange_blocks(
@@ -121,7 +129,7 @@ def make_plan(
     fastest = float(survey.fastest.max()) if layout.guided else problem.fastest_base
     grid = make_grid(
         # Beside all that such a proposal misses, a coarser grid costs nothing.
-        time * fastest / (4 if units.shape[1] > _UNIT_SIZES[0] else 1),
+        time * fastest / (4 if units.shape[1] > _UNIT_SIZES[0] and not risks else 1),
         states.sites.size * len(model.alphabet),
         fine=not layout.guided or not pair.contexts.size,
         shared=shared,
@@ -137,11 +145,17 @@ def _is_direct(problem: Problem, labels: np.ndarray, time: float) -> bool:
     return bool(simple and len(problem.model.alphabet) <= 4 and strays < _MOST_STRAYS)
 
 
+def _within(labels: np.ndarray | None, links: uniting.Links) -> uniting.Links:
+    if labels is None:
+        return links
+    return uniting.Links(*(row[labels[links.first] == labels[links.second]] for row in links))
+
+
 def _units(
     problem: Problem, links: uniting.Links, *, joined: bool
 ) -> Int[np.ndarray, "unit member"]:
     model, pair = problem.model, problem.pair
-    largest = int(math.log(_MOST_UNIT_STATES + 0.5, len(model.alphabet)))
+    largest = int(math.log(uniting.USUAL_STATES + 0.5, len(model.alphabet)))
     largest = largest if joined and pair.contexts.size else 1
     enough = _WORTH_LARGER_UNITS * max(1, len(pair.start) / 1000)
     for size in _UNIT_SIZES:

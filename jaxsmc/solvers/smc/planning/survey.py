@@ -18,6 +18,7 @@ from jaxsmc.solvers.numerics import batch_size, residues_at
 from jaxsmc.solvers.programs import program
 
 _LARGEST_RATIO = 1000.0  # of two rates, so that a zero rate makes no infinite link
+_SMALLEST_SHARE = 1e-4  # of its mean, that a rate counts as
 
 
 class Survey(NamedTuple):
@@ -32,6 +33,10 @@ class Survey(NamedTuple):
     best_ratio: Float[np.ndarray, "site context"]  # the largest, over the neighbour's changes
     # How much the neighbour's change alters the leaving rate that the site's change saves.
     leave_shift: Float[np.ndarray, "site context"]
+    # Over random contexts: the mean leaving rate, and the log of a rate's arithmetic over its
+    # geometric mean.
+    mean_leave: Float[np.ndarray, "site"]
+    contrast: Float[np.ndarray, "site"]
 
 
 def survey_pair(model: Model, sites: Sites) -> tuple[Survey, Float[np.ndarray, "#site from to"]]:
@@ -102,4 +107,29 @@ def _survey(model: Model, sites: Sites) -> tuple[Survey, Array]:
     fields = [jnp.where(known, field, 0.0) for field in fields]
     fields += [*jnp.where(known[None, :, None], ratios.swapaxes(0, 1), 1.0)]
     fields += [jnp.where(known[:, None], shift, 0.0)]
+    fields += [jnp.where(known, field, 0.0) for field in _in_random_contexts(model, sites)]
     return Survey(*fields), model.base_rates()
+
+
+def _in_random_contexts(model: Model, sites: Sites) -> tuple[Array, Array]:
+    """The mean leaving rate and the contrast: of each site, or once if all are alike."""
+    rates, size, (length, width) = model.rate_function(), len(model.alphabet), sites.contexts.shape
+    alike = model.num_sites is None
+    count = 256 if alike else max(4, 64 // size)
+    contexts = np.random.default_rng(0).integers(size, size=(size, count, width), dtype=np.int32)
+
+    def probed(site: Array) -> tuple[Array, Array]:
+        missing = (residues_at(sites.start, sites.contexts[site]) < 0) & (not alike)
+        found = jax.vmap(jax.vmap(rates, (None, None, 0)), (None, 0, 0))(
+            site, jnp.arange(size, dtype=jnp.int32), jnp.where(missing[None, None], -1, contexts)
+        )
+        found = jnp.nan_to_num(found, posinf=0.0)  # The engine reports those that a path meets.
+        mean = found.mean(1)
+        shares = jnp.maximum(found / jnp.where(mean > 0, mean, 1.0)[:, None], _SMALLEST_SHARE)
+        contrasts = jnp.where(mean > 0, -jnp.log(shares).mean(1), 0.0)
+        return mean.sum() / size, contrasts.sum() / jnp.maximum(jnp.sum(mean > 0, dtype=float), 1)
+
+    if alike:
+        return probed(jnp.int32(0))
+    batch = batch_size(length, size * count * (size + width))
+    return lax.map(probed, jnp.arange(length, dtype=jnp.int32), batch_size=batch)

@@ -12,11 +12,12 @@ from jaxsmc.solvers.numerics import Data
 from jaxsmc.solvers.smc.planning.survey import Survey
 
 # By the size of the unit: the variance of the log weight below which its states do not pay.
-_WORTH_JOINING = {2: 0.0002, 3: 0.01, 4: 0.05}
+_WORTH_JOINING = {2: 0.0002, 3: 0.01, 4: 0.05, 5: 0.25, 6: 0.4, 7: 0.5}
 # Tables of this many states cost next to nothing, so even weak links may fill them. That catches
 # rare, heavy paths that the survey has missed.
 _FREE_STATES = 1536
 _WEAKEST_LINK = 1e-9
+USUAL_STATES = 256  # the most that a unit has, but at a hard place
 
 
 class Links(NamedTuple):
@@ -38,6 +39,11 @@ class States(NamedTuple):
     sites: Int[Data, "member row column"]  # of one unit of the kind; -1 for none
     residues: Int[Data, "member row column"]
     final: Bool[Data, "row column"]  # agrees with y
+    # Of a wary plan; see ``hard_places``.
+    probes: Int[Data, "probe site"] | None = None
+    restless: Bool[Data, "member row column"] | None = (
+        None  # bold draws make it jump, needed or not
+    )
 
 
 def find_links(survey: Survey, sites: Sites, hidden: np.ndarray, time: float) -> Links:
@@ -53,30 +59,35 @@ def find_links(survey: Survey, sites: Sites, hidden: np.ndarray, time: float) ->
     strength = activity[:-1, None] * (activity[sites.contexts] * effect + rare)
     weakest = _WEAKEST_LINK if len(hidden) <= _FREE_STATES else _WORTH_JOINING[2]
     site, place = np.nonzero(strength > weakest / 2)
-    other = sites.contexts[site, place]
-    length = np.int64(len(activity))
-    pairs, pair = np.unique(
-        np.minimum(site, other) * length + np.maximum(site, other), return_inverse=True
-    )
-    total = np.bincount(pair, strength[site, place], len(pairs))
+    return merge_links(Links(site, sites.contexts[site, place], strength[site, place]), weakest)
+
+
+def merge_links(links: Links, weakest: float) -> Links:
+    """Add up those between the same two sites, and keep the ones above ``weakest``, in order."""
+    low, high = np.minimum(links.first, links.second), np.maximum(links.first, links.second)
+    length = np.int64(high.max(initial=0) + 1)
+    pairs, pair = np.unique(low * length + high, return_inverse=True)
+    total = np.bincount(pair, links.strength, len(pairs))
     order = np.argsort(-total, kind="stable")[: np.count_nonzero(total > weakest)]
     return Links(pairs[order] // length, pairs[order] % length, total[order])
 
 
 def form_units(
-    pair: Pair, links: Links, size: int, *, in_line: bool
+    pair: Pair, links: Links, size: int, *, in_line: bool, most_states: int | None = None
 ) -> Int[np.ndarray, "unit member"]:
     """Join sites along the strongest links; every other site that is not masked stands alone.
 
     With ``in_line``, no two joined units interleave, so that blocks can be runs of sites.
+    ``most_states`` is a wary plan's room for large units, of which weak links may fill a part.
     """
     leader = np.arange(len(pair.start))
     spanned_by = np.full(len(leader), -1)
     members: dict[int, list[int]] = {}
     residues = pair.allowed.shape[1]
     num_states = residues * np.count_nonzero(pair.start >= 0)
+    free = _FREE_STATES if most_states is None else most_states // 8
     for first, second, strength in zip(*(field.tolist() for field in links), strict=True):
-        if strength < _WORTH_JOINING[2] and num_states >= _FREE_STATES:
+        if strength < _WORTH_JOINING[2] and num_states >= free:
             break
         one, other = int(leader[first]), int(leader[second])
         joined = sorted(members.get(one, [one]) + members.get(other, [other]))
@@ -84,7 +95,9 @@ def form_units(
             continue
         before = sum(residues ** len(members.get(unit, [unit])) for unit in (one, other))
         grown = num_states + residues ** len(joined) - before
-        if strength < _WORTH_JOINING[len(joined)] and grown > _FREE_STATES:
+        if strength < _WORTH_JOINING[len(joined)] and grown > free:
+            continue
+        if most_states and grown > most_states and residues ** len(joined) > USUAL_STATES:
             continue
         if in_line:
             span = spanned_by[joined[0] : joined[-1] + 1]
