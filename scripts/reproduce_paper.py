@@ -79,12 +79,12 @@ def importance_sums(most: int) -> Callable[[np.ndarray], jax.Array]:
     """
     problem = pose_problem(MODEL, encode_pair(MODEL, *islands(most)))
     options = Options(method="paper", num_particles=PARTICLES)
-    engine, time = PairEngine(problem, TIME, options, shared=False), np.float32(TIME)
+    engine, time = PairEngine(problem, TIME, options, shared=False), jnp.float32(TIME)
     in_x = TIME * np.cumsum(problem.survey.leave)[4 * np.arange(1, most + 1) + 1]
 
     @program
-    def sums(seed: np.ndarray, plan: Plan, rates: UnitRates) -> jax.Array:
-        proposal = make_proposal(plan, rates, jnp.asarray(time), engine.settings.capacity)
+    def sums(seed: jax.Array, plan: Plan, rates: UnitRates) -> jax.Array:
+        proposal = make_proposal(plan, rates, time, engine.settings.capacity)
         reader = jump_reader(MODEL, plan.sites)
 
         def of_batch(key: jax.Array) -> jax.Array:

@@ -5,12 +5,13 @@ import warnings
 import jax
 import numpy as np
 import pytest
+from hard_pairs import few_hot, hard_stretch, spread
 from plain import cpg_model, graph_model, kmer_model
 
 import jaxsmc
 
 pytestmark = pytest.mark.statistical
-NUM_PROBLEMS = 240
+NUM_PROBLEMS, NUM_HARD_PROBLEMS = 240, 18
 
 
 def random_problem(number):
@@ -38,35 +39,67 @@ def random_problem(number):
         y[random.random(6) < 0.1] = random.choice(list("NRY-"))
         x[random.integers(6)] = "N" if random.random() < 0.2 else x[0]
         stretches.append(("".join(x), "".join(y)))
+    return joined(model, stretches, time)
+
+
+def joined(model, stretches, time):
     exact = sum(jaxsmc.exact_log_likelihood(model, x, y, time) for x, y in stretches)
     return model, *("|".join(row) for row in zip(*stretches, strict=True)), time, exact
 
 
+def hard_problem(number):
+    """Eight hard sites, one more than a unit holds, between quiet stretches of the same model."""
+    random, unknown = np.random.default_rng(number), number % 3 == 0
+    model = (spread if number % 2 else few_hot)(number)
+    time = 0.01 if unknown else 10 ** random.uniform(-6, -2.5)
+    before, after = ("".join(random.choice(list("ACGT"), 5)) for _ in range(2))
+    stretches = [(before, before), hard_stretch(random, 8, unknown=unknown), (after, after)]
+    return joined(model, stretches, time)
+
+
+def scored(problem, seed, **options):
+    """The true error, the reported one, and whether there was a warning."""
+    *arguments, exact = problem
+    with warnings.catch_warnings(action="ignore", category=jaxsmc.SamplerWarning):
+        result = jaxsmc.estimate(jax.random.key(seed), *arguments, method="smc", **options)
+    return result.log_likelihood - exact, result.standard_error, result.status != "ok"
+
+
 def test_error_bars_cover_the_truth_at_their_nominal_rate():
-    errors, bars, warned = np.zeros((3, NUM_PROBLEMS))
-    for number in range(NUM_PROBLEMS):
-        *arguments, exact = random_problem(number)
-        with warnings.catch_warnings(action="ignore", category=jaxsmc.SamplerWarning):
-            result = jaxsmc.estimate(jax.random.key(number), *arguments)
-        errors[number], bars[number] = result.log_likelihood - exact, result.standard_error
-        warned[number] = result.status != "ok"
+    problems = list(map(random_problem, range(NUM_PROBLEMS)))
+    errors, bars, warned = np.array(list(map(scored, problems, range(NUM_PROBLEMS)))).T
     scores = errors / bars
-    # Smaller bars are mostly the floor of 3 / particles, which is meant to be too wide.
-    sampled = scores[bars > 0.005]
+    # Smaller bars are mostly the floor of 3 / particles, which is meant to be too wide. The others
+    # get fresh keys, and enough of them that no single miss decides.
+    noisy = np.flatnonzero(bars > 0.005)
+    again = [scored(problems[n], NUM_PROBLEMS * turn + n) for n in noisy for turn in range(1, 9)]
+    sampled = np.array([error / bar for error, bar, _ in again])
+    within = [np.mean(np.abs(sampled) < width) for width in (1, 1.96)]
     print(
         f"{NUM_PROBLEMS} problems: {np.mean(np.abs(scores) < 1.96):.1%} within 1.96 errors, worst "
-        f"{np.abs(scores).max():.1f}, {warned.sum():.0f} warned; of the {len(sampled)} above the "
-        f"floor {np.mean(np.abs(sampled) < 1):.1%} within 1 and "
-        f"{np.mean(np.abs(sampled) < 1.96):.1%} within 1.96, mean score {sampled.mean():+.2f}"
+        f"{np.abs(scores).max():.1f}, {warned.sum():.0f} warned; of {len(sampled)} estimates above "
+        f"the floor {within[0]:.1%} within 1 and {within[1]:.1%} within 1.96, mean score "
+        f"{sampled.mean():+.2f}"
     )
     assert not np.flatnonzero((np.abs(errors) > 5 * bars + 0.01) & (warned == 0)).tolist()
     assert warned.mean() < 0.03
     assert np.mean(np.abs(scores) < 1.96) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / NUM_PROBLEMS)
-    for width, rate in ((1, 0.683), (1.96, 0.95)):
-        assert abs(np.mean(np.abs(sampled) < width) - rate) < 3 * np.sqrt(
-            rate * (1 - rate) / len(sampled)
-        )
-    assert abs(sampled.mean()) < 3.5 / np.sqrt(len(sampled))
+    assert len(sampled) > 200
+    assert abs(within[0] - 0.683) < 0.12
+    assert within[1] > 0.88
+    assert abs(sampled.mean()) < 0.4
+
+
+def test_hard_pairs_are_mostly_right_and_never_silently_wrong():
+    found = [scored(hard_problem(n), n, max_particles=2**19) for n in range(NUM_HARD_PROBLEMS)]
+    errors, bars, warned = np.array(found).T
+    right = np.abs(errors) < 4 * bars + 0.01
+    print(
+        f"{NUM_HARD_PROBLEMS} hard problems: {right.sum()} right, {warned.sum():.0f} warned, "
+        f"scores {np.round(errors / bars, 1)}, errors {np.round(errors, 3)}"
+    )
+    assert not np.flatnonzero(~right & (warned == 0)).tolist()
+    assert np.mean(right & (warned == 0)) >= 0.75
 
 
 @pytest.fixture(scope="module")

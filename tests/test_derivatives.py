@@ -5,7 +5,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 from plain import assert_mean, cpg_model, graph_model, kmer_model
 
-from jaxsmc import InputError, exact_log_likelihood, log_likelihood_fn, models
+from jaxsmc import InputError, estimate, exact_log_likelihood, log_likelihood_fn, models
 from jaxsmc.inference.queries import ask
 from jaxsmc.solvers.options import Options
 
@@ -101,8 +101,44 @@ def test_out_of_range_is_nan_or_right(checked, time, model):
 @pytest.mark.statistical
 def test_overflow_under_jit_is_nan():
     slow = models.cpg(2, models.jc69(0.01))
-    function = log_likelihood_fn(slow, X, Y, max_time=1.0, num_particles=1024)
-    assert np.isnan(function(KEYS[0], 1.0, models.cpg(2, models.jc69(5.0))))
+    function = log_likelihood_fn(slow, X, Y, max_time=1.0, num_particles=1024, has_aux=True)
+    value, validity = function(KEYS[0], 1.0, models.cpg(2, models.jc69(5.0)))
+    assert np.isnan(value)
+    assert [name for name, flag in validity._asdict().items() if flag == 1] == ["outgrown"]
+
+
+@pytest.mark.statistical
+def test_an_unlucky_key_is_noisy_but_never_nan():
+    x, y = "CACGTACGCGTACGGC" * 3, "CGTGNATGCGCATGAC" * 3
+    function = log_likelihood_fn(cpg_model(), x, y, max_time=0.25, num_particles=64, has_aux=True)
+    checked = jax.jit(jax.value_and_grad(function, 1, has_aux=True))
+    keys, strong = jax.random.split(KEYS[0], 300), cpg_model(60)
+    found = jax.tree.map(lambda *runs: np.array(runs), *(checked(k, 0.1, strong) for k in keys))
+    (values, validity), slopes = found
+    assert np.isfinite([values, slopes]).all()
+    assert not np.any(validity[1:])
+    assert values.std() > 0.3  # so noisy that some populations collapse
+    assert 0.4 < np.sqrt(np.mean(validity.standard_error**2)) / values.std() < 2
+
+
+def test_the_auxiliary_output_names_the_cause_of_nan():
+    function = log_likelihood_fn(cpg_model(), X, Y, max_time=0.25, has_aux=True)
+    negative = jax.tree.map(np.negative, cpg_model())
+    for time, model, causes in [
+        (0.2, cpg_model(), []),
+        (0.3, cpg_model(), ["bad_time"]),
+        (0.2, negative, ["bad_parameters"]),
+    ]:
+        value, validity = jax.jit(function)(KEYS[0], time, model)
+        assert np.isnan(value) == bool(causes)
+        assert [name for name, flag in validity._asdict().items() if flag == 1] == causes
+
+
+@pytest.mark.parametrize(("y", "most"), [("CACGTA", 1e-3), ("CACGTN", 3)])
+def test_the_error_of_an_unchanged_pair_s_slope_stays_small_at_short_times(y, most):
+    result = estimate(KEYS[0], cpg_model(), X, y, 1e-6, method="smc")
+    exact = exact_log_likelihood(cpg_model(), X, y, 1e-6) / 1e-6
+    assert abs(result.gradient - exact) < 2 * result.gradient_error < 2 * most
 
 
 def test_time_zero(checked):

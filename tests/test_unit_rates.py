@@ -26,8 +26,11 @@ def test_windows_give_the_rates_that_the_context_graph_does(model):
     )
     assert (plan.states.sites[2] >= 0).any()
     packed, general = (
-        jax.jit(way)(model, plan.sites, plan.states)
-        for way in (unit_rates._from_windows, unit_rates._from_graph)
+        jax.jit(way)(model, plan.sites, plan.states, surroundings)
+        for way, surroundings in (
+            (unit_rates._from_windows, unit_rates._frozen(model, plan.sites)),
+            (unit_rates._from_graph, np.stack([*plan.sites[:2], 0 * plan.sites.start - 1])),
+        )
     )
     for found, expected in zip(packed, general, strict=True):
         assert np.any(expected)

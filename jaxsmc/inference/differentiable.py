@@ -17,7 +17,8 @@ from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.solvers.choice import function
 from jaxsmc.solvers.numerics import as_float
 from jaxsmc.solvers.options import Options
-from jaxsmc.solvers.seam import Unreachable
+from jaxsmc.solvers.seam import Function, Unreachable
+from jaxsmc.solvers.validity import NOT_SAMPLED, Sampled, explain
 
 
 def log_likelihood_fn(
@@ -28,8 +29,9 @@ def log_likelihood_fn(
     max_time: float,
     num_particles: int | None = None,
     tolerance: float = 0.05,
+    has_aux: bool = False,
     **options: Any,
-) -> Callable[..., Array]:
+) -> Callable[..., Any]:
     """Return a pure ``f(key, time, model=model)`` that gives log p(y | x, T).
 
     ``jit``, ``vmap``, ``grad``, ``jacfwd`` and ``hessian`` all apply, in the time and in every
@@ -40,6 +42,7 @@ def log_likelihood_fn(
 
     ``f`` and its derivatives are NaN for a time outside 0 to ``max_time``, and for parameters so
     far from ``model`` that they outgrow its arrays. Then build ``f`` again from those parameters.
+    An unlucky key gives a noisy value, not NaN.
 
     Parameters
     ----------
@@ -51,6 +54,11 @@ def log_likelihood_fn(
         For each call. Many particles run as several populations, one after another.
     tolerance
         The error of the windows, in nats, at any time up to ``max_time``.
+    has_aux
+        Make ``f`` return a pair, for ``jax.grad(f, has_aux=True)``. Its second member has the
+        sampler's ``standard_error`` (0 for windows), and a flag for each cause of NaN:
+        ``bad_time``, ``bad_parameters`` (negative or not finite), ``outgrown`` (too far from
+        ``model``) and ``extinct`` (zero rates rule out every sampled path).
     **options
         ``method``, ``num_steps``, ``num_moves``, ``resampling`` and ``partition`` of ``estimate``.
 
@@ -72,13 +80,16 @@ def log_likelihood_fn(
         try:
             solved, problems = function(query, max_time)
         except Unreachable:
-            return _impossible(query.model, default)
+            solved, problems = _impossible(query.model), []
+            max_time = math.inf
     report(problems)
 
-    def log_likelihood(key: Any, time: Any, model: Model = default) -> Array:
+    def log_likelihood(key: Any, time: Any, model: Model = default) -> Any:
         _check_call(default, model, time, max_time)
         own = query.model if model is default and not is_traced(model) else model
-        return solved(key_data(key), jnp.asarray(time, float), own)
+        time = jnp.asarray(time, float)
+        value, sampled = solved(key_data(key), time, own)
+        return (value, explain(value, sampled, time, max_time, own)) if has_aux else value
 
     return log_likelihood
 
@@ -91,13 +102,12 @@ def _check_call(default: Model, model: Model, time: Any, max_time: float) -> Non
     check_same_kind(default, model)
 
 
-def _impossible(values: Model, default: Model) -> Callable[..., Array]:
+def _impossible(values: Model) -> Function:
     """y is out of reach. Parameters with other zeros might reach it, and get NaN."""
 
-    def log_likelihood(key: Any, time: Any, model: Model = default) -> Array:
-        _check_call(default, model, time, math.inf)
+    def log_likelihood(words: Array, time: Array, model: Model) -> tuple[Array, Sampled]:
         leaves = zip(jax.tree.leaves(model), jax.tree.leaves(values), strict=True)
         alike = [jnp.all((new == 0) == (old == 0)) for new, old in leaves]
-        return jnp.where(jnp.all(jnp.array([*alike, time >= 0])), -jnp.inf, jnp.nan)
+        return jnp.where(jnp.all(jnp.array([*alike, time >= 0])), -jnp.inf, jnp.nan), NOT_SAMPLED
 
     return log_likelihood

@@ -21,6 +21,7 @@ from jaxsmc.solvers.seam import (
     Solution,
     Unsettled,
 )
+from jaxsmc.solvers.validity import NOT_SAMPLED
 from jaxsmc.solvers.windows.solution import WindowSolution, describe_unsettled
 from jaxsmc.solvers.windows.table import why_not
 
@@ -88,7 +89,11 @@ def function(query: Query, max_time: float) -> tuple[Function, list[str]]:
     if query.options.num_particles is None:
         batch, problems = batch_function([query], [max_time])
         only: Any = np.zeros(1, np.int32)
-        return lambda words, time, model: batch(words, time[None], model, only)[0], problems
+
+        def of_windows(words: Any, time: Any, model: Model) -> Any:
+            return batch(words, time[None], model, only)[0], NOT_SAMPLED
+
+        return of_windows, problems
     from jaxsmc.solvers.smc.differentiable import sampled_function
 
     return sampled_function(query, max_time)

@@ -13,6 +13,7 @@ from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.paths.pair import Pair
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.pooling import Seat
+from jaxsmc.solvers.validity import Sampled
 
 REACH = 2.05  # the most, as a factor, by which a curve is expected to hold around a time
 
@@ -116,7 +117,9 @@ class Solution(ABC):
         return 0.0, -float(self.leaving_rates(~self.pair.allowed).sum())
 
 
-Function = Callable[[UInt32[Array, "word"], Float[Array, ""], Model], Float[Array, ""]]
+Function = Callable[
+    [UInt32[Array, "word"], Float[Array, ""], Model], tuple[Float[Array, ""], Sampled]
+]
 """A key's words, a time and a model to log p: pure, and differentiable in the last two."""
 
 BatchFunction = Callable[

@@ -21,15 +21,15 @@ from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.seam import BatchFunction, Query, Unreachable
 from jaxsmc.solvers.smc import health
 from jaxsmc.solvers.smc.control import Control
-from jaxsmc.solvers.smc.differentiable import Constants, log_likelihood
+from jaxsmc.solvers.smc.differentiable import Constants, fastest_rate, log_likelihood
 from jaxsmc.solvers.smc.engine import Anchor, Engine, Job, Setup
 from jaxsmc.solvers.smc.kernel.population import run_population
-from jaxsmc.solvers.smc.kernel.unit_rates import unit_rates
+from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates, unit_rates
 from jaxsmc.solvers.smc.methods import make_schedule
 from jaxsmc.solvers.smc.moments import Sample, reduce_run
 from jaxsmc.solvers.smc.pair_engine import particle_bytes
 from jaxsmc.solvers.smc.planning.device import current_device
-from jaxsmc.solvers.smc.planning.plan import Problem, make_plan, pose_problem
+from jaxsmc.solvers.smc.planning.plan import Plan, Problem, has_hard_places, make_plan, pose_problem
 from jaxsmc.solvers.smc.planning.reachability import is_blocked_by_context
 from jaxsmc.solvers.smc.planning.stacking import stack, stack_plans
 
@@ -46,13 +46,15 @@ def sampled_batch_function(
             raise Unreachable(number)
     engine = _BatchEngine(problems, max_times, first.options)
     control = Control(first.random(), Scheduler())
-    schedules, ess, warnings = [], [], []
+    schedules, fastest, warnings = [], [], []
     for number in range(len(queries)):
         with naming_pair(number):
             pilot = _pilot(control, engine, number)
         engine = cast(_BatchEngine, pilot.engine)
         schedules.append(pilot.schedule)
-        ess.append(pilot.samples[0].least_ess)
+        fastest.append(float(fastest_rate(engine.own_plan()[1])))
+        if engine.method.layout.guided and has_hard_places(problems[number], max_times[number]):
+            warnings.append(f"Pair {number}: {health.UNTREATED}")
         warnings += [
             f"Pair {number}: {one}" for one in health.describe_stuck(engine, *pilot.moves())
         ]
@@ -63,7 +65,7 @@ def sampled_batch_function(
         schedule=jax.tree.map(lambda *field: np.stack(field), *schedules),
         ruled_out=stack([*ruled_out, *(~query.pair.allowed for query in queries)], False)[1:],
         max_time=as_float(max_times),
-        pilot_ess=as_float(ess),
+        fastest=as_float(fastest),
     )
     stored = jax.device_put(jax.tree.map(_narrowed, constants))
     populations = math.ceil((first.options.num_particles or 1) / engine.setup.size)
@@ -77,14 +79,12 @@ def sampled_batch_function(
     )
 
     def function(words: Array, times: Array, model: Model, index: Array) -> Array:
-        # Under the pilot's own model, an ESS far below the pilot's is only an unlucky draw.
-        own = stored._replace(pilot_ess=as_float(np.zeros(len(ess))))
         return _log_likelihoods(
             words,
             times,
             model,
             index,
-            own if model is first.model else stored,
+            stored,
             static=static,
             fitting=max(1, current_device().population_bytes // pair_bytes),
         )
@@ -131,7 +131,7 @@ def _log_likelihoods(
             seed = jnp.append(words, job[0].astype(jnp.uint32))
             return log_likelihood(
                 seed, job[1], model, None, jax.tree.map(chosen, stored), **dict(static)
-            )
+            )[0]
 
         # Where the paths of all would not fit, a derivative samples them again.
         of_each = of_pair if len(jobs[0]) <= fitting else jax.checkpoint(of_pair)
@@ -159,11 +159,13 @@ class _BatchEngine(Engine):
         engine.columns, engine.has_context = problem.pair.column, problem.pair.contexts.size > 0
         return engine
 
+    def own_plan(self) -> tuple[Plan, UnitRates]:
+        plan = jax.tree.map(lambda field: field[self._number], self.plans)
+        return plan, unit_rates(self._problems[0].model, plan.sites, plan.states, with_context=True)
+
     def population(self, job: Job) -> Sample:
         model, time = self._problems[0].model, self._times[self._number]
-        plan = jax.tree.map(lambda field: field[self._number], self.plans)
-        rates = unit_rates(model, plan.sites, plan.states, with_context=True)
-        arguments = (job.seed, as_float(time), job.schedule, model, plan, rates)
+        arguments = (job.seed, as_float(time), job.schedule, model, *self.own_plan())
         run = run_population(*arguments, settings=self.settings, bridge=self.method.bridge)
         return reduce_run(jax.device_get(run), time, np.zeros(1), self.num_blocks)
 
@@ -176,7 +178,7 @@ class _BatchEngine(Engine):
             choices: Any = {"num_particles": setup.size, "tempered": setup.tempered}
             for number, (problem, time) in enumerate(zip(self._problems, self._times, strict=True)):
                 with naming_pair(number):
-                    layout = self.method.layout
+                    layout = self.method.layout._replace(wary=False)  # All would pay for it.
                     planned.append(make_plan(problem, time, layout=layout, shared=False, **choices))
             plans, settings, self._labels = zip(*planned, strict=True)
             self.plans, self.settings = stack_plans(plans, settings)

@@ -34,6 +34,9 @@ from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates, unit_rates
 from jaxsmc.solvers.smc.methods import Method
 from jaxsmc.solvers.smc.pair_engine import PairEngine
 from jaxsmc.solvers.smc.planning.plan import Plan, Settings, pose_problem
+from jaxsmc.solvers.validity import Sampled
+
+_FAR = 30.0  # times the pilot's fastest rate
 
 
 class Constants(NamedTuple):
@@ -43,7 +46,7 @@ class Constants(NamedTuple):
     schedule: Schedule
     ruled_out: Bool[np.ndarray, "site residue"]
     max_time: Float[np.ndarray, ""]
-    pilot_ess: Float[np.ndarray, ""]
+    fastest: Float[np.ndarray, ""]  # of the units' rates
 
 
 def sampled_function(query: Query, max_time: float) -> tuple[Function, list[str]]:
@@ -57,18 +60,17 @@ def sampled_function(query: Query, max_time: float) -> tuple[Function, list[str]
         schedule=jax.device_put(pilot.schedule),
         ruled_out=pad(~query.pair.allowed, len(problem.sites.start), 0),
         max_time=as_float(max_time),
-        pilot_ess=as_float(pilot.samples[0].least_ess),
+        fastest=as_float(fastest_rate(engine.rates)),
     )
 
-    def function(words: Array, time: Array, model: Model) -> Array:
+    def function(words: Array, time: Array, model: Model) -> tuple[Array, Sampled]:
         own = model is query.model
         return log_likelihood(
             words,
             time,
             model,
             engine.rates if own else None,
-            # Under the pilot's own model, an ESS far below the pilot's is only an unlucky draw.
-            constants._replace(pilot_ess=as_float(0)) if own else constants,
+            constants,
             method=engine.method,
             settings=engine.settings,
             populations=math.ceil((query.options.num_particles or 1) / engine.setup.size),
@@ -88,8 +90,8 @@ def log_likelihood(
     method: Method,
     settings: Settings,
     populations: int,
-) -> Array:
-    """One pair's value; NaN where it cannot be trusted. ``rates`` are the model's, if known."""
+) -> tuple[Array, Sampled]:
+    """One pair's value, NaN if it is invalid. ``rates`` are the model's, if known."""
     # Under the caller's jit these are literals, which XLA would be very slow to fold.
     plan = lax.optimization_barrier(constants.plan)
     valid = (time >= 0) & (time <= constants.max_time)
@@ -111,13 +113,20 @@ def log_likelihood(
     values, symptoms = lax.map(one_population, seeds)
     value = jax.nn.logsumexp(values) - math.log(populations)
     value -= positive * leave_in_x(model, plan.sites).sum()
-    healthy = health.is_healthy(
-        symptoms, lax.stop_gradient(values), constants.pilot_ess, method, settings.num_particles
+    # The other methods are run as asked, however poorly they do.
+    far = method.adaptive & (fastest_rate(rates) > _FAR * constants.fastest)
+    healthy, sampled = health.judge(
+        symptoms, lax.stop_gradient(values), settings.num_particles, far=far
     )
     value = jnp.where(time > 0, value, _at_zero(model, time, plan, constants.ruled_out))
     # A product, so that the derivatives are NaN as well.
     poison = jnp.where(valid & (healthy | (time == 0)), 1.0, jnp.nan)
-    return value * poison + (poison - 1) * time
+    sampled = jax.tree.map(lambda field: jnp.where(time > 0, field, jnp.zeros_like(field)), sampled)
+    return value * poison + (poison - 1) * time, sampled
+
+
+def fastest_rate(rates: UnitRates) -> Array:
+    return rates.moves[:2].max()
 
 
 def _at_zero(model: Model, time: Array, plan: Plan, ruled_out: Data) -> Array:
@@ -132,14 +141,16 @@ def _reweighted(run: Run, model: Model, time: Array, plan: Plan) -> Array:
     assert run.particles is not None
     known = jax.tree.map(lambda field: field.sum(0), run.particles.terms)
     terms = _path_terms(model, plan, run.particles.draw, known)
-    log_weights = run.weights.log_weights
+    # An extinct population adds nothing, and must not spoil the others' derivatives.
+    extinct = run.weights.least_ess == 0
+    log_weights = jnp.where(extinct, 0.0, run.weights.log_weights)
     density = terms.log_rates + run.jumps.astype(time.dtype) * jnp.log(time) - time * terms.leave
-    density = jnp.where(log_weights > -jnp.inf, density, 0.0)
+    density = jnp.where(run.weights.log_weights > -jnp.inf, density, 0.0)
     change = density - lax.stop_gradient(density)
     # Taking out the mean keeps the Hessian from being a difference of two large numbers.
     mean = jnp.sum(jax.nn.softmax(log_weights) * change)
     value = jax.nn.logsumexp(log_weights + (change - mean)) - math.log(len(log_weights))
-    return jnp.where(run.weights.least_ess == 0, -jnp.inf, value + mean + run.offsets.sum())
+    return jnp.where(extinct, -jnp.inf, value + mean + run.offsets.sum())
 
 
 @jax.custom_jvp

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int, UInt32
 
 from jaxsmc.errors import InputError, SamplerError
+from jaxsmc.solvers.numerics import as_float
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.smc.kernel.tempering import Schedule
 from jaxsmc.solvers.smc.methods import METHODS
@@ -157,10 +158,17 @@ class Anchor:
 
     @functools.cached_property
     def pooled(self) -> Pooled:
-        # Without a context the weights hardly vary, and no kind of path can hide.
-        # At a hard place one may be proposed far more rarely than it occurs.
-        engine = self.engine
-        return pool(self.samples, 100 if engine.is_wary else 3 if engine.has_context else 0.1)
+        # Without a context the weights hardly vary, and no kind of path can hide. At a hard place
+        # one may be proposed far more rarely than it occurs.
+        engine, nodes = self.engine, self.samples[0].nodes
+        pooled = pool(self.samples, 100 if engine.is_wary else 3 if engine.has_context else 0.1)
+        if engine.most_hidden == math.inf:
+            return pooled
+        # Unseen paths move the slope by their jumps, and in a short time there are few of those.
+        unseen = engine.most_hidden * np.exp(np.maximum(nodes, 2 * nodes))
+        unseen += 4 * np.finfo(as_float(0).dtype).eps * np.abs(pooled.slope)
+        bound = np.hypot(pool(self.samples).slope_error, unseen)
+        return pooled._replace(slope_error=np.minimum(pooled.slope_error, bound))
 
     @functools.cached_property
     def num_particles(self) -> int:

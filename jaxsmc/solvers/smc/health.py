@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float
 from jaxsmc.solvers.numerics import Data
 from jaxsmc.solvers.smc.engine import Anchor, Engine
 from jaxsmc.solvers.smc.kernel.population import Run
-from jaxsmc.solvers.smc.methods import Method
 from jaxsmc.solvers.smc.moments import Pooled, pool
+from jaxsmc.solvers.validity import Sampled
 
 _STUCK_BELOW = 0.005  # acceptance rate
 _COLLAPSED_BELOW = 0.05  # ESS fraction
@@ -21,7 +21,13 @@ _LEAST_WARY_PARTICLES = 2**16
 _PARTICLES_PER_STIFFNESS = 1024
 _MOST_DOMINANCE = 0.25
 _MOST_POPULATION_VARIANCE = 0.15
+_MOST_LOST = 0.05  # the share of the likelihood in overflowing paths that compiled code allows
+_MOST_FAR_VARIANCE = 0.05
 _LEAST_TO_JUDGE = 32  # particles; fewer are noisy by the user's choice
+UNTREATED = (
+    "Rates swing by decades with the context where several sites may jump, so the estimate may be "
+    "too low; jaxsmc.log_likelihood_fn, for this pair alone, has the remedy for such places."
+)
 EXTINCT = (
     "No sampled path had a positive probability. Zero rates may make y unreachable or nearly so; "
     "use more particles with method='smc', or give those rates a small value."
@@ -102,28 +108,31 @@ def _is_doubtful(anchor: Anchor, points: Pooled) -> Bool[np.ndarray, "point"]:
 
 
 def symptoms(run: Run) -> Float[Array, "symptom"]:
-    """What ``is_healthy`` needs of one population, in compiled code."""
-    weights, moves = run.weights, run.history.moves
+    """What ``judge`` needs of one population, in compiled code."""
+    weights = run.weights
     shares = jnp.nan_to_num(jax.nn.softmax(weights.log_weights))
     families = jnp.zeros_like(shares).at[weights.founders].add(shares)
-    stuck = jnp.any((moves.accepted < _STUCK_BELOW / 5 * moves.tried) & (moves.tried > 0))
-    variance = jnp.sum(families**2) - weights.resampling_noise
-    return jnp.stack([run.truncation, weights.least_ess, variance, stuck.astype(shares.dtype)])
+    variance = jnp.sum(families**2) - weights.resampling_noise - 1 / len(shares)
+    return jnp.stack([run.truncation, weights.least_ess, jnp.maximum(variance, 0.0)])
 
 
-def is_healthy(
+def judge(
     found: Float[Array, "population symptom"],
     values: Float[Array, "population"],
-    pilot_ess: Data,
-    method: Method,
     num_particles: int,
-) -> Bool[Array, ""]:
-    """Compiled code can mend nothing, so it gives NaN, and only where a number would mislead."""
-    truncation, ess, _, stuck = found.mean(0)
-    healthy = ~is_truncated(truncation / 2, num_particles)
-    # The other methods are run as asked, however poorly they do.
-    if not method.adaptive or num_particles < _LEAST_TO_JUDGE:
-        return healthy
-    variance = jnp.sum(jax.nn.softmax(values) ** 2 * found[:, 2])
-    collapsed = (variance > 0.75) | ((ess < pilot_ess / 10) & (variance > 0.05)) | (ess == 0)
-    return healthy & ~collapsed & ~((stuck > 0.5) & (variance > 0.05))
+    *,
+    far: Data | bool = False,
+) -> tuple[Bool[Array, ""], Sampled]:
+    """Whether compiled code, which can mend nothing, may return its estimate; and its error.
+
+    An unlucky draw is a valid estimate, however noisy. A collapse is taken for more than bad luck
+    only if the model is ``far`` from the pilot's.
+    """
+    truncation, ess, _ = found.mean(0)
+    shares = jnp.nan_to_num(jax.nn.softmax(values))
+    variance = jnp.sum(shares**2 * found[:, 2])
+    overflowed = truncation > max(_MOST_LOST, 3 / num_particles)
+    collapsed = far & (variance > _MOST_FAR_VARIANCE) & (num_particles >= _LEAST_TO_JUDGE)
+    unseen = 3 / (num_particles * len(values))
+    error = jnp.sqrt(variance + truncation**2 + unseen**2)
+    return ~(overflowed | collapsed | (ess == 0)), Sampled(error, extinct=ess == 0)

@@ -11,15 +11,20 @@ from jaxsmc.errors import InputError
 from jaxsmc.models.base import NOT_FINITE, Model
 from jaxsmc.solvers.numerics import as_float
 from jaxsmc.solvers.options import Options
+from jaxsmc.solvers.programs import program
 from jaxsmc.solvers.seam import Unreachable
 from jaxsmc.solvers.smc.curve import choose_nodes
 from jaxsmc.solvers.smc.engine import Engine, Job, Setup
+from jaxsmc.solvers.smc.kernel.hazards import Hazards, tabulate_hazards
 from jaxsmc.solvers.smc.kernel.population import Run, run_population
 from jaxsmc.solvers.smc.kernel.tempering import Schedule
-from jaxsmc.solvers.smc.kernel.unit_rates import unit_rates
+from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates, unit_rates
 from jaxsmc.solvers.smc.moments import Sample, reduce_run
 from jaxsmc.solvers.smc.planning.plan import Plan, Problem, make_plan
 from jaxsmc.solvers.smc.planning.reachability import is_blocked_by_context
+from jaxsmc.solvers.smc.planning.survey import most_hidden_jumps
+
+_tabulate = program(tabulate_hazards)
 
 
 class PairEngine(Engine):
@@ -49,10 +54,13 @@ class PairEngine(Engine):
         if time > 2 * self._planned_time:  # A plan is valid at any time, but slow far beyond.
             engine._planned_time = time
             engine._settle(self.setup)
+        elif time != self.time:
+            engine._prepare_for_time()
         return engine
 
     def run(self, seed: np.ndarray, schedule: Schedule, *, keep_paths: bool = False) -> Run:
-        arguments = (seed, as_float(self.time), schedule, self.problem.model, self.plan, self.rates)
+        model, time = self.problem.model, as_float(self.time)
+        arguments = (seed, time, schedule, model, self.plan, self._proposal)
         return jax.device_get(
             run_population(
                 *arguments, settings=self.settings, bridge=self.method.bridge, keep_paths=keep_paths
@@ -83,8 +91,9 @@ class PairEngine(Engine):
             partition=self.options.partition,
             shared=self._shared,
         )
+        self.is_wary = plan.states.probes is not None
         # A small plan travels faster with each call than on its own.
-        self.plan = jax.device_put(plan) if len(plan.sites.start) > 4096 else plan
+        self.plan = jax.device_put(plan) if len(plan.sites.start) > 4096 or self.is_wary else plan
         capacity = max(self.settings.capacity, setup.least_capacity)
         self.bytes_per_particle = particle_bytes(model, plan, capacity)
 
@@ -99,6 +108,13 @@ class PairEngine(Engine):
             )
             if not np.isfinite(np.asarray(self.rates.leave)[:2]).all():
                 raise InputError(NOT_FINITE)
+            self._prepare_for_time()
+
+    def _prepare_for_time(self) -> None:
+        self.most_hidden = most_hidden_jumps(self.problem.survey, self.problem.sites, self.time)
+        self._proposal: UnitRates | Hazards = self.rates
+        if self.is_wary:  # Its tables cost more than a population, so all share them.
+            self._proposal = _tabulate(self.plan, self.rates, as_float(self.time))
 
 
 def particle_bytes(model: Model, plan: Plan, capacity: int) -> int:

@@ -3,7 +3,7 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -31,7 +31,9 @@ class Step(NamedTuple):
 
 
 class Bridge(ABC):
-    move: ClassVar[Mover]  # whether a move takes one random block, or a sweep takes all
+    @abstractmethod
+    def mover(self) -> Mover:
+        """The moves: of one random block each, or sweeps over all."""
 
     @abstractmethod
     def targets(self, model: Model, sites: Sites, time: Array) -> Targets:
@@ -54,7 +56,8 @@ class GeometricBridge(Bridge):
     """proposal ** (1 - beta) * model ** beta. Its log weight is linear in beta, so it can stop
     short wherever the ESS fraction would fall below ``least_ess``."""
 
-    move = staticmethod(sweep_blocks)
+    def mover(self) -> Mover:
+        return sweep_blocks
 
     def targets(self, model: Model, sites: Sites, time: Array) -> Targets:
         reader = jump_reader(model, sites)
@@ -79,7 +82,8 @@ class GeometricBridge(Bridge):
 class MultiplierBridge(Bridge):
     """The paper's rates gamma * phi ** beta. Each step scores the paths again."""
 
-    move = staticmethod(scan_at_random)
+    def mover(self) -> Mover:
+        return scan_at_random
 
     def targets(self, model: Model, sites: Sites, time: Array) -> Targets:
         return lambda power: Target(jump_reader(model, sites, power), time, jnp.ones_like(power))

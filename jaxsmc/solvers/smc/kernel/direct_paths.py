@@ -52,13 +52,21 @@ class _Walk(NamedTuple):
     slot: Int[Array, "stray"]  # of the direct jump that its first replaces, or -1
 
 
+# A key; all paths, with the strays' own counts and densities; and their places on the line.
+_Redraw = tuple[PRNGKeyArray, Draw, Float[Array, "stray"]]
+
+
 def direct_proposal(plan: Plan, rates: UnitRates, time: Array, capacity: int) -> Proposal:
     """For units of one site, of which those that must change have one residue to change to."""
     return functools.partial(_draw, plan, _tabulate(plan, rates, time, capacity + _SPARE_EVENTS))
 
 
 def _tabulate(plan: Plan, rates: UnitRates, time: Array, most_events: int) -> _Tables:
-    moves, leave, final = time * rates.moves[0], time * rates.leave[0], plan.states.final
+    moves, leave, final = (
+        time * rates.moves[0],
+        time * rates.leave[0],
+        jnp.asarray(plan.states.final),
+    )
     sheet = make_sheet(plan.states, len(moves) + 1, fixed=False)
     stay = sheet.kind_max(leave) - leave
 
@@ -75,7 +83,8 @@ def _tabulate(plan: Plan, rates: UnitRates, time: Array, most_events: int) -> _T
     # The log of p(y | x), less that of staying in x throughout.
     log_total = jnp.where(final, jnp.log1p(counts[-1]), safe_log(direct + counts[-1])) - stay
 
-    states, required = plan.blocks.unit_states, ~lookup(final.ravel(), plan.blocks.unit_states)
+    states, sites = jnp.asarray(plan.blocks.unit_states), jnp.asarray(plan.blocks.unit_sites)
+    required = ~lookup(final.ravel(), states)
     move = jnp.argmax(sheet.after_moves(final), axis=0).astype(jnp.int32)
     move, moves = lookup(move.ravel(), states), moves.reshape(len(moves), -1)
     _, change, offset = apply_move(plan.states, states, move, len(moves))
@@ -87,7 +96,7 @@ def _tabulate(plan: Plan, rates: UnitRates, time: Array, most_events: int) -> _T
         steps=jnp.cumsum(steps, axis=1).reshape(*steps.shape[:2], -1),
         counts=counts.reshape(most_events, -1),
         line=jnp.cumsum(jnp.pad(lookup(hazard.ravel(), states), ((0, 0), (1, 0))), axis=1),
-        jumps=jnp.where(required, pack_jumps(plan.blocks.unit_sites[..., 0], change), PADDING),
+        jumps=jnp.where(required, pack_jumps(sites[..., 0], change), PADDING),
         log_rates=log_rates,
         slopes=jnp.where(required, lookup(leave, states + offset) - lookup(leave, states), 0.0),
         constant=jnp.sum(log_rates - lookup(log_total.ravel(), states), axis=1),
@@ -142,29 +151,23 @@ def _stray(
     def is_active(level: Array) -> Bool[Array, "stray"]:
         return level < lookup(tables.line[:, -1], block)
 
-    def redraw_site(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        key, paths, counts, log_density, level = carry
+    def redraw_site(carry: _Redraw) -> _Redraw:
+        key, (paths, counts, log_density), level = carry
         key, own_key, walk_key = jax.random.split(key, 3)
         uniforms, active = jax.random.uniform(own_key, (2, *level.shape), float), is_active(level)
         unit = last_at_most(lambda at: lookup(tables.line, block, at), tables.jumps.shape[1], level)
-        state, site = (
-            lookup(plan.blocks.unit_states, block, unit),
-            lookup(plan.blocks.unit_sites, block, unit, 0),
-        )
-        events = _pick(
-            lambda events: lookup(tables.counts, events, state), most_events, uniforms[0]
-        )
+        state = lookup(plan.blocks.unit_states, block, unit)
+        site = lookup(plan.blocks.unit_sites, block, unit, 0)
+        events = _pick(lambda count: lookup(tables.counts, count, state), most_events, uniforms[0])
         counts = jnp.where(active & (events == most_events - 1), capacity, counts)
 
         replaces = active & (unit < lookup(plan.blocks.required, block))
         remaining = lookup(paths.remaining, lane, jnp.minimum(unit, capacity - 1), particle)
-        direct = lookup(tables.log_rates, block, unit) - remaining * lookup(
-            tables.slopes, block, unit
-        )
-        log_density -= jnp.where(replaces, direct, 0.0)
+        log_rate, slope = (lookup(row, block, unit) for row in (tables.log_rates, tables.slopes))
+        log_density -= jnp.where(replaces, log_rate - remaining * slope, 0.0)
 
-        def add_event(index: Array, carry: tuple[_Walk, Paths, Array, Array]) -> tuple:
-            before, paths, counts, log_density = carry
+        def add_event(index: Array, carry: tuple[_Walk, Draw]) -> tuple[_Walk, Draw]:
+            before, (paths, counts, log_density) = carry
             walk, change, term = _event(jax.random.fold_in(walk_key, index), plan, tables, before)
             slot = jnp.where(change > 0, jnp.where(before.slot < 0, counts, before.slot), capacity)
             paths = jax.tree.map(
@@ -173,26 +176,23 @@ def _stray(
                 Paths(walk.remaining, pack_jumps(site, change)),
             )
             added = ((change > 0) & (before.slot < 0)).astype(jnp.int32)
-            return walk, paths, jnp.minimum(counts + added, capacity), log_density + term
+            return walk, Draw(paths, jnp.minimum(counts + added, capacity), log_density + term)
 
         events = jnp.where(active, events, 0)
         walk = _Walk(state, events, jnp.ones_like(level), jnp.where(replaces, unit, -1))
-        _, *drawn = lax.fori_loop(
-            jnp.int32(0), events.max(), add_event, (walk, paths, counts, log_density)
-        )
+        start = (walk, Draw(paths, counts, log_density))
+        _, drawn = lax.fori_loop(jnp.int32(0), events.max(), add_event, start)
         passed = lookup(tables.line, block, unit + 1) - jnp.log1p(-uniforms[1])
-        return key, *drawn, jnp.where(active, passed, jnp.inf)
+        return key, drawn, jnp.where(active, passed, jnp.inf)
 
-    start = (key, draw.paths, *(lookup(field, lane, particle) for field in draw[1:]), level)
-    _, paths, *found, _ = lax.while_loop(
-        lambda carry: is_active(carry[-1]).any(), redraw_site, start
-    )
+    start = (key, Draw(draw.paths, *(lookup(field, lane, particle) for field in draw[1:])), level)
+    _, drawn, _ = lax.while_loop(lambda carry: is_active(carry[2]).any(), redraw_site, start)
     lane = jnp.where(level < jnp.inf, lane, len(draw.counts))
     fields = (
         old.at[lane, particle].set(new, mode="drop")
-        for old, new in zip(draw[1:], found, strict=True)
+        for old, new in zip(draw[1:], drawn[1:], strict=True)
     )
-    return Draw(paths, *fields)
+    return Draw(drawn.paths, *fields)
 
 
 def _event(

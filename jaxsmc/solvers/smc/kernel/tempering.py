@@ -69,7 +69,7 @@ def temper(
         rows = jnp.arange(len(blocks.required), dtype=jnp.int32)[:, None]
         particles = gather(particles, rows, ancestors[None], blocks)
         num_moves = jnp.where(now > 0, schedule.num_moves, 0)  # Fresh draws need none.
-        particles, moves = type(bridge).move(
+        particles, moves = bridge.mover()(
             move_key, proposal, blocks, targets(now), particles, num_moves
         )
 

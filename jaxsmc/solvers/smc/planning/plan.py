@@ -56,6 +56,7 @@ class Layout(NamedTuple):
     # Otherwise each site follows the exact conditioned law of the base rates.
     guided: bool
     islands: bool = False  # the paper's blocks, of which a move takes one
+    wary: bool = True  # whether a guided plan may be, at hard places
 
 
 class Problem(NamedTuple):
@@ -96,7 +97,8 @@ def make_plan(
     length = len(pair.start)
     hidden = hidden_jumps(survey, sites, time)
     links = uniting.find_links(survey, sites, hidden, time)
-    risks = find_risks(survey, sites, links, hidden, time) if layout.guided else None
+    wary = layout.guided and layout.wary
+    risks = find_risks(survey, sites, links, hidden, time) if wary else None
     fewest = np.where(np.isfinite(problem.fewest_jumps), problem.fewest_jumps, 1)
 
     labels = None if partition is None else blocking.check_partition(partition, length)
@@ -135,6 +137,14 @@ def make_plan(
         shared=shared,
     )
     return Plan(sites, states, blocks, grid), settings, labels
+
+
+def has_hard_places(problem: Problem, time: float) -> bool:
+    """Whether a guided plan for this time would be wary."""
+    hidden = hidden_jumps(problem.survey, problem.sites, time)
+    links = uniting.find_links(problem.survey, problem.sites, hidden, time)
+    risks = find_risks(problem.survey, problem.sites, links, hidden, time)
+    return risks is not None and risks.escape(_units(problem, links, joined=True))
 
 
 def _is_direct(problem: Problem, labels: np.ndarray, time: float) -> bool:

@@ -59,6 +59,17 @@ def hidden_jumps(survey: Survey, sites: Sites, time: float) -> Float[np.ndarray,
     return hidden + np.where(sites.open_ended, survey.leave * time, 0)
 
 
+def most_hidden_jumps(survey: Survey, sites: Sites, time: float) -> float:
+    """A generous bound on their mean number, which is known only if no site must change.
+
+    A site then jumps only where y leaves it free to, or else it must come back in time.
+    """
+    if np.any(sites.start != sites.end):
+        return np.inf
+    returns = np.where(sites.open_ended, 1.0, np.minimum(time * survey.fastest.astype(float), 1))
+    return 2 * time * float(survey.leave @ returns)
+
+
 @program
 def _survey(model: Model, sites: Sites) -> tuple[Survey, Array]:
     rates = model.rate_function()

@@ -26,7 +26,6 @@ from jaxsmc.solvers.smc.kernel.density import leave_in_x
 from jaxsmc.solvers.smc.kernel.particles import score_particles
 from jaxsmc.solvers.smc.kernel.population import Run
 from jaxsmc.solvers.smc.kernel.tempering import Schedule
-from jaxsmc.solvers.smc.methods import SMC
 from jaxsmc.solvers.smc.planning.arrangement import Settings
 from jaxsmc.solvers.smc.trees.density import branch_reader, length_factors
 from jaxsmc.solvers.smc.trees.engine import TreeEngine
@@ -99,9 +98,7 @@ def _log_likelihood(
     parts = means * jnp.exp(log_scales - top)
     value = jnp.log(parts.mean()) + top + constants.log_reference
     value -= lengths.sum() * leave_in_x(model, plan.sites).sum()
-    healthy = health.is_healthy(
-        symptoms, jnp.log(lax.stop_gradient(parts)), 0.0, SMC, settings.num_particles
-    )
+    healthy, _ = health.judge(symptoms, jnp.log(lax.stop_gradient(parts)), settings.num_particles)
     # No jump is drawn on a zero length that has no floor, so its slope is unknown.
     blind = (drawn_lengths(plan) == 0) & (
         plan.branches.segments.first[1:] > plan.branches.segments.first[:-1]
