@@ -24,6 +24,7 @@ from jaxsmc.solvers.pooling import Seat, run_pooled
 
 _POOL_PAIRS = (8, 512)  # the first pool, so that results come soon, and the largest
 _POOL_COLUMNS = 200_000
+_INDICES = tuple(f"{index}," for index in range(64))  # spells a pair that is given as numbers
 
 
 class Outcome(NamedTuple):
@@ -134,14 +135,14 @@ def map_pairs(
     everything. Hosts must agree on ``settings``.
     """
     root, scheduler, _ = as_ticket(key)
-    faults: list[InputError] = []
+    seed, faults = root.tobytes(), list[InputError]()
     items = _until_fault(items, faults)
     first = list(itertools.islice(items, 2))
     scheduler.agree(root, len(first), settings)
 
     def attempt(item: Any, scheduler: Scheduler, seat: Seat) -> tuple[Any, str]:
         try:
-            result = function(Ticket(_pair_key(root.tobytes(), item), scheduler, seat), item)
+            result = function(Ticket(seat.share(_pair_key, seed, item), scheduler, seat), item)
         except (InputError, SamplerError) as error:
             return None, str(error)
         return result, getattr(result, "status", "ok")
@@ -210,6 +211,6 @@ def _sequences(item: Any) -> tuple[Any, Any]:
 def _pair_key(root: bytes, item: Any) -> np.ndarray:
     digest = hashlib.sha256(root)
     for name, sequence in zip("xy", _sequences(item), strict=True):
-        text = as_text(name, sequence, tuple(f"{index}," for index in range(64)))
+        text = as_text(name, sequence, _INDICES)
         digest.update(text.upper().replace("U", "T").encode(errors="replace") + b"\0")
     return np.frombuffer(digest.digest()[:8], np.uint32)

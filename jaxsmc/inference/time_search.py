@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxsmc.errors import InputError
+from jaxsmc.paths.pair import count_true
 from jaxsmc.solvers.seam import REACH, Solution
 
 _SATURATION = 3.0  # substitutions at a typical site
@@ -16,12 +17,12 @@ _GRID_STEP = 1.25
 def first_guess(solution: Solution) -> tuple[float, float]:
     """A time from the share of changed sites with the context frozen, and that of saturation."""
     pair = solution.pair
-    leave = solution.leaving_rates()[~pair.allowed.all(1)]
+    leave = solution.leaving_rates()[count_true(pair.allowed) < pair.allowed.shape[1]]
     rates = np.sort(leave[leave > 0])
     if not len(rates):
         raise InputError("No site that can change is known in both x and y, so T has no estimate.")
     limit = 2 * _SATURATION / float(rates[len(rates) // 2] + rates[(len(rates) - 1) // 2])
-    changed = max(int(pair.mutated.sum()), 1)
+    changed = max(int(np.count_nonzero(pair.mutated)), 1)
     correction = min(changed / len(leave) / (1 - 1 / pair.allowed.shape[1]), 0.9)
     return min(changed / float(rates.sum()) * -math.log1p(-correction) / correction, limit), limit
 

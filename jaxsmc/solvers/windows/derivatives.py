@@ -85,19 +85,20 @@ def find_flows(
     seeds = jnp.concatenate([seeds[1:], jnp.zeros((1, lanes), seeds.dtype)])
     count = lax.div(length + (_BLOCK - 2), jnp.int32(_BLOCK))
 
+    def adjoint_at(index: Array, later: Array | float) -> Array:
+        """It is 0 before the first term, where a loop of fixed length goes on."""
+        seed = origin.astype(stay.dtype) * across(row(seeds, jnp.maximum(index, 0)), stay)
+        scale = jnp.where(index < 0, 0.0, clock.unit / jnp.maximum(index + 1, 1).astype(stay.dtype))
+        return (later + seed) * across(scale, stay)
+
     def step(adjoint: Array, index: Array) -> tuple[Array, Array]:
-        seed = origin.astype(stay.dtype) * across(row(seeds, index), stay)
-        scale = across(clock.unit / (index + 1).astype(stay.dtype), stay)
-        adjoint = (flow(backward, stay, adjoint) + seed) * scale
-        return adjoint, adjoint
+        # XLA would compute a new vector twice to keep it, so the old one is kept.
+        return adjoint_at(index - 1, flow(backward, stay, adjoint)), adjoint
 
     def add_block(turn: Array, carry: tuple[Array, Flows]) -> tuple[Array, Flows]:
-        (adjoint, flows), block = carry, jnp.maximum(count - 1 - turn, 0)
-        indices = block * _BLOCK + jnp.arange(_BLOCK - 1, -1, -1, dtype=jnp.int32)
-        adjoint, stacked = lax.scan(step, adjoint, indices)
-        # A loop of fixed length goes on after the first block, and must then add nothing.
-        adjoints = [jnp.where(turn < count, one, 0.0) for one in stacked]
-        forward = [row(vectors, jnp.minimum(index, length - 1)) for index in indices]
+        indices = (count - turn) * _BLOCK - 1 - jnp.arange(_BLOCK, dtype=jnp.int32)
+        (adjoint, adjoints), flows = lax.scan(step, carry[0], indices), carry[1]
+        forward = [row(vectors, jnp.clip(index, 0, length - 1)) for index in indices]
 
         def products(member: int) -> Array:
             after_move = (jnp.swapaxes(vector[None], 0, member + 1) for vector in forward)
@@ -112,4 +113,5 @@ def find_flows(
 
     nothing = jnp.zeros_like(stay)
     flows = Flows([jnp.zeros((len(moves), *stay.shape), stay.dtype) for moves in backward], nothing)
-    return loop(count, effort.num_terms // _BLOCK, add_block, (nothing, flows), effort)[1]
+    last = adjoint_at(count * _BLOCK - 1, 0.0)
+    return loop(count, effort.num_terms // _BLOCK, add_block, (last, flows), effort)[1]

@@ -66,22 +66,24 @@ class Rates:
             raise InputError(NOT_FINITE)
         self.entries = whole.reshape(len(whole), COLUMNS, -1)
         self.places = (BASES + 1) ** np.arange(2 * self.radius, -1, -1)  # of a k-mer's bases
+        self._flanks = np.delete(self.places, self.radius)
         self.fastest = float(self.entries[:, LEAVE].max())
         flank = (BASES + 1) ** self.radius
         by_middle = whole.reshape(len(whole), COLUMNS, flank, BASES + 1, flank)
         squares = np.einsum("snlbr,snlbr->sbn", by_middle, by_middle)
         self.typical = np.sqrt(squares) / flank  # by site, base and new base, over the contexts
+        self._possible = (self.typical[:, :BASES, :BASES] > 0) | np.eye(BASES, dtype=bool)
 
     def in_x(self, pair: Pair) -> Float[np.ndarray, "site new"]:
         """The rates of each site, with the others as in x."""
         bases = np.append(pair.start, -1) % (BASES + 1)
-        kmers = bases[pair.contexts] @ np.delete(self.places, self.radius)
+        kmers = bases[pair.contexts] @ self._flanks
         kmers += bases[:-1] * self.places[self.radius]
         return self.entries[np.arange(len(kmers)) if self.by_site else 0, :BASES, kmers]
 
     def may_reach(self, pair: Pair) -> bool:
         """False if some site cannot reach y in any context."""
-        step = (self.typical[:, :BASES, :BASES] > 0) | np.eye(BASES, dtype=bool)
+        step = self._possible
         if step.all():
             return True
         sites = np.flatnonzero(pair.mutated)

@@ -14,9 +14,10 @@ from jaxsmc.solvers.windows.forecasts import MOST_WIDTH, Forecaster, Outlook, Te
 
 # By width, about the cost of a window to the power 0.7: a forecast over this is its urgency.
 _COSTS = np.array([1, 1, 0.2, 0.5, 1, 2.2, 5.5, 16, 60, np.inf], np.float32)
-# Forecasts can be far too small, so these urgencies are solved even if the tolerance is met: in
-# nats where one rate joins a window's two ends, and in tolerances anywhere.
-_ALWAYS = (0.0002, 0.015)
+# Forecasts can be far too small, so a window this urgent is solved even if the tolerance is met.
+_ALWAYS = 0.015  # of the tolerance
+_ALWAYS_DIRECT = 0.0002  # nats, if that is less, where one rate joins the window's two ends
+_ALWAYS_INDIRECT = 0.0005  # nats, if that is more, where none does
 _LEVELS, _LEVELS_AN_OCTAVE = 64, 2  # of urgency, from the tolerance down
 _SCATTERED, _ALIGNED = 1.5, 0.1  # forecasts add up in quadrature, and partly with one sign
 _UNFORESEEN = (0.002, 0.1, 30)  # room for a missed term: the least of nats, tolerances and errors
@@ -75,6 +76,7 @@ def settle(ledger: Ledger, tolerance: float) -> tuple[Float[np.ndarray, "problem
     outlook, direct = ledger.outlook, 2 * ledger.outlook.radius + 1
     forecaster = Forecaster(outlook, ledger.terms)
     allowance = min(_UNFORESEEN[0], _UNFORESEEN[1] * tolerance)
+    always = max(_ALWAYS, _ALWAYS_INDIRECT / tolerance), min(_ALWAYS, _ALWAYS_DIRECT / tolerance)
     waiting = np.ones(len(outlook.firsts), bool)
     for widest in range(direct, direct + _MOST_ROUNDS + 1):
         horizon = direct if widest == direct else MOST_WIDTH + 1
@@ -90,9 +92,7 @@ def settle(ledger: Ledger, tolerance: float) -> tuple[Float[np.ndarray, "problem
         aim = np.maximum(_AIM * tolerance - allowance, 1.1 * beyond)
         lowest = np.count_nonzero(errors <= aim[:, None], 1)
         chosen = (levels >= lowest[owners]) & (error > tolerance)[owners]
-        chosen |= urgency > np.where(
-            left.widths > direct, _ALWAYS[1], min(_ALWAYS[0] / tolerance, _ALWAYS[1])
-        )
+        chosen |= urgency > np.where(left.widths > direct, *always)
         if widest > MOST_WIDTH:
             waiting &= beyond < _HOPELESS * tolerance
         chosen &= (waiting & ledger.solvent)[owners]
