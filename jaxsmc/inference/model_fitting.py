@@ -1,37 +1,34 @@
-"""Fits a model's parameters, and each pair's time, to many pairs.
-
-Each round solves the pairs under the current values, then maximises the likelihood that those
-solutions imply for nearby values. The optimiser sees a smooth, noise-free function, so any will
-do. Rounds end when one barely moves.
-"""
+"""Fits a model's parameters, and each pair's time, to many pairs."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+import math
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array, Float
-from tqdm import trange
+from jaxtyping import Float
 
-from jaxsmc.checks import check_count, check_positive, report
+from jaxsmc.checks import check_count, check_positive, check_time, report
+from jaxsmc.display import short_repr
 from jaxsmc.errors import InputError, naming_pair
 from jaxsmc.inference.batches import usable_pair
-from jaxsmc.inference.parameters import Coordinates, detached, profile_information
+from jaxsmc.inference.fitting.routes import Effort, fit
+from jaxsmc.inference.fitting.task import Task
+from jaxsmc.inference.parameters import Coordinates
 from jaxsmc.inference.queries import Ticket, as_ticket, ask
 from jaxsmc.inference.time_search import first_guess
 from jaxsmc.models.base import Model, check_model
 from jaxsmc.parallel.scheduler import Scheduler
-from jaxsmc.solvers.choice import fitting_round, solve
+from jaxsmc.solvers.choice import solve
 from jaxsmc.solvers.options import Options
-from jaxsmc.solvers.seam import Nearby, Query
+from jaxsmc.solvers.pooling import Seat
+from jaxsmc.solvers.saturation import describe_saturation
+from jaxsmc.solvers.seam import Query
 
-_MOST_FOR_ERRORS = 64  # parameters
-_Point = tuple[Array, Array]  # the parameters' coordinates, and log(T / the starting T)
-_Loss = Callable[[Any], Array]  # of a point
+if TYPE_CHECKING:
+    import optax
+
+_METHODS = ("auto", "windows", "smc")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,22 +40,34 @@ class ModelFit:
     model, parameters
         The fitted model, and its free parameters by name.
     standard_errors
-        By name, from the observed information with the times profiled out. They are inf for what
-        the data cannot determine, and None with more than 64 free numbers.
+        By name, from the observed information with the times profiled out, and with any penalty
+        as a prior. They are inf for what the data cannot determine. With more than 64 free numbers
+        they are None, but a k-mer table has approximate ones, for each rate with all else known.
     times
-        One for each pair. A fitted time is 0 for an unchanged pair.
+        One for each pair. A fitted time is 0 for an unchanged pair, and inf for a saturated one,
+        which is left out.
     log_likelihoods
         The total at the start of each round.
     status
         ``"ok"``, or the text of the warnings.
+    log_likelihood, standard_error
+        The total at the end, without the penalty, and its numerical error.
+    method
+        ``"windows"`` or ``"smc"``.
     """
 
     model: Model = dataclasses.field(repr=False)
     parameters: dict[str, Any]
     standard_errors: dict[str, Any] | None
     times: Float[np.ndarray, "pair"] = dataclasses.field(repr=False)
-    log_likelihoods: Float[np.ndarray, "round"]
+    log_likelihoods: Float[np.ndarray, "round"] = dataclasses.field(repr=False)
     status: str
+    # The defaults are for results that were stored without these.
+    log_likelihood: float = math.nan
+    standard_error: float = math.nan
+    method: str = "smc"
+
+    __repr__ = short_repr
 
 
 def fit_model(
@@ -68,10 +77,13 @@ def fit_model(
     *,
     times: Any = None,
     free: Sequence[str] | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    penalty: float = 0.0,
+    tolerance: float = 0.05,
+    method: str = "auto",
+    optimizer: "optax.GradientTransformation | None" = None,
     num_steps: int = 200,
     max_rounds: int = 20,
-    num_paths: int = 128,
+    num_paths: int | None = None,
     progress: bool = False,
 ) -> ModelFit:
     """Maximise the sum of log p(y | x, T) over pairs, in the model's parameters and the times.
@@ -87,13 +99,21 @@ def fit_model(
     free
         Names of the parameters to fit, such as ``["strength", "kappa"]``. By default all, except
         ``jc69``'s rate when the times are fitted.
+    penalty
+        Half of this is taken off for the square of each free number's distance from its start, in
+        logarithms for positive ones. A whole k-mer table needs about 1: a prior that holds each
+        rate within a factor of e.
+    tolerance
+        The error of a typical pair's log likelihood, in nats.
+    method
+        ``"auto"`` takes ``"windows"`` where they apply and settle, and else ``"smc"``.
     optimizer
-        Any optax optimiser; L-BFGS by default. It works on the logarithms of times and of
-        positive parameters, and on the mean loss for a pair.
+        Any optax optimiser, in place of Newton's method or L-BFGS. It works on the logarithms of
+        times and of positive parameters, and on the mean loss for a pair.
     num_steps, max_rounds
         The most optimiser steps in a round, and the most rounds.
     num_paths
-        Sampled for each pair in each round. More make the Monte Carlo error smaller.
+        Asks for the sampler, with so many paths for each pair in each round; it has 128 by default.
     progress
         Show a bar on standard error.
 
@@ -109,67 +129,55 @@ def fit_model(
     check_model(model)
     for name, value in (("num_steps", num_steps), ("max_rounds", max_rounds)):
         check_count(name, value, 1)
-    check_count("num_paths", num_paths, 8)
+    if method not in _METHODS:
+        raise InputError(f"method is {method!r}; choose one of {_METHODS}.")
+    if num_paths is not None:
+        check_count("num_paths", num_paths, 8)
+        if method == "windows":
+            raise InputError("method='windows' has no paths; leave out num_paths, or use 'smc'.")
+    options = Options(tolerance=tolerance, method="smc" if num_paths else method)
     ticket, coordinates = as_ticket(key), Coordinates(model, free, fit_times=times is None)
-    queries = _queries(ticket, model, pairs)
-    all_times, limits = _starting_times(list(queries.values()), times)
-    settings = (times, coordinates.sizes, num_steps, max_rounds, num_paths)
-    ticket.scheduler.agree(ticket.key, model, [query.pair for query in queries.values()], settings)
-    used = np.flatnonzero(all_times)
-    start, ceilings = all_times[used], np.log(limits[used] / all_times[used])
+    queries, penalty = _queries(ticket, model, pairs, options), check_time(penalty, "penalty")
+    all_times, limits = _starting_times(queries, times)
+    settings = (times, coordinates.sizes, penalty, options, num_steps, max_rounds, num_paths)
+    ticket.scheduler.agree(ticket.key, model, [query.pair for query in queries], settings)
 
-    def values_at(point: _Point) -> tuple[Model, Array]:
-        steps = jnp.minimum(point[1], ceilings) if times is None else 0.0
-        return coordinates.model(point[0]), jnp.exp(steps) * start
-
-    def loss_from(origin: _Point, nearby: Nearby) -> _Loss:
-        """The fall in log likelihood since the pairs were solved."""
-        change = nearby.around(*values_at(origin))
-        return lambda point: -change(*values_at(point))
-
-    optimizer = optax.with_extra_args_support(optimizer or optax.lbfgs())
-    improve = jax.jit(functools.partial(_improve, loss_from, optimizer, num_steps))
-    point: Any = (np.zeros(coordinates.size), np.zeros(len(used)))
-    state, fitted, totals = None, start, []
-    problems = ["The fit has not converged; raise max_rounds."]
-    for number in trange(max_rounds, unit="round", disable=not progress):
-        current = {
-            index: queries[index]._replace(model=model, key=np.append(ticket.key, (number, index)))
-            for index in used.tolist()
-        }
-        nearby, total, noise, doubts = fitting_round(current, fitted.tolist(), num_paths)
-        totals.append(total)
-        with jax.enable_x64():  # Line searches and Hessians need the digits.
-            origin = point
-            point, state, gain = improve(point, state or optimizer.init(point), nearby)
-            model, fitted, gain = detached((*values_at(point), gain))
-        if not np.isfinite(gain):
-            raise InputError("The optimiser diverged; lower its learning rate, or use the default.")
-        if abs(gain) < 0.02 + noise * (coordinates.size + len(used)):
-            problems = []
-            break
-
-    with jax.enable_x64():
-        errors = None
-        if 0 < coordinates.size <= _MOST_FOR_ERRORS:
-            errors, settled = _errors(coordinates, loss_from, point, origin, nearby)
-            if not settled and not problems:
-                problems.append("The optimiser stopped short of the maximum; raise num_steps.")
-        parameters = {name: np.asarray(v)[()] for name, v in coordinates.values(point[0]).items()}
-    if times is None and np.any(fitted > 0.999 * limits[used]):
+    used = np.flatnonzero((all_times > 0) & (all_times < math.inf))
+    if not len(used):
+        raise InputError("No pair has a mutation and is not saturated, so there is nothing to fit.")
+    chosen = {index: queries[index] for index in used.tolist()}
+    ceilings = limits[used] if times is None else None
+    task = Task(chosen, coordinates, all_times[used], ceilings, penalty, max_rounds, progress)
+    found, answered = fit(task, Effort(optimizer, num_steps, num_paths))
+    problems = found.problems
+    if count := len(all_times) - np.count_nonzero(all_times < math.inf):
+        problems.append(
+            f"{count} of the pairs are saturated, and were left out; their time is inf."
+        )
+    if ceilings is not None and np.any(found.times > 0.999 * ceilings):
         problems.append("Some pairs are saturated, and their times are only lower limits.")
-    all_times[used] = fitted
+    all_times[used] = found.times
     return ModelFit(
-        model, parameters, errors, all_times, np.array(totals), report(problems + doubts)
+        model=task.model(found.vector),
+        parameters={
+            name: np.asarray(v)[()] for name, v in coordinates.values(found.vector).items()
+        },
+        standard_errors=found.standard_errors if coordinates.size else None,
+        times=all_times,
+        log_likelihoods=np.array(found.totals),
+        status=report(problems),
+        log_likelihood=float(found.log_likelihood),
+        standard_error=found.error,
+        method=answered,
     )
 
 
-def _queries(ticket: Ticket, model: Model, pairs: Iterable[Any]) -> dict[int, Query]:
-    queries, own, options = {}, ticket._replace(scheduler=Scheduler()), Options(tolerance=0.2)
+def _queries(ticket: Ticket, model: Model, pairs: Iterable[Any], options: Options) -> list[Query]:
+    queries, own = [], ticket._replace(scheduler=Scheduler())
     for index, pair in enumerate(pairs):
         with naming_pair(index):
             query = ask(own, model, *usable_pair(pair), options)
-        queries[index] = query._replace(scheduler=ticket.scheduler)
+        queries.append(query._replace(scheduler=ticket.scheduler))
     if not queries:
         raise InputError("pairs is empty; give at least one (x, y).")
     return queries
@@ -183,59 +191,11 @@ def _starting_times(queries: list[Query], times: Any) -> tuple[np.ndarray, np.nd
         given = np.broadcast_to(times, len(queries))
         known = np.array([check_positive("A time", time) for time in given])
         return known, known
-    guesses = np.empty((2, len(queries)))
+    guesses, seat = np.zeros((2, len(queries))), Seat({})
     for index, query in enumerate(queries):
-        with naming_pair(index):
-            guesses[:, index] = solve(query, first_guess)
-        guesses[0, index] *= query.pair.mutated.any()
-    if not guesses[0].any():
-        raise InputError("No pair has a mutation, so there is nothing to fit.")
+        if describe_saturation(query.pair, errors=2):
+            guesses[:, index] = math.inf
+        elif query.pair.mutated.any():
+            with naming_pair(index):
+                guesses[:, index] = solve(query._replace(seat=seat), first_guess)
     return guesses[0], guesses[1]
-
-
-def _improve(
-    loss_from: Callable[[_Point, Nearby], _Loss],
-    optimizer: optax.GradientTransformationExtraArgs,
-    num_steps: int,
-    point: _Point,
-    state: Any,
-    nearby: Nearby,
-) -> tuple[_Point, Any, Array]:
-    loss, num_pairs = loss_from(point, nearby), len(point[1])
-
-    def mean_loss(point: _Point) -> Array:
-        return loss(point) / num_pairs
-
-    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, point, state, _ = carry
-        value, gradient = jax.value_and_grad(mean_loss)(point)
-        updates, state = optimizer.update(
-            gradient, state, point, value=value, grad=gradient, value_fn=mean_loss
-        )
-        return count + 1, optax.apply_updates(point, updates), state, optax.tree.norm(gradient)
-
-    _, point, state, _ = jax.lax.while_loop(
-        lambda carry: (carry[0] < num_steps) & (carry[3] > 1e-3 / num_pairs**0.5),
-        step,
-        (0, point, state, jnp.inf),
-    )
-    return point, state, -mean_loss(point) * num_pairs
-
-
-def _errors(
-    coordinates: Coordinates,
-    loss_from: Callable[[_Point, Nearby], _Loss],
-    point: _Point,
-    origin: _Point,
-    nearby: Nearby,
-) -> tuple[dict[str, Any], bool]:
-    """The standard errors, and whether a Newton step would gain next to nothing."""
-
-    @jax.jit
-    def curvature(point: _Point, origin: _Point, nearby: Nearby) -> tuple[Array, Array]:
-        loss = loss_from(origin, nearby)
-        return profile_information(lambda *at: loss(at), *point)
-
-    information, slope = jax.device_get(curvature(point, origin, nearby))
-    gain = slope @ np.linalg.pinv(information, 1e-7) @ slope / 2
-    return coordinates.standard_errors(point[0], information), bool(abs(gain) < 0.1)

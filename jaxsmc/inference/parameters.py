@@ -1,19 +1,21 @@
 """A model's free parameters as one unconstrained vector, and standard errors from its Hessian."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxsmc.errors import InputError
 from jaxsmc.models.alphabets import DNA
-from jaxsmc.models.base import Model, named_parameters
+from jaxsmc.models.base import Model, is_traced, named_parameters
 from jaxsmc.models.neighbours import Kmer
 
 _RELATIVE = ("frequencies", "exchangeabilities")  # The model ignores their sum, so it is kept.
+MOST_FOR_ERRORS = 64  # free numbers
+_NUDGE = 1e-5
 _FLAT = 1e-7  # eigenvalue of the information, scaled to a unit diagonal
 
 
@@ -23,6 +25,7 @@ class Coordinates:
     def __init__(self, model: Model, free: Sequence[str] | None, *, fit_times: bool) -> None:
         self._model, self._leaves = model, named_parameters(detached(model))
         names = [name for name, leaf, _ in self._leaves if np.asarray(leaf).dtype.kind == "f"]
+        names = [name for name in names if name != "edges"]  # It only marks where chains start.
         if free is None:  # An overall rate would only trade against the times.
             free = [name for name in names if not (fit_times and name.split(".")[-1] == "rate")]
         free = [free] if isinstance(free, str) else free
@@ -35,36 +38,82 @@ class Coordinates:
             if name in names and any(_matches(name, wanted) for wanted in free)
         }
         self.size = sum(self.sizes.values())
+        self.live = np.zeros(self.size, bool)  # enough coordinates to reach every model, once
+        self._groups: list[
+            tuple[np.ndarray, bool]
+        ] = []  # those that move, and if their mean is free
+        offset = 0
+        for name, leaf, signed in self._leaves:
+            if name in self.sizes:
+                moving, field = offset + np.flatnonzero((leaf != 0) | signed), name.split(".")[-1]
+                relative = field in _RELATIVE and not signed
+                self.live[moving] = True
+                self.live[offset + np.argmax(leaf)] &= not relative
+                self._groups.append((moving, relative or (field == "rates" and not fit_times)))
+                offset += self.sizes[name]
 
-    def values(self, vector: Array) -> dict[str, Array]:
-        """The free parameters by name."""
+    def distance(self, vector: Any) -> Any:
+        """The sum of squares that a penalty weighs. A table's overall speed is not held back."""
+        steps = ((vector[moving], centred) for moving, centred in self._groups if len(moving))
+        return sum(((step - centred * step.mean()) ** 2).sum() for step, centred in steps)
+
+    def values(self, vector: Any) -> dict[str, Any]:
+        """The free parameters by name; in NumPy unless traced, which compiles nothing."""
         values, offset = {}, 0
+        numpy, vector = (jnp, vector) if is_traced(vector) else (np, np.asarray(vector, float))
         for name, leaf, signed in self._leaves:
             if name in self.sizes:
                 step = vector[offset : offset + self.sizes[name]].reshape(np.shape(leaf))
-                values[name] = leaf + step if signed else leaf * jnp.exp(step)
+                values[name] = leaf + step if signed else leaf * numpy.exp(step)
                 if name.split(".")[-1] in _RELATIVE and not signed:
                     values[name] *= np.sum(leaf) / values[name].sum()
                 offset += self.sizes[name]
         return values
 
-    def model(self, vector: Array) -> Model:
+    def model(self, vector: Any) -> Model:
         values = self.values(vector)
         leaves = [values.get(name, leaf) for name, leaf, _ in self._leaves]
         return jax.tree.unflatten(jax.tree.structure(self._model), leaves)
 
+    def jacobians(self, vector: Any) -> dict[str, Float[np.ndarray, "*entry live"]]:
+        """Of each free parameter, in the live coordinates."""
+        vector, steps = np.asarray(vector, float), _NUDGE * np.eye(self.size)[self.live]
+        sides = [(self.values(vector + step), self.values(vector - step)) for step in steps]
+        return {
+            name: np.reshape(
+                np.transpose([np.ravel(up[name] - down[name]) for up, down in sides])
+                / (2 * _NUDGE),
+                (*np.shape(value), len(sides)),
+            )
+            for name, value in self.values(vector).items()
+        }
+
     def standard_errors(
-        self, vector: Array, information: Float[np.ndarray, "free free"]
+        self,
+        vector: Any,
+        information: Float[np.ndarray, "live live"],
+        units: Float[np.ndarray, "live"] | None = None,
+        flat: float = _FLAT,
     ) -> dict[str, Any]:
-        """By the delta method; inf for a parameter that the data cannot pin down."""
-        scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-12))
-        eigenvalues, directions = np.linalg.eigh(information * np.outer(scale, scale))
-        flat = eigenvalues < _FLAT
-        errors = {}
-        for name, jacobian in jax.jit(jax.jacfwd(self.values))(vector).items():
-            squares = ((np.asarray(jacobian) * scale) @ directions) ** 2
-            variance = np.sum(squares[..., ~flat] / eigenvalues[~flat], -1)
-            unknown = squares[..., flat].sum(-1) > 1e-4 * squares.sum(-1)
+        """From the information, which is judged on the scale of the ``units``, or its own."""
+        if units is None:
+            units = 1 / np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-12))
+        return self.errors_along(vector, np.diag(units), information * np.outer(units, units), flat)
+
+    def errors_along(
+        self,
+        vector: Any,
+        directions: Float[np.ndarray, "direction live"],
+        information: Float[np.ndarray, "direction direction"],
+        flat: float,
+    ) -> dict[str, Any]:
+        """By the delta method; inf for a parameter that moves where the information is ``flat``."""
+        eigenvalues, axes = np.linalg.eigh(information)
+        ridge, errors = eigenvalues < flat, {}
+        for name, jacobian in self.jacobians(vector).items():
+            squares = (jacobian @ directions.T @ axes) ** 2
+            variance = np.sum(squares[..., ~ridge] / eigenvalues[~ridge], -1)
+            unknown = squares[..., ridge].sum(-1) > max(flat, 1e-4) * squares.sum(-1)
             errors[name] = np.where(unknown, np.inf, np.sqrt(variance))[()]
         return errors
 
@@ -72,22 +121,6 @@ class Coordinates:
 def detached(tree: Any) -> Any:
     """Fresh copies. JAX remembers the precision in which it first met a NumPy constant."""
     return jax.tree.map(np.array, tree)
-
-
-def profile_information(
-    loss: Callable[[Array, Array], Array], vector: Array, log_times: Array
-) -> tuple[Array, Array]:
-    """The Hessian and gradient in the parameters, with each pair's time at its best.
-
-    Times do not interact, so one product gives their diagonal Hessian.
-    """
-    gradients = jax.grad(loss, (0, 1))
-    own, mixed = jax.jacfwd(gradients)(vector, log_times)
-    (slope, time_slopes), (_, diagonal) = jax.jvp(
-        lambda log_times: gradients(vector, log_times), (log_times,), (jnp.ones_like(log_times),)
-    )
-    response = jnp.where(diagonal[:, None] > 0, mixed / diagonal[:, None], 0.0)
-    return own - mixed.T @ response, slope - time_slopes @ response
 
 
 def _matches(name: str, wanted: str) -> bool:

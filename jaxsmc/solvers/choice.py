@@ -1,6 +1,7 @@
 """The one place that chooses a solver for pairs. The sampler is imported only when it runs."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -15,8 +16,10 @@ from jaxsmc.solvers.saturation import describe_saturation
 from jaxsmc.solvers.seam import (
     BatchFunction,
     Function,
+    Held,
     Query,
     Round,
+    Rounds,
     SiteValues,
     Solution,
     Unsettled,
@@ -116,8 +119,32 @@ def batch_function(
     return window_function(queries, max_times)
 
 
-def fitting_round(queries: dict[int, Query], times: Sequence[float], num_paths: int) -> Round:
-    """Solve pairs that share a model, each at its time. An error names a pair by its number."""
+def hold(queries: Sequence[Query], times: np.ndarray) -> Held:
+    """Windows for pairs that share a model, each near its time."""
+    from jaxsmc.solvers.windows.held import HeldWindows
+
+    return HeldWindows(queries, times)
+
+
+def window_rounds(queries: Sequence[Query], times: np.ndarray) -> Rounds:
+    """On the windows that suit these times. They may raise ``Unsettled``."""
+    from jaxsmc.solvers.windows.rounds import WindowRounds
+
+    return WindowRounds(queries, times)
+
+
+def sampled_rounds(queries: dict[int, Query], num_paths: int) -> Rounds:
+    """Each draws new paths. An error names a pair by its number."""
     from jaxsmc.solvers.smc.path_statistics import sampled_round
 
-    return sampled_round(queries, times, num_paths)
+    turns = itertools.count()
+
+    def next_round(model: Model, times: np.ndarray) -> Round:
+        turn = next(turns)
+        current = {
+            number: query._replace(model=model, key=np.append(query.key, (turn, number)))
+            for number, query in queries.items()
+        }
+        return sampled_round(current, times.tolist(), num_paths)
+
+    return next_round

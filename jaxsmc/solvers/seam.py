@@ -142,3 +142,21 @@ class Round(NamedTuple):
     log_likelihood: float  # in total
     noise: float  # the nats that each free number can gain from the solver's noise alone
     problems: list[str]
+
+
+Rounds = Callable[[Model, Float[np.ndarray, "pair"]], Round]
+"""Solves the same pairs again, under a model and each at its time."""
+
+Shapes = Callable[[Float[np.ndarray, "pair"]], Float[np.ndarray, "3 pair"]]
+"""From each pair's time: its log p, and two derivatives in log T."""
+
+
+class Held(Protocol):
+    """Many pairs solved without noise, in a way that is smooth in the model."""
+
+    shapes: Shapes  # under the model that they were solved for
+    errors: Float[np.ndarray, "pair"]  # of log p
+    longest: Float[np.ndarray, "pair"]  # times; a quarter more still gives a rough value
+
+    def under(self, model: Model) -> Shapes:
+        """The same under a model near that one."""

@@ -15,14 +15,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsmc.errors import SamplerError
-from jaxsmc.inference.parameters import Coordinates, detached
+from jaxsmc.inference.parameters import MOST_FOR_ERRORS, Coordinates, detached
 from jaxsmc.inference.trees.first_lengths import leaving_rate
 from jaxsmc.inference.trees.length_fitting import LEAST_REACH, LengthFitter, Point
 from jaxsmc.inference.trees.secants import Secants, Vector
 from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.solvers.trees import choice
 
-MOST_FOR_ERRORS = 64  # parameters
 _PROBE = 0.1  # in the logarithm of a parameter
 _LONGEST_STEP = 1.0
 _FLAT = 0.02  # the share of a direction's information that must survive fitting the lengths
@@ -80,13 +79,8 @@ class ParameterFitter:
 
     def standard_errors(self, profile: Profile) -> dict[str, Any]:
         """From the profile's information; inf for what the data cannot determine."""
-        jacobians = jax.device_get(
-            jax.jacfwd(self._coordinates.values)(jnp.asarray(profile.vector))
-        )
-        stacked = np.vstack([rows.reshape(-1, len(profile.vector)) for rows in jacobians.values()])
-        sizes = np.linalg.norm(stacked, axis=1, keepdims=True)
-        _, singular, basis = np.linalg.svd(stacked / np.where(sizes > 0, sizes, 1.0))
-        basis = basis[singular > 1e-4]  # without the directions that change no parameter
+        live = self._coordinates.live
+        basis = np.eye(len(live))[live]
         curvatures, axes = np.linalg.eigh(basis @ _information(profile) @ basis.T)
         # At fixed lengths, each of these directions is one standard error long.
         directions = (basis.T @ axes / np.sqrt(np.maximum(curvatures, 1e-6))).T
@@ -95,14 +89,8 @@ class ParameterFitter:
             size = min(2.0, 3 * _PROBE / np.abs(direction).max())
             before, after = (self._moved(profile, way * size * direction) for way in (-1, 1))
             falls.append(directions @ (before.slope - after.slope) / (2 * size))
-        shares, axes = np.linalg.eigh((np.array(falls) + np.array(falls).T) / 2)
-        flat, errors = shares < _FLAT, {}
-        for name, jacobian in jacobians.items():
-            squares = (jacobian @ directions.T @ axes) ** 2
-            unknown = squares[..., flat].sum(-1) > _FLAT * squares.sum(-1)
-            variance = np.sum(squares[..., ~flat] / shares[~flat], -1)
-            errors[name] = np.where(unknown, np.inf, np.sqrt(variance))[()]
-        return errors
+        shares = (np.array(falls) + np.array(falls).T) / 2
+        return self._coordinates.errors_along(profile.vector, directions[:, live], shares, _FLAT)
 
     def _try(self, profile: Profile, step: Vector, slack: float) -> Profile | None:
         """The profile after a step, unless that is worse, or beyond what the solver can do."""

@@ -5,7 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import NOT_FINITE, Model
@@ -74,11 +74,14 @@ class Rates:
         self.typical = np.sqrt(squares) / flank  # by site, base and new base, over the contexts
         self._possible = (self.typical[:, :BASES, :BASES] > 0) | np.eye(BASES, dtype=bool)
 
+    def kmers(self, residues: np.ndarray, contexts: np.ndarray) -> Int[np.ndarray, "site"]:
+        """Each site's place among the entries."""
+        bases = np.append(residues, -1) % (BASES + 1)
+        return bases[contexts] @ self._flanks + bases[:-1] * self.places[self.radius]
+
     def in_x(self, pair: Pair) -> Float[np.ndarray, "site new"]:
         """The rates of each site, with the others as in x."""
-        bases = np.append(pair.start, -1) % (BASES + 1)
-        kmers = bases[pair.contexts] @ self._flanks
-        kmers += bases[:-1] * self.places[self.radius]
+        kmers = self.kmers(pair.start, pair.contexts)
         return self.entries[np.arange(len(kmers)) if self.by_site else 0, :BASES, kmers]
 
     def may_reach(self, pair: Pair) -> bool:

@@ -1,0 +1,1 @@
+"""The optimisers behind ``fit_model``."""
