@@ -34,7 +34,8 @@ class Outcome(NamedTuple):
     result: Any
     status: str
 
-    __repr__ = short_repr
+    def __repr__(self) -> str:
+        return short_repr(self)
 
 
 def estimate_many(

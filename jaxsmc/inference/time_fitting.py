@@ -34,7 +34,8 @@ class Posterior(NamedTuple):
     mean: float
     interval: tuple[float, float]
 
-    __repr__ = short_repr
+    def __repr__(self) -> str:
+        return short_repr(self)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -36,7 +36,8 @@ class SequencePair(NamedTuple):
     coordinates: Coordinates = ()  # in a MAF or axt file
     loci: tuple[str, ...] = ()  # of each antibody chain, such as IGH; empty where unknown
 
-    __repr__ = short_repr
+    def __repr__(self) -> str:
+        return short_repr(self)
 
 
 class Alignment(NamedTuple):
@@ -46,7 +47,8 @@ class Alignment(NamedTuple):
     reference: str | None = None  # the species along which the blocks of a MAF were joined
     coordinates: Coordinates = ()  # in the reference
 
-    __repr__ = short_repr
+    def __repr__(self) -> str:
+        return short_repr(self)
 
 
 class Selection(NamedTuple):

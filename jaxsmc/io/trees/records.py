@@ -25,4 +25,5 @@ class Family(NamedTuple):
     reference: str | None = None  # whose gaps drop their columns, as a MAF's first species
     problem: str | None = None  # why this family cannot be used
 
-    __repr__ = short_repr
+    def __repr__(self) -> str:
+        return short_repr(self)

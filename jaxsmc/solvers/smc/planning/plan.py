@@ -103,7 +103,7 @@ def make_plan(
 
     labels = None if partition is None else blocking.check_partition(partition, length)
     if labels is None and layout.islands:
-        labels = island_partition(pair, hidden)
+        labels = island_partition(pair, hidden[:length])
     links = _within(labels, links)
     units = _units(problem, links, joined=layout.guided)
     stiffness = time * float(survey.fastest.max())
