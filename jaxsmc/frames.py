@@ -15,6 +15,7 @@ from jaxsmc.inference.histories import Histories
 from jaxsmc.inference.model_fitting import ModelFit
 from jaxsmc.inference.parameters import parameter_table
 from jaxsmc.inference.scanning import Scan
+from jaxsmc.inference.site_profiles import SiteProfile
 from jaxsmc.inference.time_fitting import TimeFit
 from jaxsmc.inference.trees.ancestors import Ancestors
 from jaxsmc.inference.trees.estimation import TreeEstimate
@@ -29,6 +30,7 @@ Table = dict[str, Any]
 """By heading, an array with an entry for each row, or one value for all rows."""
 
 _VALUE = ("log_likelihood", "standard_error")
+_BY_SITE = ("column", "ancestor", "descendant", "share", "substitutions", "predicted")
 _SLOPE = ("gradient", "gradient_error")
 
 
@@ -180,6 +182,7 @@ _LAYOUTS: dict[type, dict[str, Callable[[Any], Table | list[Table]]]] = {
     Scan: {"time": _scan},
     TimeFit: {"pair": _time_fit},
     Diagnosis: {"pair": Diagnosis.summary},
+    SiteProfile: {"site": lambda result: _take(result, *_BY_SITE, "time", "status")},
     Histories: {"event": _events},
     ModelFit: {
         "parameter": _parameters,

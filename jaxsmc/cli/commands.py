@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxsmc
-from jaxsmc.cli import tasks, tree_command
+from jaxsmc.cli import fit_model_command, tasks, tree_command
 from jaxsmc.cli.groups import SectionedCommand, spread_groups
 from jaxsmc.cli.options import (
     InputOptions,
@@ -259,6 +259,7 @@ def diagnose(
     _run(Request(tasks.DIAGNOSE, {"tolerance": tolerance}, inputs, model, times, run))
 
 
+_command(fit_model_command.fit_model)
 _command(tree_command.tree)
 
 
