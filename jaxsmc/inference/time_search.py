@@ -74,11 +74,13 @@ class Search:
         """The lower end, the maximum and the upper end."""
         times, values = self.explore(lambda times, values: values, drop)
         shape_at, low, best, top = self.solution.shape_at, 0.0, 0.0, 0.0
+        reach = 0.0  # in log T, to the ends of a parabola
         if self._mutations:
             peak = int(values.argmax())
             around = times[max(peak - 1, 0)], times[min(peak + 1, len(times) - 1)]
             best = _root(lambda time: shape_at(time)[1:], *around, rising=False)
-            top = shape_at(best)[0]
+            top, _, curvature = shape_at(best)
+            reach = math.sqrt(2 * drop / max(-curvature, drop / 2))
 
         def excess(time: float) -> tuple[float, float]:
             value, slope, _ = shape_at(time)
@@ -87,11 +89,12 @@ class Search:
         outside = times[values < top - drop].tolist()
         if best:
             below = max((time for time in outside if time < best), default=times[0])
-            low = _root(excess, below, best, rising=True, start=below)
+            low = _root(excess, below, best, rising=True, start=_as_if_poisson(best, -reach))
         high = math.inf
         if times[-1] < self.limit or values[-1] < top - drop:
             above = min((time for time in outside if time > best), default=times[-1])
-            high = _root(excess, best or times[0], above, rising=False, start=above)
+            start = _as_if_poisson(best, reach) or times[-1] * drop / max(-values[-1], drop)
+            high = _root(excess, best or times[0], above, rising=False, start=start)
         marks = [(best, top), *((end, top - drop) for end in (low, high) if 0 < end < math.inf)]
         self.outline = np.hstack([np.transpose(marks), [times, values]])
         return low, math.inf if high == math.inf and best > 0.999 * self.limit else best, high
@@ -99,6 +102,11 @@ class Search:
     def _extend(self, time: float) -> None:
         self._centres.append(min(time, self.limit))
         self.solution.extend(self._centres[-1])
+
+
+def _as_if_poisson(best: float, reach: float) -> float:
+    """Where a count's likelihood would have fallen as far as the parabola has at ``reach``."""
+    return best * math.exp(reach - reach**2 / 6 + reach**3 / 36)
 
 
 def _root(
@@ -111,7 +119,7 @@ def _root(
 ) -> float:
     """Newton's method in log T, kept in a bracket. Without a root it ends at the nearer end."""
     low, high = math.log(low), math.log(high)
-    here = (low + high) / 2 if start is None else math.log(start)
+    here = (low + high) / 2 if start is None else min(max(math.log(start), low), high)
     for _ in range(60):
         value, slope = function(math.exp(here))
         low, high = (here, high) if (value < 0) == rising else (low, here)

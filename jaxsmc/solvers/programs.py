@@ -26,10 +26,12 @@ from jaxsmc.models.base import is_traced
 # On a CPU, XLA splits any kernel that reads a large table among threads, at several times the
 # cost of the kernel. Whole populations and pairs share the cores far better.
 _COMPILER_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# XLA refuses an option that it does not know, so only the tested series gets this one.
-_QUICK_OPTIONS = (
-    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
-)
+# XLA refuses an option that it does not know, so only the tested series gets these.
+_QUICK_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
 
 
 def is_private(status: os.stat_result) -> bool:
@@ -114,7 +116,9 @@ def program(function: Callable[..., Any], *, quick: bool = False) -> Callable[..
     code = function.__code__
     keywords = code.co_varnames[code.co_argcount : code.co_argcount + code.co_kwonlyargcount]
     nested = jax.jit(function, static_argnames=keywords)
-    options = _COMPILER_OPTIONS | (_QUICK_OPTIONS if quick else {})
+    options = _COMPILER_OPTIONS | (
+        _QUICK_OPTIONS if quick and jax.__version_info__[:2] == (0, 10) else {}
+    )
     outermost = jax.jit(function, static_argnames=keywords, compiler_options=options)
 
     @functools.wraps(function)

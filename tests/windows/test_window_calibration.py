@@ -71,11 +71,11 @@ def judge(label, results, truths, noise):
 
 def test_errors_cover_exact_answers():
     kinds = ("cpg", "3-mer", "5-mer", "5-mer", "five decades", "few hot", "mostly zero")
-    problems = [random_problem(number, 9, kinds) for number in range(140)]
+    problems = [random_problem(number, 8, kinds) for number in range(175)]
     truths = [jaxsmc.exact_log_likelihood(*problem) for problem in problems]
     for tolerance in TOLERANCES:
         results = [by_windows(problem, tolerance) for problem in problems]
-        assert judge(f"9 sites to {tolerance}", results, truths, 0)[0] >= 0.95
+        assert judge(f"8 sites to {tolerance}", results, truths, 0)[0] >= 0.95
 
 
 def test_errors_cover_long_runs_of_the_sampler_on_long_pairs():
