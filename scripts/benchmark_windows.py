@@ -100,8 +100,8 @@ def kernel(case: Case) -> str:
     def share(width: int) -> str:
         starts = np.resize(np.flatnonzero(strip.room >= width), 2**20 // 4**width)
         job = (rates.table, [strip.cut(starts, width)], clock, 1e-6, scheduler)
-        runs = [timed(solve_windows, *job) for _ in range(4)]
-        work = np.count_nonzero(runs[0][0][0].terms) * 4**width * (3 * width + 1)
+        runs = [timed(lambda: next(solve_windows(*job))) for _ in range(4)]
+        work = np.count_nonzero(runs[0][0].terms) * 4**width * (3 * width + 1)
         speed = work / min(seconds for _, seconds in runs)
         return f"width {width}: {speed / 1e9:.1f} ({speed / peak:.0%})"
 

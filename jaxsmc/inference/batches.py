@@ -4,7 +4,7 @@ import contextlib
 import functools
 import hashlib
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -149,7 +149,12 @@ def map_pairs(
         return result, getattr(result, "status", "ok")
 
     def work(pool: list[Any]) -> list[tuple[Any, str]]:
-        return run_pooled([functools.partial(attempt, item, Scheduler()) for item in pool])
+        questions = list(map(_question, pool))
+        distinct = dict(zip(questions, pool, strict=True))  # A repertoire repeats its pairs.
+        found = run_pooled(
+            [functools.partial(attempt, one, Scheduler()) for one in distinct.values()]
+        )
+        return list(map(dict(zip(distinct, found, strict=True)).__getitem__, questions))
 
     if len(first) < 2:
         yield from (Outcome(item, *attempt(item, scheduler, Seat())) for item in first)
@@ -183,6 +188,14 @@ def _until_fault(items: Iterable[Any], faults: list[InputError]) -> Iterator[Any
         yield from items
     except InputError as fault:
         faults.append(fault)
+
+
+def _question(item: Any) -> Hashable:
+    """All that decides a result, if the item is plain enough to tell; else its identity."""
+    time, item = (item.time, item.item) if isinstance(item, _Timed) else (None, item)
+    x, y, *rest = (getattr(item, name, None) for name in ("x", "y", "time", "problem", "loci"))
+    plain = isinstance(x, str) and isinstance(y, str)
+    return (x, y, repr((time, rest))) if plain else (id(item), repr(time))
 
 
 def _describe(item: Any) -> Any:

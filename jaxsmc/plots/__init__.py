@@ -6,8 +6,9 @@ one for each panel.
 """
 
 from jaxsmc.plots.health import diagnostics
+from jaxsmc.plots.profiles import sites
 from jaxsmc.plots.substitutions import histories
 from jaxsmc.plots.times import curve
 from jaxsmc.plots.trees import tree
 
-__all__ = ["curve", "diagnostics", "histories", "tree"]
+__all__ = ["curve", "diagnostics", "histories", "sites", "tree"]

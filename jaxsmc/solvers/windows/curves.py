@@ -12,7 +12,7 @@ from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.paths.pair import Pair
 from jaxsmc.solvers.windows.forecasts import Outlook
 from jaxsmc.solvers.windows.series import Clock
-from jaxsmc.solvers.windows.solving import Polynomials, join, solve_windows
+from jaxsmc.solvers.windows.solving import Polynomials, compile_ahead, join, solve_windows
 from jaxsmc.solvers.windows.strip import Strip, lay_out, unpack
 from jaxsmc.solvers.windows.table import BASES, LEAVE, Rates
 from jaxsmc.solvers.windows.widening import Wanted, Widened, widen
@@ -179,11 +179,14 @@ def _expand(rates: Rates, demand: Demand, scheduler: Scheduler, pairs: Sequence[
     count = math.ceil(math.log(max(events, 1), _PROBE_STEP)) + 1 if demand.all_shorter else 1
     probes = demand.time / _PROBE_STEP ** np.arange(min(count, _MOST_PROBES))
     clock, (frozen, gain) = clock_for(demand.time, rates), _look_around(rates, strip)
+    compile_ahead(
+        rates.table.shape, rates.table.dtype, min(2 * rates.radius + 1, 5, strip.room.max())
+    )
     parts: list[Polynomials] = []
     solved: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
 
-    def solve(wanted: Wanted) -> dict[int, np.ndarray]:
-        kinds, symbols, values = {}, [], {}
+    def solve(wanted: Wanted) -> Iterator[np.ndarray]:
+        kinds, symbols = {}, []
         for width, starts in wanted.items():
             repeats = len(starts) * BASES ** max(width, 2) > _WORTH_SORTING
             chosen, kinds[width] = (
@@ -196,8 +199,7 @@ def _expand(rates: Rates, demand: Demand, scheduler: Scheduler, pairs: Sequence[
             parts.append(part)
             solved.setdefault(width, []).append((starts, kinds[width] + first))
             still = probes[:, None] * sum_around(frozen, starts, width, rates.radius)
-            values[width] = part.at(probes, clock.unit.item()).take(kinds[width], 1) + still
-        return values
+            yield part.at(probes, clock.unit.item()).take(kinds[width], 1) + still
 
     sizes = np.array([len(pair.start) for pair in pairs])
     budget = (_BUDGET[0] + _BUDGET[1] * sizes) / max(1, events / _USUAL_EVENTS)

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
 MOST_WIDTH = 8
+_SMALLEST = 1e-7  # nats; a smaller forecast is dropped, if all such together are negligible
 _LARGEST_TERM = 3.0  # nats; beyond this, size says no more
 
 # A forecast is a sum with these weights. They come from 40,000 terms of 500 random problems and six
@@ -42,6 +43,11 @@ class Outlook(NamedTuple):
     radius: int
     budget: Float[np.ndarray, "problem"]  # in members times states
     cautious: bool = False  # the windows must serve other models too, whose context may be stronger
+
+    @property
+    def lengths(self) -> Int[np.ndarray, "problem"]:
+        """In places, with the gap that follows."""
+        return np.append(self.firsts[1:], len(self.room)) - self.firsts
 
     def owners(self, places: Int[np.ndarray, "chosen"]) -> Int[np.ndarray, "chosen"]:
         if len(self.firsts) == 1:
@@ -88,13 +94,14 @@ class Forecaster:
         outlook, reach = self._outlook, 2 * self._outlook.radius + 1
         self._activity[:] = self._first_activity
         factors, none = np.ones(len(outlook.firsts)), np.empty(0, int)
+        smallest = outlook.spread(np.minimum(negligible / outlook.lengths, _SMALLEST))
         found = [Unsolved(none, none, np.empty(0, np.float32))]
         for width in range(outlook.radius + 2, widest + 1):
             forecast = self._forecast(width)
             if width > reach:
                 forecast *= outlook.spread(factors)
             sizes = self._learn(width, forecast, solved[width], terms.get(width))
-            starts = np.flatnonzero((forecast > 0) & ~solved[width])
+            starts = np.flatnonzero((forecast > smallest) & ~solved[width])
             found.append(Unsolved(np.full(len(starts), width), starts, forecast[starts]))
             if width > reach and width in terms:  # A problem's forecasts err alike at each width.
                 real, expected = np.add.reduceat(

@@ -41,7 +41,7 @@ class _Pool(NamedTuple):
             if rates.table.dtype != self.expansion.clock.unit.dtype:
                 rates = Rates(jax.tree.map(np.array, rates.model))
             clock = clock_for(demand.time, rates)
-            found = solve_windows(rates.table, self.symbols, clock, demand.tail, scheduler)
+            found = list(solve_windows(rates.table, self.symbols, clock, demand.tail, scheduler))
         return self.expansion._replace(polynomials=join(found), clock=clock).curves()
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ from jaxsmc.solvers.numerics import row, with_row
 from jaxsmc.solvers.programs import program
 from jaxsmc.solvers.windows.generator import find_cuts, find_ends, generator
 from jaxsmc.solvers.windows.series import Clock, Effort, expand, loop, range_of
+from jaxsmc.solvers.windows.strip import MASKED
 from jaxsmc.solvers.windows.table import BASES, Table, radius_of
 
 _LANES_IN_CACHE = {1: 128, 2: 64, 3: 16, 4: 8, 5: 8}  # by width; wider windows go one at a time
@@ -68,8 +69,8 @@ def solve_windows(
     clock: Clock,
     tail: float,
     scheduler: Scheduler,
-) -> list[Polynomials]:
-    """Solve each list of windows. Those of a list have one width."""
+) -> Iterator[Polynomials]:
+    """Start on lists of windows of one width each, and yield each list's as it is done."""
     radius = radius_of(table)
     states = sum(windows.shape[1] * BASES ** (len(windows) - 4 * radius) for windows in symbols)
     share = max(states / max(scheduler.num_threads - 1, 1), _WORTH_THREADS / 2)
@@ -86,7 +87,20 @@ def solve_windows(
         parts = iter(list(scheduler.map(lambda call: finish(call, start(call)), jobs)))
     else:  # All are started first, so that the device works while the host unpacks.
         parts = map(finish, jobs, list(map(start, jobs)))
-    return [join([next(parts) for _ in own]) for own in calls]
+    return (join([next(parts) for _ in own]) for own in calls)
+
+
+@functools.cache
+def compile_ahead(shape: tuple[int, ...], dtype: np.dtype, widest: int) -> None:
+    """Nearly every pair needs the widths up to ``widest``, so they are compiled side by side."""
+    table, clock = jnp.asarray(np.zeros(shape, dtype)), Clock(*np.ones((2, 1), dtype))
+
+    def solve_one(width: int) -> None:
+        masked = np.full((width + 4 * radius_of(table), 1), MASKED, np.int32)
+        next(solve_windows(table, [masked], clock, 1.0, Scheduler()))
+
+    if jax.local_device_count() == 1:
+        list(Scheduler.local().map(solve_one, range(1, widest + 1)))
 
 
 class Call(NamedTuple):

@@ -4,7 +4,7 @@ Every window as wide as a site's reach is solved. A wider one is solved if its f
 cost, and otherwise counts towards the error.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from jaxsmc.solvers.windows.forecasts import MOST_WIDTH, Forecaster, Outlook, Terms, Unsolved
 
 # By width, about the cost of a window to the power 0.7: a forecast over this is its urgency.
-_COSTS = np.array([1, 1, 0.2, 0.5, 1, 2.2, 5.5, 16, 60, np.inf], np.float32)
+_COSTS = np.array([1, 1, 0.2, 0.5, 1, 2.2, 5.5, 16, 80, np.inf], np.float32)
 # Forecasts can be far too small, so a window this urgent is solved even if the tolerance is met.
 _ALWAYS = 0.015  # of the tolerance
 _ALWAYS_DIRECT = 0.0002  # nats, if that is less, where one rate joins the window's two ends
@@ -24,13 +24,14 @@ _UNFORESEEN = (0.002, 0.1, 30)  # room for a missed term: the least of nats, tol
 _AIM = 0.8  # of the tolerance, so that one more round is seldom needed
 _HOPELESS = 10  # times the tolerance, in terms that are too wide to solve
 _NEGLIGIBLE = 0.02  # of the tolerance: a width whose terms sum to less ends the forecasts
+_DEAR, _PATIENCE = 7, 3  # from this width on, a first round stops so many levels short
 _MOST_ROUNDS = 10
 
 Wanted = dict[int, Int[np.ndarray, "window"]]
 """For each width, the places at which windows start."""
 
-Solve = Callable[[Wanted], dict[int, Float[np.ndarray, "probe window"]]]
-"""The log likelihood of windows at a few times, over what it is if nothing ever jumps."""
+Solve = Callable[[Wanted], Iterator[Float[np.ndarray, "probe window"]]]
+"""The log likelihood of each width's windows at a few times, over that of no jump at all."""
 
 
 class Widened(NamedTuple):
@@ -91,14 +92,19 @@ def settle(ledger: Ledger, tolerance: float) -> tuple[Float[np.ndarray, "problem
 
         aim = np.maximum(_AIM * tolerance - allowance, 1.1 * beyond)
         lowest = np.count_nonzero(errors <= aim[:, None], 1)
-        chosen = (levels >= lowest[owners]) & (error > tolerance)[owners]
+        # The first terms of a dear width show whether the rest are needed.
+        patience = np.where((left.widths == widest) & (widest >= _DEAR), _PATIENCE, 0)
+        needed = (levels >= lowest[owners]) & (error > tolerance)[owners]
+        chosen = needed & (levels >= lowest[owners] + patience)
         chosen |= urgency > np.where(left.widths > direct, *always)
         if widest > MOST_WIDTH:
             waiting &= beyond < _HOPELESS * tolerance
-        chosen &= (waiting & ledger.solvent)[owners]
-        if (widest > direct and not chosen.any()) or widest == direct + _MOST_ROUNDS:
+        allowed = (waiting & ledger.solvent)[owners]
+        if (
+            widest > direct and not (allowed & (chosen | needed)).any()
+        ) or widest == direct + _MOST_ROUNDS:
             break
-        chosen &= left.widths <= min(widest, MOST_WIDTH)
+        chosen &= allowed & (left.widths <= min(widest, MOST_WIDTH))
         ledger.add(left.widths[chosen], left.starts[chosen])
     return np.where(ledger.broken, np.inf, error), left
 
@@ -148,9 +154,8 @@ class _Ledger:
         self._enter(fresh)
 
     def _enter(self, fresh: Wanted) -> None:
-        wanted = {width: starts for width, starts in fresh.items() if len(starts)}
-        for width, values in sorted(self._solve(wanted).items()) if wanted else ():
-            starts = wanted[width]
+        wanted = {width: fresh[width] for width in sorted(fresh) if len(fresh[width])}
+        for (width, starts), values in zip(wanted.items(), self._solve(wanted), strict=True):
             if width not in self.terms:
                 self._values[width], self.terms[width] = np.zeros(
                     (2, len(values), len(self.solved[0]))
