@@ -15,7 +15,14 @@ from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Pair
 from jaxsmc.paths.sites import Sites, is_packed, pack_windows, pad
 from jaxsmc.solvers.smc.planning.survey import Survey
-from jaxsmc.solvers.smc.planning.units import Links, States, form_units, merge_links, uncaptured
+from jaxsmc.solvers.smc.planning.units import (
+    Links,
+    States,
+    count_states,
+    form_units,
+    merge_links,
+    uncaptured,
+)
 
 _RUGGED = 1.0  # contrast; S5F has 0.5, and rates spread evenly over three decades have 1.5
 _WEAKEST_RISK = 0.005
@@ -25,7 +32,8 @@ _WORTH_WARINESS = 0.02  # the summed risk of the links between units
 _MOST_MEMBERS = 7
 # An entry is one move of one state, and a table's cost grows with the fastest rate times T.
 _UNIT_ENTRIES = 400_000
-_MOST_ENTRIES = 6e6
+_MOST_ENTRIES = 6e6  # of all large units
+_SHEET_ENTRIES = 2e7
 _TABLE_WORK = 1e8
 _PROBE_WORK = 2**29  # rates and context residues of a general graph, over all probes
 
@@ -62,14 +70,18 @@ def find_risks(
 
 
 def wary_units(
-    model: Model, pair: Pair, links: Links, stiffness: float, *, least: int
+    model: Model, pair: Pair, links: Links, stiffness: float, usual: np.ndarray
 ) -> Int[np.ndarray, "unit member"]:
-    """The largest units whose tables stay affordable. Fast rates make every state dearer."""
+    """The largest units whose tables stay affordable. Fast rates make every state dearer,
+    and the states of the ``usual`` units get as many moves as the largest."""
     size = len(model.alphabet)
     most_entries = _TABLE_WORK / max(stiffness, _TABLE_WORK / _MOST_ENTRIES)
-    members = least
+    members = least = usual.shape[1]
     while members < _MOST_MEMBERS:
-        if size ** (members + 1) * (members + 1) * (size - 1) > min(_UNIT_ENTRIES, most_entries):
+        moves = (members + 1) * (size - 1)
+        if size ** (members + 1) * moves > min(_UNIT_ENTRIES, most_entries):
+            break
+        if count_states(usual, size).sum() * moves > _SHEET_ENTRIES:
             break
         members += 1
     # Of two equal links, the one to the better connected site leaves less to be cut.

@@ -111,7 +111,7 @@ def make_plan(
         risks = None
     if risks:
         links, hidden = _within(labels, risks.links), (hidden + risks.hidden) / 2
-        units = wary_units(model, pair, links, stiffness, least=units.shape[1])
+        units = wary_units(model, pair, links, stiffness, units)
     outlook = Outlook(model, pair, sites, fewest, hidden[:length], links, units)
     if labels is None:
         labels = choose_blocks(outlook, tempered=tempered, shared=shared)

@@ -18,6 +18,7 @@ _WORTH_JOINING = {2: 0.0002, 3: 0.01, 4: 0.05, 5: 0.25, 6: 0.4, 7: 0.5}
 _FREE_STATES = 1536
 _WEAKEST_LINK = 1e-9
 USUAL_STATES = 256  # the most that a unit has, but at a hard place
+_SMALL_STATES = 64  # Units with no more are never refused for want of room.
 
 
 class Links(NamedTuple):
@@ -85,7 +86,7 @@ def form_units(
     members: dict[int, list[int]] = {}
     residues = pair.allowed.shape[1]
     num_states = residues * np.count_nonzero(pair.start >= 0)
-    free = _FREE_STATES if most_states is None else most_states // 8
+    free, in_large = _FREE_STATES if most_states is None else most_states // 8, 0
     for first, second, strength in zip(*(field.tolist() for field in links), strict=True):
         if strength < _WORTH_JOINING[2] and num_states >= free:
             break
@@ -93,18 +94,20 @@ def form_units(
         joined = sorted(members.get(one, [one]) + members.get(other, [other]))
         if one == other or len(joined) > size:
             continue
-        before = sum(residues ** len(members.get(unit, [unit])) for unit in (one, other))
-        grown = num_states + residues ** len(joined) - before
+        parts = [(-1, residues ** len(members.get(unit, [unit]))) for unit in (one, other)]
+        changes = [(1, residues ** len(joined)), *parts]
+        grown = num_states + sum(sign * count for sign, count in changes)
         if strength < _WORTH_JOINING[len(joined)] and grown > free:
             continue
-        if most_states and grown > most_states and residues ** len(joined) > USUAL_STATES:
+        large = in_large + sum(sign * count for sign, count in changes if count > _SMALL_STATES)
+        if most_states and large > most_states:
             continue
         if in_line:
             span = spanned_by[joined[0] : joined[-1] + 1]
             if not set(span.tolist()) <= {-1, one, other}:
                 continue
             span[:] = joined[0]
-        num_states = grown
+        num_states, in_large = grown, large
         members.pop(max(one, other), None)
         members[joined[0]] = joined
         leader[joined] = joined[0]
