@@ -135,6 +135,11 @@ def _time_fit(result: TimeFit) -> Table:
     return row | _ending(result)
 
 
+def _sites(result: SiteProfile) -> Table:
+    in_genome = () if result.source is None else ("source", "position")
+    return _take(result, *_BY_SITE, *in_genome, "time", "status")
+
+
 def _events(result: Histories | TreeHistories) -> Table:
     table = {name: result.events[name] for name in result.events.dtype.names or ()}
     if isinstance(result, TreeHistories):
@@ -182,7 +187,7 @@ _LAYOUTS: dict[type, dict[str, Callable[[Any], Table | list[Table]]]] = {
     Scan: {"time": _scan},
     TimeFit: {"pair": _time_fit},
     Diagnosis: {"pair": Diagnosis.summary},
-    SiteProfile: {"site": lambda result: _take(result, *_BY_SITE, "time", "status")},
+    SiteProfile: {"site": _sites},
     Histories: {"event": _events},
     ModelFit: {
         "parameter": _parameters,

@@ -10,6 +10,7 @@ from jaxsmc import InputError, models
 from jaxsmc.inference.bounds import paper_bounds, rate_extremes
 from jaxsmc.inference.diagnosis import SUMMARY_COLUMNS
 from jaxsmc.paths.pair import encode_pair
+from jaxsmc.solvers.windows.curves import Curve
 
 KEY = jax.random.key(3)
 ISLAND_MODEL = models.cpg(50, models.jc69(rate=1))
@@ -37,6 +38,14 @@ def test_the_island_problem():
     row = result.summary()
     assert tuple(row) == SUMMARY_COLUMNS
     assert all(type(value) in (int, float, str) for value in row.values())
+
+
+def test_a_disagreement_of_the_methods_is_reported(monkeypatch):
+    shape = Curve.shape
+    monkeypatch.setattr(Curve, "shape", lambda *arguments: shape(*arguments) + 0.1)
+    with pytest.warns(jaxsmc.SamplerWarning, match="differ by 0.1 nats"):
+        result = jaxsmc.diagnose(KEY, ISLAND_MODEL, X, Y, 0.001)
+    assert result.comparison.agreement == "disagree"
 
 
 def test_islands_follow_the_conventions_for_input():

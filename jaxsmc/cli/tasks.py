@@ -120,16 +120,14 @@ def _paths(job: Job, **settings: Any) -> Report:
 
 def _sites(job: Job, tolerance: float) -> Report:
     from jaxsmc.inference.site_profiles import profile_sites
-    from jaxsmc.io.records import genome_positions
 
     time = float(_fitted_time(job).time) if job.time is None else job.time
     if not time:
         raise InputError("The time is 0, at which no site has anything to show; give --time.")
-    result = profile_sites(*job.problem, time, tolerance)
+    result = profile_sites(*job.problem, time, tolerance, job.pair.coordinates)
     fields = _numbers(result, _BY_SITE) | {"column": (result.column + 1).tolist()}
-    if job.pair.coordinates:
-        sources, positions = zip(*genome_positions(job.pair, result.column), strict=True)
-        fields |= {"source": sources, "position": [position + 1 for position in positions]}
+    if result.source is not None and result.position is not None:
+        fields |= {"source": result.source.tolist(), "position": (result.position + 1).tolist()}
     rows = [
         dict(zip(fields, site, strict=True), time=time)
         for site in zip(*fields.values(), strict=True)

@@ -12,6 +12,7 @@ from jaxsmc.errors import InputError
 from jaxsmc.inference.queries import Ticket, ask
 from jaxsmc.models.base import Model
 from jaxsmc.parallel.scheduler import Scheduler
+from jaxsmc.paths.coordinates import Coordinates, genome_positions
 from jaxsmc.paths.pair import Columns, as_text
 from jaxsmc.solvers.choice import by_site
 from jaxsmc.solvers.options import Options
@@ -26,6 +27,8 @@ class SiteProfile:
     ----------
     column, ancestor, descendant
         The site's column in the alignment, from 0, and its letters in x and y.
+    source, position
+        Its sequence in the genome, and its position there from 0; None without ``coordinates``.
     share
         Its part of ``log_likelihood``. What two sites owe to each other is split evenly.
     substitutions
@@ -41,6 +44,8 @@ class SiteProfile:
     column: Int[np.ndarray, "site"] = dataclasses.field(repr=False)
     ancestor: np.ndarray = dataclasses.field(repr=False)
     descendant: np.ndarray = dataclasses.field(repr=False)
+    source: np.ndarray | None = dataclasses.field(repr=False)
+    position: Int[np.ndarray, "site"] | None = dataclasses.field(repr=False)
     share: Float[np.ndarray, "site"] = dataclasses.field(repr=False)
     substitutions: Float[np.ndarray, "site"] = dataclasses.field(repr=False)
     predicted: Float[np.ndarray, "site"] = dataclasses.field(repr=False)
@@ -52,7 +57,13 @@ class SiteProfile:
 
 
 def site_profile(
-    model: Model, x: Any, y: Any, time: float, *, tolerance: float = 0.05
+    model: Model,
+    x: Any,
+    y: Any,
+    time: float,
+    *,
+    tolerance: float = 0.05,
+    coordinates: Coordinates = (),
 ) -> SiteProfile:
     """Split log p(y | x, T) among the sites, and count each site's expected substitutions.
 
@@ -63,6 +74,8 @@ def site_profile(
     ----------
     model, x, y, time, tolerance
         As for ``estimate``.
+    coordinates
+        The ``.coordinates`` of a pair that ``io.read_pairs`` found in a MAF.
 
     Examples
     --------
@@ -73,11 +86,17 @@ def site_profile(
     ([0.0, 0.0, 1.0, 1.0, 0.0, 0.0], -10.69)
     """
     ticket = Ticket(np.zeros(1, np.uint32), Scheduler.local())
-    return profile_sites(ticket, model, x, y, time, tolerance)
+    return profile_sites(ticket, model, x, y, time, tolerance, coordinates)
 
 
 def profile_sites(
-    ticket: Ticket, model: Model, x: Any, y: Any, time: Any, tolerance: float
+    ticket: Ticket,
+    model: Model,
+    x: Any,
+    y: Any,
+    time: Any,
+    tolerance: float,
+    coordinates: Coordinates,
 ) -> SiteProfile:
     """The same, on the threads of a ticket."""
     time = check_positive("time", time)
@@ -93,10 +112,15 @@ def profile_sites(
         np.array([as_text(name, row, model.alphabet).upper()]).view("U1")[column]
         for name, row in (("x", x), ("y", y))
     )
+    source = position = None
+    if coordinates:
+        source, position = genome_positions(as_text("x", x, model.alphabet), coordinates, column)
     return SiteProfile(
         column=column,
         ancestor=ancestor,
         descendant=descendant,
+        source=source,
+        position=position,
         share=values.shares,
         substitutions=values.jumps.clip(0),
         predicted=values.exposure.clip(0),

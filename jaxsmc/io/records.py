@@ -2,14 +2,13 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
-
-import numpy as np
 
 from jaxsmc.display import short_repr
 from jaxsmc.errors import InputError
 from jaxsmc.io.notes import note, warn
+from jaxsmc.paths.coordinates import Coordinates
 
 _NAMES_SHOWN = 25
 _LONGEST_NAME = 120
@@ -17,9 +16,6 @@ _ANCESTRAL_NAME = re.compile(
     r"germ|na[iï]ve|ancest|unmutated|IG[HKL]V\d|(?<![a-z])(anc|root|uca|mrca|gl|parent)(?![a-z])",
     re.IGNORECASE,
 )
-
-Coordinates = tuple[tuple[int, str, int], ...]
-"""Runs of columns along the ancestor's + strand: first column, source and start, all from 0."""
 
 
 class SequencePair(NamedTuple):
@@ -64,17 +60,6 @@ class Selection(NamedTuple):
     dots: str | None = None
     region: str | None = None
     join_by: tuple[str, ...] = ()
-
-
-def genome_positions(pair: SequencePair, columns: Iterable[int]) -> list[tuple[str, int]]:
-    """The source and the position, from 0, of the ancestor's base in each column of a MAF pair."""
-    is_base = np.frombuffer(pair.x.encode("ascii", "replace"), np.uint8) != ord("-")
-    before = np.cumsum(is_base) - is_base
-    firsts, sources, starts = map(np.array, zip(*pair.coordinates, strict=True))
-    wanted = np.fromiter(columns, int)
-    runs = np.searchsorted(firsts, wanted, "right") - 1
-    positions = starts[runs] + before[wanted] - before[firsts[runs]]
-    return list(zip(sources[runs].tolist(), positions.tolist(), strict=True))
 
 
 def length_problem(x: str, y: str) -> str | None:

@@ -108,6 +108,22 @@ def test_diagnose_gives_a_row_even_to_a_bad_pair(command):
     assert bad["status"].startswith("Unequal")
     assert good["status"] == "ok"
     assert (good["num_mutations"], bad["num_mutations"]) == ("1", "")
+    assert good["agreement"] == "agree"
+    for method in ("windows", "smc"):
+        miss = float(good[f"{method}_log_likelihood"]) - exact(0.1)
+        assert abs(miss) < 4 * float(good[f"{method}_error"]) < 0.2
+
+
+def test_sites_add_up_and_have_their_places_in_the_genome(command, tmp_path):
+    maf = f"##maf\na\ns old.7 40 6 + 99 AC-{X[2:]}\ns young.2 0 7 + 99 ATT{Y[2:]}\n"
+    rows = command(f"sites maf --time 0.1 {MODEL} --plot sites.png", maf=maf).rows
+    assert [row["column"] for row in rows] == list("124567")
+    assert [(row["source"], int(row["position"])) for row in rows] == [
+        ("old.7", at) for at in range(41, 47)
+    ]
+    assert sum(float(row["share"]) for row in rows) == pytest.approx(exact(0.1), abs=0.005)
+    assert [round(float(row["substitutions"])) for row in rows] == [0, 1, 0, 0, 0, 0]
+    assert (tmp_path / "sites.png").stat().st_size
 
 
 def test_simulated_pairs_differ_and_can_be_read_back(command):

@@ -8,8 +8,8 @@ from reading import ANCESTOR, TIP, letters, read, reverse_complement, text_of
 
 from jaxsmc import InputError
 from jaxsmc.io import read_alignment
-from jaxsmc.io.records import genome_positions
 from jaxsmc.io.sequences.species import species_of
+from jaxsmc.paths.coordinates import genome_positions
 
 SIZE = 1000
 
@@ -103,7 +103,8 @@ def test_any_order_strand_and_overlap_give_each_covered_base_at_its_position(see
     [pair] = read(text)
     columns = [column for column, letter in enumerate(pair.x) if letter in "ACGT"]
     positions = sorted(covered)
-    assert genome_positions(pair, columns) == [("old.1", position) for position in positions]
+    sources, found = genome_positions(pair.x, pair.coordinates, list(columns))
+    assert (set(sources), found.tolist()) == ({"old.1"}, list(positions))
     assert [pair.x[c] + pair.y[c] for c in columns] == [genome[p] + mutant[p] for p in positions]
     assert pair.x.count("|") == sum(position - 1 not in covered for position in positions) - 1
 
