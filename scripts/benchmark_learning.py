@@ -24,7 +24,7 @@ from jaxsmc.models.neighbours import as_kmer
 
 FIVEMERS = np.eye(4, dtype=np.float32)[np.indices((4,) * 5).reshape(5, -1).T].reshape(1024, 20)
 HIDDEN = 64
-TIME_RANGE = 2.0  # the factor within which a time may move from its first guess
+TIME_RANGE = 1.5  # the factor within which a time may move from its first guess
 
 
 def fit(pairs: list[SequencePair], count: int, started: float) -> None:

@@ -117,7 +117,7 @@ def test_rounds_find_the_exact_maximum_too(options, method):
 def test_intervals_for_hot_spots_cover():
     truth, scores = models.hot_spots(4.5, 1.6, 0.4, 2.6), []
     for seed in range(30):
-        pairs = simulated(truth, np.linspace(0.03, 0.1, 3), 1500, seed)
+        pairs = simulated(truth, np.linspace(0.03, 0.1, 12), 330, seed)
         fit = fit_model(KEY, models.hot_spots(), pairs)
         assert (fit.status, fit.method) == ("ok", "windows")
         scores.append(
@@ -138,7 +138,7 @@ def test_a_whole_table_is_recovered_within_its_errors():
     start = as_kmer(models.jc69(), 3)
     factors = np.exp(np.random.default_rng(0).normal(0, 0.7, start.rates.shape))
     truth = dataclasses.replace(start, rates=start.rates * factors)
-    pairs = simulated(truth, np.linspace(0.03, 0.1, 40), 1500, 1)
+    pairs = simulated(truth, np.linspace(0.03, 0.1, 30), 1000, 1)
     fit = fit_model(KEY, start, pairs, penalty=1 / 0.7**2)
     assert (fit.status, fit.method) == ("ok", "windows")
     moving = start.rates > 0
