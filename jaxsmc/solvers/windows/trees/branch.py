@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsmc.solvers.numerics import Data, lookup, with_row
 from jaxsmc.solvers.windows.derivatives import Flows, find_flows
-from jaxsmc.solvers.windows.generator import Cut, Generator, find_cuts, flow, generator
+from jaxsmc.solvers.windows.generator import Cut, Generator, find_cuts, flow, generator, transposed
 from jaxsmc.solvers.windows.series import Clock, Effort, across, loop
 from jaxsmc.solvers.windows.strip import Site, unpack
 from jaxsmc.solvers.windows.table import BASES, radius_of
@@ -64,30 +64,53 @@ def prepare(tables: Tables, step: Step, length: Float[Array, "lane"], effort: Ef
     above *= jnp.where(step.has(IS_ROOT, at_top), _chain(tables, site.start, radius), 1.0)
 
     events = lax.stop_gradient(rates.fastest * length)
-    needed = step.jumps + jnp.sum(events[None] > tables.thresholds[:, None], 0, jnp.int32)
-    converges = needed < min(effort.num_terms, len(tables.thresholds))
+    most = min(effort.num_terms, len(tables.thresholds)) - 1
+    converges = events < lookup(tables.thresholds, most - 1 - step.jumps)
+    needed = jnp.sum(jnp.where(converges, events, 0).max() > tables.thresholds, dtype=jnp.int32)
     return Branch(
         cuts,
         rates,
         jnp.where(at_top, above, 0.0),
         jnp.where(at_foot, below, 0.0),
         length,
-        jnp.where(converges & (length > 0), needed, 0).max(),
+        jnp.minimum(needed + step.jumps.max(), most),
         converges,
     )
 
 
-def propagate(branch: Branch, moves: list[Array], vector: Array, effort: Effort) -> Array:
-    """The vector at the branch's other end, times exp(fastest * length), by Horner's rule."""
+def carry_up(branch: Branch, vector: Array, effort: Effort) -> Array:
+    """The likelihood at the branch's upper end, times exp(fastest * length)."""
 
     def add_term(turn: Array, sums: Array) -> Array:
-        order = jnp.maximum(branch.num_terms - turn, 1).astype(vector.dtype)
-        further = vector + flow(moves, branch.rates.stay, sums) * across(
-            branch.length / order, sums
-        )
-        return jnp.where(turn < branch.num_terms, further, sums)
+        return _horner(branch, branch.rates.moves, vector, turn, sums)
 
     return loop(branch.num_terms, effort.num_terms, add_term, vector, effort)
+
+
+def carry_down(branch: Branch, vector: Array, effort: Effort) -> tuple[Array, Array]:
+    """The mass at the lower end, in the same scale, and its derivative in the length."""
+    moves = transposed(branch.rates.moves)
+
+    def add_term(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        before = jnp.where(turn <= branch.num_terms, carry[1], carry[0])
+        return before, _horner(branch, moves, vector, turn, before, once_more=True)
+
+    return loop(branch.num_terms + 1, effort.num_terms, add_term, (vector, vector), effort)
+
+
+def _horner(
+    branch: Branch,
+    moves: list[Array],
+    vector: Array,
+    turn: Array,
+    sums: Array,
+    *,
+    once_more: bool = False,
+) -> Array:
+    """One turn of Horner's rule. After the last, the sums stay, or are multiplied ``once_more``."""
+    order, product = branch.num_terms - turn, flow(moves, branch.rates.stay, sums)
+    step = across(branch.length / jnp.maximum(order, 1).astype(sums.dtype), sums)
+    return jnp.where(order > 0, vector + product * step, product if once_more else sums)
 
 
 def flows_between(

@@ -67,7 +67,7 @@ def _expand(
     layout, around, alone = first.bench.layout, first.bench.around, first.alone
     leaving = around.frozen.sum(1)
     value = (
-        alone.values.sum() - leaving @ problem.lengths + around.bonds.sum() - sites.root.log_known
+        alone.values.sum() - leaving @ first.bench.lengths + around.bonds.sum() - sites.root.log_known
     )
     if not math.isfinite(value):
         return None

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxsmc.solvers.numerics import lookup, row, with_row
-from jaxsmc.solvers.windows.generator import add_to_table, flow, transposed
+from jaxsmc.solvers.windows.generator import add_to_table, total
 from jaxsmc.solvers.windows.series import Effort, across, loop
 from jaxsmc.solvers.windows.table import BASES, radius_of
 from jaxsmc.solvers.windows.trees.branch import (
@@ -21,9 +21,10 @@ from jaxsmc.solvers.windows.trees.branch import (
     Branch,
     Step,
     Tables,
+    carry_down,
+    carry_up,
     flows_between,
     prepare,
-    propagate,
 )
 
 # The pass down is scaled up by this, so that it overflows if a state that underflowed mattered.
@@ -39,8 +40,19 @@ class Pruned(NamedTuple):
     gradient: Float[Array, "site column *kmer"] | None  # of the weighted sum, in the rates
 
 
+class _Stack(NamedTuple):
+    """A vector for each turn. XLA would copy them all if a turn read one and then wrote another."""
+
+    vectors: Float[Array, "turn *state lane"]
+    pending: Float[Array, "*state lane"]
+    turn: Int[Array, ""]  # of the pending one
+
+    def written(self) -> Float[Array, "turn *state lane"]:
+        return with_row(self.vectors, self.turn, self.pending)
+
+
 class _Up(NamedTuple):
-    joined: Float[Array, "turn *state lane"]  # of a step and its later siblings; it sums to 1
+    joined: _Stack  # the messages of a step and its later siblings; it sums to 1
     messages: Float[Array, "turn *state lane"]
     scales: Float[Array, "turn lane"]
     values: Float[Array, "turn lane"]
@@ -48,7 +60,7 @@ class _Up(NamedTuple):
 
 class _Down(NamedTuple):
     for_child: Float[Array, "*state lane"]
-    messages: Float[Array, "turn *state lane"]  # once used, replaced by what the next sibling needs
+    for_sibling: _Stack  # It takes the place of the messages, as they are used.
     pruned: Pruned
     room: Float[Array, "term *state lane"] | None
 
@@ -76,29 +88,31 @@ def prune(
         return step, prepare(tables, step, row(lengths, turn), effort), child, later
 
     def upwards(done: Array, up: _Up) -> _Up:
-        turn = (count - 1 - done) % turns
-        _, branch, child, later = read(turn, up.joined)
-        message = propagate(branch, branch.rates.moves, child * branch.below, effort)
+        turn, stack = (count - 1 - done) % turns, up.joined.written()
+        _, branch, child, later = read(turn, stack)
+        message = carry_up(branch, child * branch.below, effort)
         joined = message * later * branch.above
         scale = _over_states(joined)
         value = jnp.where(branch.converges, jnp.log(scale), jnp.nan)
-        value -= branch.rates.fastest * branch.length
-        new = _Up(joined / across(scale, joined), message, scale, value)
-        return jax.tree.map(lambda whole, own: with_row(whole, turn, own), up, new)
+        new = (message, scale, value - branch.rates.fastest * branch.length)
+        rest = (with_row(whole, turn, own) for whole, own in zip(up[1:], new, strict=True))
+        return _Up(_Stack(stack, joined / across(scale, joined), turn), *rest)
 
     vectors, numbers = jnp.zeros((turns, *shape), dtype), jnp.zeros((turns, lanes), dtype)
-    up = loop(count, turns, upwards, _Up(vectors, vectors, numbers, numbers), effort)
+    up = _Up(_Stack(vectors, vectors[0], jnp.int32(0)), vectors, numbers, numbers)
+    up = loop(count, turns, upwards, up, effort)
+    joined = up.joined.written()
 
     def downwards(turn: Array, down: _Down) -> _Down:
-        step, branch, child, later = read(turn, up.joined)
-        rates, below, room = branch.rates, child * branch.below, down.room
-        earlier = _pick(down.messages, turn - step.behind)
+        step, branch, child, later = read(turn, joined)
+        below, room, stack = child * branch.below, down.room, down.for_sibling.written()
+        earlier = _pick(stack, turn - step.behind)
         adjoint = jnp.where(across(step.behind > 0, child), earlier, down.for_child)
         adjoint = jnp.where(step.has(PINNED_ABOVE | IS_ROOT, child), _ALARM, adjoint)
         adjoint *= branch.above / across(row(up.scales, turn), child)
         above = adjoint * later
-        mass = propagate(branch, transposed(rates.moves), above, effort)
-        slope = _over_states(mass * flow(rates.moves, rates.stay, below)) / _ALARM - rates.fastest
+        mass, change = carry_down(branch, above, effort)
+        slope = _over_states(change * below) / _ALARM - branch.rates.fastest
         pruned: Any = down.pruned._replace(slopes=with_row(down.pruned.slopes, turn, slope))
         if ancestors:
             marginals = _marginals(mass * below) / _ALARM
@@ -109,13 +123,14 @@ def prune(
             sites = jnp.zeros(lanes, jnp.int32)
             gradient = add_to_table(pruned.gradient, branch.cuts, *flows, sites)
             pruned = pruned._replace(gradient=gradient)
-        messages = with_row(down.messages, turn, adjoint * row(down.messages, turn))
-        return _Down(mass * branch.below, messages, pruned, room)
+        for_sibling = _Stack(stack, adjoint * row(stack, turn), turn)
+        return _Down(mass * branch.below, for_sibling, pruned, room)
 
     marginals = jnp.zeros((turns, width, BASES, lanes), dtype) if ancestors else None
     gradient = None if weights is None else jnp.zeros_like(tables.rates)
     room = None if weights is None else jnp.zeros((effort.num_terms, *shape), dtype)
-    down = _Down(vectors[0], up.messages, Pruned(up.values, numbers, marginals, gradient), room)
+    messages = _Stack(up.messages, up.messages[0], jnp.int32(0))
+    down = _Down(vectors[0], messages, Pruned(up.values, numbers, marginals, gradient), room)
     return loop(count, turns, downwards, down, effort).pruned
 
 
@@ -129,6 +144,9 @@ def _pick(stack: Float[Array, "turn *state lane"], turns: Int[Array, "lane"]) ->
 
 
 def _over_states(vector: Float[Array, "*state lane"]) -> Float[Array, "lane"]:
+    """Two axes are written out, which keeps XLA from handing the terms to a slow library."""
+    for _ in range(min(2, vector.ndim - 1)):
+        vector = total(list(vector))
     return vector.reshape(-1, vector.shape[-1]).sum(0)
 
 

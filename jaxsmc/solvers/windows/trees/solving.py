@@ -37,8 +37,10 @@ class Bench:
     def __init__(
         self, layout: Layout, around: Surroundings, lengths: np.ndarray, tail: float
     ) -> None:
-        self.layout, self.around, self.lengths = layout, around, lengths
         table, chain = layout.rates.table, layout.sites.root
+        # The host must take off just what the device puts on, so it uses the same rounded lengths.
+        self.layout, self.around = layout, around
+        self.lengths = lengths.astype(table.dtype).astype(float)
         orders = np.arange(1, range_of(table.dtype).num_terms + 1)
         thresholds = np.exp((np.log(tail) + gammaln(orders + 1)) / orders)
         rest = (layout.favours.reshape(table.shape), chain.transitions, layout.outer_bonds)
@@ -87,9 +89,8 @@ class Bench:
             own.values[numbers] += np.where(np.isfinite(slopes), values, np.nan)
             own.slopes[numbers] += slopes
             if own.marginals is not None:
-                own.marginals[numbers] = np.moveaxis(pruned.marginals.__array__(), -1, 1)[
-                    np.divmod(cells, grid.shape[1])
-                ]
+                turn, lane = np.divmod(cells, grid.shape[1])
+                own.marginals[numbers] = np.asarray(pruned.marginals)[turn, :, :, lane]
 
         widths = sorted(wanted, reverse=True)
         jobs = [(width, *call) for width in widths for call in self.calls(wanted[width], width)]
