@@ -22,7 +22,7 @@ class Tables(NamedTuple):
     rates: Float[Data, "site column *kmer"]
     favours: Float[Data, "site column *kmer"]  # the root of a mutation's rate; 1 for no mutation
     inner_bonds: Float[Data, "base next"]  # the root's chain
-    outer_bonds: Float[Data, "base+1 next+1"]  # the same without zeros, and with an unknown base
+    outer_bonds: Float[Data, "base+1 next+1"]  # to a guess, or to the unknown base at an end
     thresholds: Float[Data, "term"]  # the events from which each further term is needed
 
 

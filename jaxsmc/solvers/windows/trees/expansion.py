@@ -46,7 +46,8 @@ def expand(problem: TreeProblem, *, ancestors: bool = False, function: bool = Fa
         problems.append(describe_unsettled(sums.error, problem.tolerance))
         if not problem.by_name:
             raise Unsettled(f"{problems[0]}.")
-    sums.error = math.hypot(sums.error, _rounding(problem, rates))
+    tails = first.bench.tail * problem.sites.allowed.size / BASES
+    sums.error = math.hypot(sums.error, _rounding(problem, rates), tails)
     return Expansion(first, sums, [f"{text}; use method='auto'." for text in problems])
 
 
@@ -67,7 +68,10 @@ def _expand(
     layout, around, alone = first.bench.layout, first.bench.around, first.alone
     leaving = around.frozen.sum(1)
     value = (
-        alone.values.sum() - leaving @ first.bench.lengths + around.bonds.sum() - sites.root.log_known
+        alone.values.sum()
+        - leaving @ first.bench.lengths
+        + around.bonds.sum()
+        - sites.root.log_known
     )
     if not math.isfinite(value):
         return None

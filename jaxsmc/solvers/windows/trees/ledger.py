@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.solvers.windows.forecasts import MOST_WIDTH, Outlook, Terms
+from jaxsmc.solvers.windows.solving import count_lanes
 from jaxsmc.solvers.windows.table import BASES
 from jaxsmc.solvers.windows.trees.branch import PINNED_ABOVE, PINNED_BELOW
 from jaxsmc.solvers.windows.trees.pieces import Pieces, grow, join
@@ -24,7 +25,7 @@ _MOST_DOUBT = 0.01  # at a node where a piece ends
 _FOR_PINS, _FOR_NARROW = 0.1, 0.05  # shares of the tolerance
 _BY_DOUBT = 4.0  # a base in doubt alters its neighbours' leaving more than a jump's moment does
 _BUDGET = (5e8, 2e4)  # members times states in all steps: for a tree, and for each node and site
-_MOST_STATES = 2**24  # in the steps of one piece
+_MOST_STATES = 2**26  # in the steps of one piece, times the pieces beside it
 _STEPS_AT_ONCE = 2**19
 
 
@@ -78,8 +79,11 @@ class TreeLedger:
         jumps = float(self._activity.sum()) + 1
         self._leak = _FOR_PINS * tolerance / (np.sqrt(jumps) + 0.05 * jumps)
         self._solve_narrow(_FOR_NARROW * tolerance)
-        spare = max(tolerance - self._own_error(), tolerance / 2) - _FOR_PINS * tolerance
-        error, left = settle(self, spare)
+        for _ in range(2):  # Once more, if the pins took more than their share.
+            spare = (1 - _FOR_PINS) * tolerance - self._own_error()
+            error, left = settle(self, max(spare, tolerance / 4))
+            if not spare >= error[0] > tolerance - self._own_error():
+                break
         self._sums.error += float(error[0]) + self._own_error()
         self._miss(left.starts // self._span, left.sizes)
         self._sums.missed += self._missed
@@ -93,10 +97,7 @@ class TreeLedger:
             if len(wider):
                 fresh[width] = pieces = self._grow(width, wider)
                 self._spent += len(pieces.nodes) * width * BASES**width
-                if (
-                    np.diff(pieces.firsts, append=len(pieces.nodes)).max() * BASES**width
-                    > _MOST_STATES
-                ):
+                if pieces.sizes.max() * count_lanes(width) * BASES**width > _MOST_STATES:
                     self._spent = np.inf
         if self.solvent.all():
             self._enter(fresh)
@@ -150,7 +151,7 @@ class TreeLedger:
     def _record(self, width: int, pieces: Pieces, values: Float[np.ndarray, "step"]) -> None:
         """A piece's term is put down to its branches, as far as both ends are active on them."""
         firsts, starts = pieces.firsts, pieces.starts - self._origin
-        sizes, places = np.diff(firsts, append=len(values)), pieces.nodes * self._span + starts
+        sizes, places = pieces.sizes, pieces.nodes * self._span + starts
         terms = np.repeat(np.abs(np.add.reduceat(values, firsts)), sizes)
         self.broken |= not np.isfinite(terms).all()
         left, right = self._activity[places], self._activity[places + width - 1]

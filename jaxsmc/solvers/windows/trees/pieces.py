@@ -23,6 +23,10 @@ class Pieces(NamedTuple):
     def firsts(self) -> Int[np.ndarray, "piece"]:
         return np.flatnonzero(self.flags & (PINNED_ABOVE | IS_ROOT))
 
+    @property
+    def sizes(self) -> Int[np.ndarray, "piece"]:
+        return np.diff(self.firsts, append=len(self.nodes))
+
 
 def join(parts: Sequence[Pieces]) -> Pieces:
     return Pieces(*map(np.concatenate, zip(*parts, strict=True)))
@@ -71,8 +75,7 @@ def deal(
 
     Pieces of like size go side by side, and so do those of one branch, which need as many terms.
     """
-    firsts = pieces.firsts
-    sizes = np.diff(firsts, append=len(pieces.nodes))
+    firsts, sizes = pieces.firsts, pieces.sizes
     order = np.argsort(-sizes, kind="stable")
     firsts, sizes = firsts[order], sizes[order]
     edges = np.append(0, np.cumsum(sizes[::lanes]))
@@ -108,9 +111,12 @@ def make_steps(
         np.copyto(whole[:used], field[grid], where=real)
     cells = np.flatnonzero(ahead)
     behind.ravel()[cells + lanes * ahead.ravel()[cells]] = ahead.ravel()[cells]
-    places = (nodes * symbols.shape[1] + starts)[:, None] + span_of(width, radius)[:, None]
-    needed[:used] = jumps.take(places[:used, 2 * radius : 2 * radius + width]).sum(1)
-    return Step(symbols.take(places), flags, ahead, behind, needed), nodes
+    span = span_of(width, radius)[:, None]
+    places = (nodes[:used] * symbols.shape[1] + starts[:used])[:, None] + span
+    needed[:used] = jumps.take(places[:, 2 * radius : 2 * radius + width]).sum(1)
+    cut = np.empty((turns, len(span), lanes), np.int32)
+    cut[:used], cut[used:] = symbols.take(places), symbols[0, pieces.starts[grid[0, 0]] + span]
+    return Step(cut, flags, ahead, behind, needed), nodes
 
 
 def sum_over(

@@ -21,7 +21,7 @@ def solve(
     at_nodes = np.array(sums.missed)
     np.add.at(at_nodes.T, parents, at_nodes.T[1:].copy())
     nearby = combined_error(*(at_nodes[:, 1:] + at_nodes[:, parents]))
-    precision = np.finfo(first.bench.tables.rates.dtype).eps
+    precision = max(np.finfo(first.bench.tables.rates.dtype).eps, first.bench.tail)
     rounding = 100 * precision * (np.abs(sums.slopes) + leaving)
     gradient_error = np.append(0.0, _STEEPEST * nearby / first.spans[1:] + rounding[1:])
     sums.slopes[0] = leaving[0] = 0.0

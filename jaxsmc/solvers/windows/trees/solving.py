@@ -39,7 +39,7 @@ class Bench:
     ) -> None:
         table, chain = layout.rates.table, layout.sites.root
         # The host must take off just what the device puts on, so it uses the same rounded lengths.
-        self.layout, self.around = layout, around
+        self.layout, self.around, self.tail = layout, around, tail
         self.lengths = lengths.astype(table.dtype).astype(float)
         orders = np.arange(1, range_of(table.dtype).num_terms + 1)
         thresholds = np.exp((np.log(tail) + gammaln(orders + 1)) / orders)

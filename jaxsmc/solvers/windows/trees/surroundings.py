@@ -52,16 +52,16 @@ def lay_out(sites: TreeSites, rates: Rates) -> Layout:
         allowed[:, places] |= sites.allowed[..., base].view(np.uint8) << base
 
     bonds = np.ones((BASES + 1, BASES + 1))
-    bonds[:, :BASES] = np.vstack([sites.root.transitions, sites.root.stationary])
+    bonds[:BASES, :BASES] = np.where(
+        sites.root.transitions > 0, sites.root.transitions, _LEAST_BOND
+    )
+    bonds[UNKNOWN, :BASES] = sites.root.stationary
     next_sibling = np.zeros(len(sites.tree), np.int32)
     for children in sites.tree.children():
         if len(children) > 1:
             next_sibling[children[:-1]] = children[1:]
-    outer_bonds = np.where(bonds > 0, bonds, _LEAST_BOND)
-    return Layout(
-        sites, rates, places, room, allowed, _favours(rates), outer_bonds, sites.tree.is_tip,
-        next_sibling,
-    )  # fmt: skip
+    tips = sites.tree.is_tip
+    return Layout(sites, rates, places, room, allowed, _favours(rates), bonds, tips, next_sibling)
 
 
 def parsimony(sites: TreeSites) -> Int[np.ndarray, "node site"]:
@@ -102,7 +102,7 @@ def surround(layout: Layout, bases: Int[np.ndarray, "node site"]) -> Surrounding
     favour[nodes, at] = np.log(layout.favours[number, end, before]).sum(0)
     typical, own = rates.typical[number, start, end], rates.entries[number, end, before].mean(0)
     gain[nodes, at] = typical / np.maximum(own, 1e-9 * typical + 1e-300)
-    bonds = np.log(layout.outer_bonds[np.roll(guess[0], 1), guess[0]])
+    bonds = np.log(layout.outer_bonds[np.roll(guess[0], 1), guess[0]].clip(1e-300))
     frozen = (leaving + leaving[above]) / 2
     return Surroundings(guess, symbols, mutated, frozen, favour, gain, bonds, kmers)
 
