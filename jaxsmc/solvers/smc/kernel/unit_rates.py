@@ -6,6 +6,7 @@ A wary plan has a fourth set, their mean over its probes.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -95,16 +96,17 @@ def _by_move(
     return jnp.where(states.sites[:, None] < 0, 0.0, moves).reshape(-1, *states.final.shape)
 
 
-def _log_observed(rate: Array, base: Array, outside: Array) -> Array:
+def _favour(log_rate: Array, log_base: Array, outside: Array) -> Array:
     """The log rate of a site's change from x to y, if it lies outside and has such a change."""
-    return jnp.log(jnp.where(outside & (base > 0), jnp.where(rate > 0, rate, _REVIVED * base), 1.0))
+    revived = jnp.where(log_rate > -jnp.inf, log_rate, log_base + math.log(_REVIVED))
+    return jnp.where(outside & (log_base > -jnp.inf), revived, 0.0)
 
 
 def _from_windows(model: Model, sites: Sites, states: States, windows: Array) -> UnitRates:
     """Each member's window holds the k-mers of all the sites that it affects."""
     size, radius, base_rates = len(model.alphabet), sites.contexts.shape[1] // 2, model.base_rates()
     table = tabulate_windows(model.rate_function(), size, radius)
-    members = jnp.asarray(states.sites)
+    members, log_base_rates = jnp.asarray(states.sites), jnp.log(base_rates[0])
     in_x, in_y = (lookup(row, jnp.maximum(members, 0)) for row in (sites.window, sites.end_window))
     # Members ascend, so the one before has counted every site up to here.
     counted_to = jnp.concatenate([jnp.full_like(members[:1], -1), members[:-1] + radius])
@@ -121,8 +123,8 @@ def _from_windows(model: Model, sites: Sites, states: States, windows: Array) ->
             start, end = (base_at(row, step + radius) for row in (in_x, in_y))
             counted = (members >= 0) & (site > counted_to) & is_known_at(kmer, radius)
             outside = functools.reduce(jnp.logical_and, (site != one[None] for one in members))
-            rate = table.rate(with_base(kmer, radius, start), end)
-            favour = _log_observed(rate, lookup(base_rates[0], start, end), counted & outside)
+            log_rate = table.log_rate(with_base(kmer, radius, start), end)
+            favour = _favour(log_rate, lookup(log_base_rates, start, end), counted & outside)
             return sums[0] + jnp.where(counted, table.leave(kmer), 0.0), sums[1] + favour
 
         nothing = jnp.zeros(members.shape, base_rates.dtype)
@@ -160,7 +162,7 @@ def _from_graph(model: Model, sites: Sites, states: States, surroundings: Array)
         return UnitRates(
             jnp.where(members[:, None] < 0, 0.0, moves).ravel(),
             jnp.sum(jnp.where(counted[:, None], now, 0.0)),
-            jnp.sum(_log_observed(observed, base, counted & (index >= len(members)))),
+            jnp.sum(_favour(jnp.log(observed), jnp.log(base), counted & (index >= len(members)))),
         )
 
     def of_state(state: tuple[Array, Array]) -> UnitRates:

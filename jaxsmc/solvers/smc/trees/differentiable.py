@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsmc.checks import key_data
+from jaxsmc.checks import key_data, report
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import Model, named_parameters
 from jaxsmc.solvers.keys import folded_key
@@ -30,7 +30,7 @@ from jaxsmc.solvers.smc.planning.arrangement import Settings
 from jaxsmc.solvers.smc.trees.density import branch_reader, length_factors
 from jaxsmc.solvers.smc.trees.engine import TreeEngine
 from jaxsmc.solvers.smc.trees.plan import TreePlan
-from jaxsmc.solvers.smc.trees.population import drawn_lengths, evolve_on_tree, tally_branches
+from jaxsmc.solvers.smc.trees.population import evolve_on_tree, tally_branches
 from jaxsmc.solvers.smc.trees.tables import tabulate_tree
 from jaxsmc.solvers.trees.seam import TreeFunction, TreeProblem
 
@@ -55,6 +55,7 @@ def function(random: np.random.Generator, problem: TreeProblem) -> TreeFunction:
             "the zero rates a small value."
         ) from None
     engine = cast(TreeEngine, pilot.engine)
+    report(engine.cautions + health.describe_stuck(engine, *pilot.moves()))
     constants = _Constants(
         engine.plan, jax.device_put(pilot.schedule), as_float(engine.log_reference)
     )
@@ -100,7 +101,7 @@ def _log_likelihood(
     value -= lengths.sum() * leave_in_x(model, plan.sites).sum()
     healthy, _ = health.judge(symptoms, jnp.log(lax.stop_gradient(parts)), settings.num_particles)
     # No jump is drawn on a zero length that has no floor, so its slope is unknown.
-    blind = (drawn_lengths(plan) == 0) & (
+    blind = (plan.drawn_lengths == 0) & (
         plan.branches.segments.first[1:] > plan.branches.segments.first[:-1]
     )
     value += jnp.sum(0 * jnp.sqrt(jnp.where(blind.at[0].set(False), lengths, 1.0)))
@@ -124,7 +125,7 @@ def _reweighted(
     # Taking out the mean keeps the Hessian from being a difference of two large numbers.
     mean = jnp.sum(jnp.nan_to_num(jax.nn.softmax(log_weights)) * change)
     jumps, _ = tally_branches(plan, run.particles)
-    factors = length_factors(lengths[:, None], drawn_lengths(plan), jumps)
+    factors = length_factors(lengths[:, None], plan.drawn_lengths, jumps)
     return jnp.exp(log_weights + (change - mean)) * factors, mean + run.offsets.sum()
 
 

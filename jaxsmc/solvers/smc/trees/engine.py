@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsmc.errors import InputError
+from jaxsmc.models.base import NOT_FINITE
 from jaxsmc.solvers.numerics import as_float
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.seam import Unreachable
@@ -16,13 +17,17 @@ from jaxsmc.solvers.smc.kernel.population import Run
 from jaxsmc.solvers.smc.moments import Sample, reduce_run
 from jaxsmc.solvers.smc.planning.reachability import is_blocked_by_context
 from jaxsmc.solvers.smc.trees.branches import log_reference
-from jaxsmc.solvers.smc.trees.guess import forecast_tree
 from jaxsmc.solvers.smc.trees.plan import TreePlan, check_size, design_tree, plan_tree
 from jaxsmc.solvers.smc.trees.population import Slopes, run_tree
+from jaxsmc.solvers.smc.trees.preview import preview_tree
 from jaxsmc.solvers.smc.trees.tables import tabulate_tree
 from jaxsmc.solvers.trees.seam import TreeProblem
 
 MAX_JUMPS = 100_000  # expected in one history; more would leave room for too few particles
+_HARD_PLACES = (
+    "Rates swing by decades with the context where several sites may jump, so the estimate may be "
+    "too low by more than its error; check a short region with method='exact'."
+)
 
 
 class Kept(NamedTuple):
@@ -46,25 +51,31 @@ class TreeEngine(Engine):
         )
         check_size(*problem.sites.allowed.shape)
         self.problem, self._keep = problem, keep
-        self.forecast = forecast = forecast_tree(problem.model, problem.sites, problem.lengths)
-        if not forecast.possible:
+        self.preview = preview = preview_tree(problem.model, problem.sites, problem.lengths)
+        if not preview.possible:
             raise Unreachable
-        if forecast.jumps.sum() > MAX_JUMPS:
+        if preview.jumps.sum() > MAX_JUMPS:
             raise InputError(
-                f"A history on this tree has about {forecast.jumps.sum():,.0f} jumps, above the "
+                f"A history on this tree has about {preview.jumps.sum():,.0f} jumps, above the "
                 f"sampler's limit of {MAX_JUMPS:,}; check the units of the lengths, or split the "
                 "alignment into regions."
             )
-        self._design = design_tree(forecast, options.tolerance)
-        self.columns, self.has_context = problem.sites.column, forecast.pair.contexts.size > 0
-        self.stiffness = float(problem.lengths.max()) * forecast.fastest
-        self.log_reference = log_reference(problem.sites.root, forecast.pair.start)
+        self._design = design_tree(preview, options.tolerance)
+        self.columns, self.has_context = problem.sites.column, preview.pair.contexts.size > 0
+        self.stiffness = float(problem.lengths.max()) * preview.fastest
+        self.log_reference = log_reference(problem.sites.root, preview.pair.start)
+        self.is_wary = self._design.has_hard_places
         self._tempered_tables: bool | None = None
         super().__init__(options)
 
     @property
     def drawn_lengths(self) -> Float[np.ndarray, "node"]:
-        return np.maximum(self.forecast.lengths, self.forecast.floors)
+        return np.maximum(self.preview.lengths, self.preview.floors)
+
+    @property
+    def cautions(self) -> list[str]:
+        """What the user must know, whatever the runs show."""
+        return [_HARD_PLACES] * self.is_wary
 
     def population(self, job: Job) -> Sample:
         run, slopes = run_tree(
@@ -80,8 +91,8 @@ class TreeEngine(Engine):
 
     def is_impossible(self) -> bool:
         """If a known root cannot become some node, taken alone."""
-        sites, reference = self.problem.sites, self.forecast.pair
-        if self.forecast.branches.root is not None:
+        sites, reference = self.problem.sites, self.preview.pair
+        if self.preview.branches.root is not None:
             return False
         return any(
             is_blocked_by_context(self.problem.model, reference._replace(allowed=allowed))
@@ -104,3 +115,5 @@ class TreeEngine(Engine):
         if self._tempered_tables != setup.tempered:  # They depend on the blocks.
             self.tables = tabulate_tree(self.problem.model, self.plan)
             self._tempered_tables = setup.tempered
+            if np.isnan(np.asarray(self.tables.still)).any():
+                raise InputError(NOT_FINITE)

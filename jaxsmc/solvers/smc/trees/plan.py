@@ -6,8 +6,9 @@ Sizes are rounded up to a few values, so that similar trees share one compiled p
 import math
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxsmc.errors import InputError
 from jaxsmc.paths.jumps import NODE_BITS
@@ -23,20 +24,23 @@ from jaxsmc.solvers.smc.planning.arrangement import (
     round_up,
 )
 from jaxsmc.solvers.smc.planning.blocks import Blocks
+from jaxsmc.solvers.smc.planning.hard_places import Risks, find_risks
 from jaxsmc.solvers.smc.planning.survey import survey_pair
 from jaxsmc.solvers.smc.trees.branches import Branches, cut_segments, ends_of
-from jaxsmc.solvers.smc.trees.guess import Forecast
+from jaxsmc.solvers.smc.trees.preview import Preview
 
 MAX_NODES = 1 << NODE_BITS
 MAX_TABLE_BYTES = 2**31
 _USUAL_TABLE_BYTES = 2**29  # Beyond it, units shrink and then segments grow.
 _SEGMENT_STIFFNESS = 0.25  # a segment's length times the fastest rate
-_MOST_SEGMENTS = 64  # of a branch
-_MOST_UNIT_STATES = 256
+_MOST_SEGMENTS = (64, 1024)  # of a branch: if memory is short, and if it is not
+_OPEN_DOUBT = 0.005  # above it, a site is as open as one where y has an N
+_WORTH_LARGER_UNITS = 10.0  # the variance with single sites, times the effort
 _MOST_SURVEYED = {True: 512, False: 8}  # branches, by whether sites can be joined at all
-# Particles for each unit of variance, times jumps for each segment, at which a unit's states cost
-# as much beside the paths as they do on a pair.
+# The effort is the jumps drawn for each unit of variance and each segment. Above a pair's, weaker
+# links repay the states that joining them takes.
 _PAIR_EFFORT = 4000
+_MOST_EFFORT = 20  # times a pair's
 
 
 class Borders(NamedTuple):
@@ -53,18 +57,23 @@ class TreePlan(NamedTuple):
     borders: Borders
     branches: Branches
     lengths: Float[Data, "node"]
-    floors: Float[Data, "node"]  # as in ``Forecast``
+    floors: Float[Data, "node"]  # as in ``Preview``
     shortest: Float[Data, ""]
+
+    @property
+    def drawn_lengths(self) -> Float[Array, "node"]:
+        return jnp.maximum(self.lengths, self.floors)
 
 
 class Design(NamedTuple):
     """The choices that do not depend on the size of a population."""
 
-    forecast: Forecast
+    preview: Preview
     outlook: Outlook
     states: uniting.States
     unit_states: Int[np.ndarray, "unit"]  # in the reference
     branches: Branches
+    has_hard_places: bool
 
 
 def check_size(num_nodes: int, num_sites: int, size: int) -> None:
@@ -83,44 +92,46 @@ def check_size(num_nodes: int, num_sites: int, size: int) -> None:
         )
 
 
-def design_tree(forecast: Forecast, tolerance: float) -> Design:
+def design_tree(preview: Preview, tolerance: float) -> Design:
     """Units and segments: as large and as fine as the tolerance rewards and memory allows."""
-    model, pair, sites, branches = forecast[:4]
-    (num_nodes, length), size = forecast.jumps.shape, len(model.alphabet)
-    largest = int(math.log(_MOST_UNIT_STATES + 0.5, size)) if pair.contexts.size else 1
-    links = _find_links(forecast, _MOST_SURVEYED[largest > 1])
-    wanted = forecast.lengths * forecast.fastest / _SEGMENT_STIFFNESS
-    counts = np.clip(np.ceil(wanted), 1, _MOST_SEGMENTS).astype(int)
-    worth = float(np.clip(forecast.jumps.sum() / counts.sum() / tolerance**2 / _PAIR_EFFORT, 1, 20))
-    members = min(largest, 4 if links.strength.sum() * worth > 10 else 3)
+    model, pair, sites, branches = preview[:4]
+    (num_nodes, length), size = preview.jumps.shape, len(model.alphabet)
+    largest = int(math.log(uniting.USUAL_STATES + 0.5, size)) if model.contexts(length).size else 1
+    links, risks = _survey_branches(preview, _MOST_SURVEYED[largest > 1])
+    wanted = preview.lengths * preview.fastest / _SEGMENT_STIFFNESS
+    counts = np.clip(np.ceil(wanted), 1, _MOST_SEGMENTS[1]).astype(int)
+    effort = preview.jumps.sum() / counts.sum() / tolerance**2 / _PAIR_EFFORT
+    weighed = links._replace(strength=links.strength * np.clip(effort, 1, _MOST_EFFORT))
+    members = min(largest, 4 if risks or weighed.strength.sum() > _WORTH_LARGER_UNITS else 3)
+    if risks:
+        weighed = uniting.merge_links(uniting.Links(*map(np.append, weighed, risks.links)), 0.0)
     while True:
-        weighed = links._replace(strength=links.strength * worth)
         units = uniting.form_units(pair, weighed, members, in_line=model.radius is not None)
         num_states = int(uniting.count_states(units, size).sum()) + 1
-        if _table_bytes(counts.sum(), num_states, members * (size - 1)) <= _USUAL_TABLE_BYTES:
+        needed = _table_bytes(counts.sum(), num_states, members * (size - 1))
+        if needed <= _USUAL_TABLE_BYTES or (members == 1 and counts.max() == 1):
             break
-        if members > 1:
-            members -= 1
-        elif counts.max() > 1:
-            counts = -(-counts // 2)
+        if counts.max() > _MOST_SEGMENTS[0] or members == 1:
+            counts = np.minimum(counts, -(-counts.max() // 2))
         else:
-            break
+            members -= 1
 
     residues = branches.guess.residues[:num_nodes, :length]
     changed = residues != residues[branches.parents[:num_nodes]]
-    fewest = np.minimum(changed.sum(0), forecast.jumps.sum(0))
-    outlook = Outlook(model, pair, sites, fewest, forecast.jumps.sum(0) - fewest, links, units)
+    fewest = np.minimum(changed.sum(0), preview.jumps.sum(0))
+    outlook = Outlook(model, pair, sites, fewest, preview.jumps.sum(0) - fewest, links, units)
     states, unit_states = uniting.list_states(pair, units, _room(num_states, 1024))
     room = len(branches.parents), _room(int(counts.sum()), 32)
     segments = cut_segments(branches.parents[:num_nodes], counts, room)
-    return Design(forecast, outlook, states, unit_states, branches._replace(segments=segments))
+    hard = risks is not None and risks.escape(units)
+    return Design(preview, outlook, states, unit_states, branches._replace(segments=segments), hard)
 
 
 def plan_tree(
     design: Design, num_particles: int, *, tempered: bool
 ) -> tuple[TreePlan, Settings, Int[np.ndarray, "site"]]:
     """Return a plan, its settings, and each site's block."""
-    forecast, outlook, states, unit_states, branches = design
+    preview, outlook, states, unit_states, branches, _ = design
     labels = choose_blocks(outlook, tempered=tempered, shared=True)
     settings = Settings(num_particles, capacity(outlook, labels, "On this tree"), 0, tempered)
     blocks, settings = arrange_blocks(
@@ -128,37 +139,41 @@ def plan_tree(
     )
     lengths, floors = (
         as_float(pad(field, len(branches.parents), 0))
-        for field in (forecast.lengths, forecast.floors)
+        for field in (preview.lengths, preview.floors)
     )
-    shortest, contexts = as_float(forecast.shortest), forecast.sites.contexts[: len(labels)]
+    shortest, contexts = as_float(preview.shortest), preview.sites.contexts[: len(labels)]
     last_read = np.maximum(labels, np.append(labels, 0)[contexts].max(1, initial=0))
     borders = Borders(
-        *(pad(one.astype(np.int32), len(forecast.sites.start), 0) for one in (labels, last_read))
+        *(pad(one.astype(np.int32), len(preview.sites.start), 0) for one in (labels, last_read))
     )
     return (
-        TreePlan(forecast.sites, states, blocks, borders, branches, lengths, floors, shortest),
+        TreePlan(preview.sites, states, blocks, borders, branches, lengths, floors, shortest),
         settings,
         labels,
     )
 
 
-def _find_links(forecast: Forecast, most_branches: int) -> uniting.Links:
-    """The sum of the links of the busiest branches, each surveyed as a pair."""
-    model, _, sites, branches = forecast[:4]
-    found = [uniting.Links(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
-    for node in np.argsort(-forecast.jumps[1:].sum(1), kind="stable")[:most_branches] + 1:
-        ends = ends_of(sites, branches, node)
+def _survey_branches(preview: Preview, most: int) -> tuple[uniting.Links, Risks | None]:
+    """The links and the risks of the busiest branches, each surveyed as a pair, added up."""
+    model, _, sites, branches = preview[:4]
+    links, risks = [], []
+    for node in np.argsort(-preview.jumps[1:].sum(1), kind="stable")[:most] + 1:
+        ends, time = ends_of(sites, branches, node), preview.lengths[node]
         # A doubtful ancestor unsettles its neighbours as a hidden jump does.
-        doubt = np.maximum(forecast.doubt[node], forecast.doubt[branches.parents[node]])
-        jumps, doubt = (pad(field, len(sites.start), 0) for field in (forecast.jumps[node], doubt))
+        doubt = np.maximum(preview.doubt[node], preview.doubt[branches.parents[node]])
+        jumps, doubt = (pad(field, len(sites.start), 0) for field in (preview.jumps[node], doubt))
         hidden = np.maximum(jumps - (ends.start != ends.end), 0) + doubt
         survey, _ = survey_pair(model, ends)
-        found.append(uniting.find_links(survey, ends, hidden, forecast.lengths[node]))
-    first, second, strength = map(np.concatenate, zip(*found, strict=True))
-    pairs, pair = np.unique(first * len(sites.start) + second, return_inverse=True)
-    total = np.bincount(pair, strength, len(pairs))
-    order = np.argsort(-total, kind="stable")
-    return uniting.Links(*np.divmod(pairs[order], len(sites.start)), total[order])
+        links.append(uniting.find_links(survey, ends, hidden, time))
+        ends = ends._replace(open_ended=doubt > _OPEN_DOUBT)
+        risks += filter(None, [find_risks(survey, ends, links[-1], hidden, time)])
+    if not risks:
+        return _summed(links), None
+    return _summed(links), Risks(_summed([one.links for one in risks]), risks[0].hidden)
+
+
+def _summed(links: list[uniting.Links]) -> uniting.Links:
+    return uniting.merge_links(uniting.Links(*map(np.concatenate, zip(*links, strict=True))), 0.0)
 
 
 def _table_bytes(num_segments: int, num_states: int, num_moves: int) -> float:

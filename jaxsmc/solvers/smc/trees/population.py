@@ -57,7 +57,7 @@ def run_tree(
     """A population, weighted for the true lengths. Its ``Run`` is as of a pair at the time 1."""
     run = evolve_on_tree(as_key(seed), schedule, model, plan, tables, settings)
     assert run.particles is not None
-    drawn, (jumps, leave) = drawn_lengths(plan), tally_branches(plan, run.particles)
+    drawn, (jumps, leave) = plan.drawn_lengths, tally_branches(plan, run.particles)
 
     def weigh(lengths: Float[Array, "node particle"]) -> Array:
         saved = jnp.sum((drawn[:, None] - lengths) * leave, axis=0)
@@ -86,10 +86,6 @@ def run_tree(
     )
 
 
-def drawn_lengths(plan: TreePlan) -> Float[Array, "node"]:
-    return jnp.maximum(plan.lengths, plan.floors)
-
-
 def evolve_on_tree(
     key: PRNGKeyArray,
     schedule: Schedule,
@@ -99,7 +95,7 @@ def evolve_on_tree(
     settings: Settings,
 ) -> Run:
     """A population at the drawn lengths, with its paths and without the reference's constant."""
-    drawn, one = drawn_lengths(plan), jnp.ones((), float)
+    drawn, one = plan.drawn_lengths, jnp.ones((), float)
     log_lengths = jnp.log(jnp.where(drawn > 0, drawn, 1.0))
     reader = branch_reader(model, plan, drawn, log_lengths)
     return evolve(

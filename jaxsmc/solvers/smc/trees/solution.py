@@ -51,7 +51,7 @@ def solve(
         leaving=leaving,
         method="smc",
         num_particles=anchor.num_particles,
-        problems=health.verdicts(anchor, anchor.pooled)[0],
+        problems=_problems(anchor),
         probabilities=_pool_ancestors(engine, shares, changes) if ancestors else None,
     )
 
@@ -60,18 +60,20 @@ def sample(random: np.random.Generator, problem: TreeProblem, num_paths: int) ->
     """Run until there are about ``num_paths`` independent histories, and draw that many."""
     try:
         engine = TreeEngine(problem, functools.partial(_keep_paths, num_paths))
-        check_room(num_paths, engine.forecast.jumps.sum() + len(engine.columns) / 25)
+        check_room(num_paths, engine.preview.jumps.sum() + len(engine.columns) / 25)
         control = Control(random, problem.scheduler)
         anchor = control.estimate(engine, least_families=0.8 * num_paths)
     except Unreachable:
         raise InputError(_NO_HISTORY) from None
     samples = [one._replace(kept=one.kept.paths) for one in anchor.samples if one.kept is not None]
     jumps, families = merge_paths(random, samples, num_paths)
-    roots, stem = np.tile(engine.forecast.pair.start, (num_paths, 1)), jumps[jumps["node"] == 0]
+    roots, stem = np.tile(engine.preview.pair.start, (num_paths, 1)), jumps[jumps["node"] == 0]
     roots[stem["particle"], stem["site"]] = stem["after"]
-    return TreePaths(
-        roots, jumps[jumps["node"] > 0], families, health.verdicts(anchor, anchor.pooled)[0]
-    )
+    return TreePaths(roots, jumps[jumps["node"] > 0], families, _problems(anchor))
+
+
+def _problems(anchor: Anchor) -> list[str]:
+    return health.verdicts(anchor, anchor.pooled)[0] + cast(TreeEngine, anchor.engine).cautions
 
 
 def _pool_slopes(
@@ -132,7 +134,7 @@ def _keep_changes(plan: TreePlan, run: Run, job: Job) -> tuple[np.ndarray, np.nd
 def _pool_ancestors(
     engine: TreeEngine, shares: np.ndarray, changes: list[tuple[np.ndarray, np.ndarray]]
 ) -> Float[np.ndarray, "node site residue"]:
-    tree, reference = engine.problem.sites, engine.forecast.pair.start
+    tree, reference = engine.problem.sites, engine.preview.pair.start
     sums = np.zeros(engine.plan.branches.guess.allowed.shape)
     for share, (entries, change) in zip(shares, changes, strict=True):
         sums.ravel()[entries] += share * change

@@ -11,27 +11,25 @@ The proposal is *defined* by these lines, so its density is known exactly whatev
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsmc.models.base import Model
 from jaxsmc.solvers.numerics import lookup, row, with_row
 from jaxsmc.solvers.programs import program
-from jaxsmc.solvers.smc.kernel.backward import Sheet, make_sheet, take_rows
+from jaxsmc.solvers.smc.kernel.backward import Sheet, make_sheet
 from jaxsmc.solvers.smc.trees.lines import Lines, make_lines
 from jaxsmc.solvers.smc.trees.plan import TreePlan
 from jaxsmc.solvers.smc.trees.pruning import Step, prune
 
-_LEAST_LOG_KEPT = -30.0  # however stiff a segment is, a state can outlast it
+_LOG_KEPT = (-30.0, 60.0)  # however stiff a segment is, a state can outlast it
 _RESOLVED = 1e-3  # a smaller chance of a jump is lost in the rounding of 1 less that of none
 
 
 class Tables(NamedTuple):
     """Densities are for each share of a segment, on the scale of their state's ``still``."""
 
-    moves: Float[
-        Array, "segment 2 move state"
-    ]  # at its end and start; summed over earlier moves too
+    # At the segment's end and start, each summed with the earlier moves.
+    moves: Float[Array, "segment 2 move state"]
     still: Float[Array, "segment state"]  # the weight of no jump
     segments: Lines  # a line for each state
     units: Lines  # a line for each block, with its units as the reference has them
@@ -45,7 +43,7 @@ def tabulate_tree(model: Model, plan: TreePlan) -> Tables:
 
     def visit(tables: tuple[Array, ...], segment: Array, step: Step) -> tuple[Array, ...]:
         table, stills, hazards = tables
-        (later, earlier), kept = step.reach, jnp.exp(jnp.maximum(step.log_kept, _LEAST_LOG_KEPT))
+        (later, earlier), kept = step.reach, jnp.exp(jnp.clip(step.log_kept, *_LOG_KEPT))
         per_reach = jnp.where(earlier > 0, 1 / earlier, 0.0)
         ends = ((step.moves[0], later, kept * per_reach), (step.moves[2], earlier, per_reach))
         moved = jnp.zeros_like(kept)
@@ -57,12 +55,13 @@ def tabulate_tree(model: Model, plan: TreePlan) -> Tables:
         still = kept * later * per_reach
         still *= jnp.where((still < 1 - _RESOLVED) & (moved > 0), moved / (1 - still), 1.0)
         hazard = jnp.where(still > 0, jnp.log1p(moved / still), jnp.inf)
+        still += 0 * moved  # The host looks here for a rate that is not finite.
         return table, with_row(stills, segment, still), with_row(hazards, segment, hazard)
 
     empty = tuple(
         jnp.zeros((count * room, *states.final.shape), float) for count in (2 * num_moves, 1, 1)
     )
-    drawn = jnp.maximum(plan.lengths, plan.floors)
+    drawn = plan.drawn_lengths
     lengths = jnp.where(drawn > 0, jnp.maximum(drawn, plan.shortest), 0.0)
     table, still, hazards = prune(
         model, plan.sites, plan.branches, states, sheet, lengths, visit, empty, bold=True
@@ -76,9 +75,10 @@ def _add_moves(
     table: Array, first: Array, sheet: Sheet, moves: Array, reach: Array, scale: Array
 ) -> tuple[Float[Array, "row column"], Array]:
     """Write the running sum of the moves' densities from row ``first`` on, and return its last."""
+    after = sheet.after_move(reach)
 
     def add_move(move: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        total = carry[0] + row(moves, move) * take_rows(reach, row(sheet.destination, move)) * scale
+        total = carry[0] + row(moves, move) * after(move) * scale
         return total, with_row(carry[1], first + move, total)
 
-    return lax.fori_loop(0, len(moves), add_move, (jnp.zeros_like(reach), table))
+    return sheet.fold(add_move, (jnp.zeros_like(reach), table))

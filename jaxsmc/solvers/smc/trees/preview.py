@@ -37,7 +37,7 @@ _SHORTEST = 1e-7  # times the fastest rate; on a shorter branch a unit's weights
 _SPARE_JUMPS = (0.1, 0.25)
 
 
-class Forecast(NamedTuple):
+class Preview(NamedTuple):
     """A tree under a model, looked at once."""
 
     model: Model
@@ -54,7 +54,7 @@ class Forecast(NamedTuple):
     possible: bool  # under the base rates
 
 
-def forecast_tree(model: Model, tree: TreeSites, lengths: Float[np.ndarray, "node"]) -> Forecast:
+def preview_tree(model: Model, tree: TreeSites, lengths: Float[np.ndarray, "node"]) -> Preview:
     allowed, (num_nodes, length, _) = tree.allowed, tree.allowed.shape
     seen = np.sum(allowed & (allowed.sum(2, keepdims=True) == 1), axis=0)
     residues = (allowed * (1 + seen)).argmax(2).astype(np.int32)
@@ -83,7 +83,7 @@ def forecast_tree(model: Model, tree: TreeSites, lengths: Float[np.ndarray, "nod
 
     slopes = jumps.sum(1) / np.maximum(looked, shortest)
     floors = np.where(pressed, 0.0, _floors(lengths, slopes + spread))
-    return Forecast(
+    return Preview(
         model=model,
         pair=pair._replace(start=residues[0], contexts=_all_contexts(tree)),
         sites=sites._replace(open_ended=np.zeros_like(sites.open_ended)),
@@ -101,7 +101,7 @@ def forecast_tree(model: Model, tree: TreeSites, lengths: Float[np.ndarray, "nod
 def _lay_out(tree: TreeSites, padded_length: int) -> Branches:
     """With one segment for each branch, and no guess yet."""
     num_nodes, length, size = tree.allowed.shape
-    room = round_up(num_nodes, 8) if num_nodes <= 128 else -(-num_nodes // 64) * 64
+    room = round_up(num_nodes, 16) if num_nodes <= 128 else -(-num_nodes // 64) * 64
     allowed = np.ones((room, padded_length, size), bool)
     allowed[:num_nodes, :length] = tree.allowed
     nothing = np.zeros(0, np.int32)
