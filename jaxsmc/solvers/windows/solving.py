@@ -19,7 +19,8 @@ from jaxsmc.solvers.windows.series import Clock, Effort, expand, loop, range_of
 from jaxsmc.solvers.windows.strip import MASKED
 from jaxsmc.solvers.windows.table import BASES, Table, radius_of
 
-_LANES_IN_CACHE = {1: 128, 2: 64, 3: 16, 4: 8, 5: 8}  # by width; wider windows go one at a time
+# By width; wider windows go one at a time. Large powers of two would collide in the cache.
+_LANES_IN_CACHE = {1: 136, 2: 72, 3: 40, 4: 8, 5: 8}
 _NUM_TERMS = {4: 80, 8: 1200}  # by the bytes of a float; what needs more is solved again in float64
 _WORTH_THREADS = 2**17  # states
 _STATES_IN_A_CALL = 2**15
