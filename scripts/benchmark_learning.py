@@ -27,13 +27,12 @@ HIDDEN = 64
 TIME_RANGE = 1.5  # the factor within which a time may move from its first guess
 
 
-def fit(pairs: list[SequencePair], count: int, started: float) -> None:
-    chosen = pairs[:: max(1, len(pairs) // count)][:count]
-    for name in ("with reading and compiling", "again"):
-        result = jaxsmc.fit_model(jax.random.key(0), jaxsmc.models.hot_spots(), chosen)
-        print(f"{len(chosen)} pairs, {name}: {time.perf_counter() - started:.1f} s")
-        started = time.perf_counter()
-    print(result)
+def fit(pairs: list[SequencePair], count: int, whole_table: bool, started: float) -> None:
+    chosen, spots = pairs[:: max(1, len(pairs) // count)][:count], jaxsmc.models.hot_spots()
+    model, penalty = (as_kmer(spots, 5), 1.0) if whole_table else (spots, 0.0)
+    result = jaxsmc.fit_model(jax.random.key(0), model, chosen, penalty=penalty)
+    print(f"{len(chosen)} pairs, with reading and compiling: {time.perf_counter() - started:.1f} s")
+    print(result, f"from {result.log_likelihoods.round(2)}", sep="\n")
 
 
 def network(weights: dict[str, Any], start: np.ndarray) -> jaxsmc.models.Model:
@@ -96,12 +95,13 @@ def main() -> None:
     parser.add_argument("job", choices=["fit", "train"])
     parser.add_argument("table")
     parser.add_argument("--pairs", type=int, default=100, help="how many to fit")
+    parser.add_argument("--whole-table", action="store_true", help="fit all rates of 5-mers")
     parser.add_argument("--steps", type=int, default=1000)
     parser.add_argument("--batch-size", type=int, default=64)
     options, started = parser.parse_args(), time.perf_counter()
     pairs = [pair for pair in jaxsmc.io.read_pairs(options.table) if not pair.problem]
     if options.job == "fit":
-        fit(pairs, options.pairs, started)
+        fit(pairs, options.pairs, options.whole_table, started)
     else:
         train(pairs, max(options.steps, 2), options.batch_size, started)
     print(f"{describe_device()}, {peak_mebibytes():.0f} MiB")

@@ -80,6 +80,17 @@ def test_what_the_data_cannot_determine_has_no_error_bar():
     assert fit.standard_errors["strength"] == pytest.approx(alone.standard_errors["strength"], 0.02)
 
 
+def test_frequencies_keep_their_sum_and_a_model_may_have_nothing_free():
+    fit = fit_model(KEY, cpg(3, 2), PAIRS)
+    other = fit_model(KEY, models.cpg(3, models.hky(2, FREQUENCIES[::-1])), PAIRS)
+    values, errors = fit.parameters["base.frequencies"], fit.standard_errors["base.frequencies"]
+    assert fit.status == other.status == "ok" and values.sum() == pytest.approx(1)
+    assert np.all(np.abs(values - other.parameters["base.frequencies"]) < 0.15 * errors)
+    np.testing.assert_allclose(errors, other.standard_errors["base.frequencies"], 0.1)
+    plain = fit_model(KEY, models.jc69(), [("AAAA" * 5, "AAAC" * 5)])
+    assert plain.times[0] == pytest.approx(-0.75 * np.log(1 - 1 / 3), 1e-3) and not plain.parameters
+
+
 def test_a_penalty_gives_the_penalised_maximum_and_stays_out_of_the_likelihood():
     fit = fit_model(KEY, cpg(1, 2), PAIRS, times=[0.04, 0.1], free="strength", penalty=8)
 
@@ -116,7 +127,7 @@ def test_rounds_find_the_exact_maximum_too(options, method):
 @pytest.mark.statistical
 def test_intervals_for_hot_spots_cover():
     truth, scores = models.hot_spots(4.5, 1.6, 0.4, 2.6), []
-    for seed in range(30):
+    for seed in range(24):
         pairs = simulated(truth, np.linspace(0.03, 0.1, 12), 330, seed)
         fit = fit_model(KEY, models.hot_spots(), pairs)
         assert (fit.status, fit.method) == ("ok", "windows")

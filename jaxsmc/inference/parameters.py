@@ -52,6 +52,10 @@ class Coordinates:
                 self._groups.append((moving, relative or (field == "rates" and not fit_times)))
                 offset += self.sizes[name]
 
+    def axes(self) -> Float[np.ndarray, "live free"]:
+        """A unit step in each live coordinate."""
+        return np.equal.outer(np.flatnonzero(self.live), np.arange(self.size)).astype(float)
+
     def distance(self, vector: Any) -> Any:
         """The sum of squares that a penalty weighs. A table's overall speed is not held back."""
         steps = ((vector[moving], centred) for moving, centred in self._groups if len(moving))
@@ -77,7 +81,7 @@ class Coordinates:
 
     def jacobians(self, vector: Any) -> dict[str, Float[np.ndarray, "*entry live"]]:
         """Of each free parameter, in the live coordinates."""
-        vector, steps = np.asarray(vector, float), _NUDGE * np.eye(self.size)[self.live]
+        vector, steps = np.asarray(vector, float), _NUDGE * self.axes()
         sides = [(self.values(vector + step), self.values(vector - step)) for step in steps]
         return {
             name: np.reshape(

@@ -38,10 +38,10 @@ class Point:
             if np.all((self.times <= self._held.longest) & (self.times > given / 2)):
                 break
         self.value = self.log_likelihood - task.cost(vector)
-        self._axes = np.eye(len(vector))[task.coordinates.live] * _PROBE
 
     def slopes(self) -> tuple[Vector, Vector, Float[np.ndarray, "live pair"]]:
         """Along each live axis: the slope, the curvature, and how each log T follows."""
+        self._axes = _PROBE * self.task.coordinates.axes()
         probes = [self._probe(axis) for axis in self._axes]
         slope, self._fixed, self._curvatures = np.reshape([one[0] for one in probes], (-1, 3)).T
         drift = np.reshape([one[1] for one in probes], (-1, len(self.times)))
@@ -112,7 +112,7 @@ def _judge(errors: Float[np.ndarray, "pair"], task: Task) -> tuple[float, list[s
 
 def fit_by_differences(task: Task) -> Found:
     """May raise ``Unsettled``."""
-    point, live = Point(task, np.zeros(task.coordinates.size), task.start), task.coordinates.live
+    point = Point(task, np.zeros(task.coordinates.size), task.start)
     totals, shape, reach = [], None, 1.0
     for _ in trange(task.max_rounds, unit="round", disable=not task.progress):
         totals.append(point.log_likelihood)
@@ -128,7 +128,7 @@ def fit_by_differences(task: Task) -> Found:
             step = _newton(slope, information, point.units())
             if _is_last(slope, step):
                 step *= np.abs(step).max(initial=0) < 2 * _PROBE  # It is taken on trust.
-                vector = point.vector + np.eye(len(live))[live].T @ step
+                vector = point.vector + step @ task.coordinates.axes()
                 total = point.value + slope @ step / 2 + task.cost(vector)
                 times = point.times * np.exp(step @ drift)
                 errors = point.standard_errors(vector, information)

@@ -23,7 +23,7 @@ from jaxsmc.inference.parameters import MOST_FOR_ERRORS, detached
 from jaxsmc.models.base import Model
 from jaxsmc.solvers.seam import Nearby, Rounds
 
-_ENOUGH = 0.02  # nats
+_ENOUGH = (0.02, 5e-5)  # nats in a round: in all, and for each number, a hundredth of its error
 _Point = tuple[Array, Array]  # the parameters' coordinates, and log(T / the starting T)
 _Loss = Callable[[Any], Array]  # of a point
 
@@ -69,7 +69,7 @@ def fit_in_rounds(
             point = detached(point)
         if not np.isfinite(gain):
             raise InputError("The optimiser diverged; lower its learning rate, or use the default.")
-        if abs(gain) < _ENOUGH + noise * (coordinates.size + len(times)):
+        if abs(gain) < _ENOUGH[0] + max(noise, _ENOUGH[1]) * (coordinates.size + len(times)):
             problems = []
             break
 

@@ -90,7 +90,7 @@ def _without_repeats(entries: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _read_document(document: dict[str, Any]) -> Model:
     version = document.get("version")
-    if document.get("format") != FORMAT or type(version) is not int or version < 1:
+    if document.get("format") != FORMAT or version not in range(1, 1000):
         raise InputError(f'it must state "format": "{FORMAT}" and "version": {VERSION}.')
     if version > VERSION:
         raise InputError(f"its format has version {version}, above {VERSION}; upgrade jaxsmc.")
