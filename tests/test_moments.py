@@ -1,9 +1,12 @@
 """Sums over populations, and cubics between nodes, against the same figures from all particles."""
 
+import jax
 import numpy as np
 import pytest
 from plain import cpg_model, problem_of
+from scipy import optimize
 
+from jaxsmc import exact_log_likelihood, fit_time, scan
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.smc.curve import Piece, blend, choose_nodes
 from jaxsmc.solvers.smc.methods import make_schedule
@@ -66,3 +69,34 @@ def test_interpolation_costs_little_beside_the_error(time, copies):
         assert misses[curve.trusted].max() < 0.1
         ratios = (curve.points[error] / direct[error])[curve.trusted]
         assert 0.95 < ratios.min() <= ratios.max() < 1.3  # Between nodes it errs on the safe side.
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize("copies", [4, 400], ids=["wide anchors", "narrow anchors"])
+def test_errors_of_scans_and_fits_hold_between_anchors(copies):
+    model, parts = cpg_model(), [("CGACGT", "TGGCAT"), ("ACGTCA", "ACGTCA"), ("TCGCGA", "TCACGA")]
+    x, y = ("|".join(rows * copies) for rows in zip(*parts, strict=True))
+
+    def exact(time):
+        return copies * sum(exact_log_likelihood(model, *part, time) for part in parts)
+
+    best = optimize.minimize_scalar(
+        lambda t: -exact(t), bounds=(0.02, 0.6), options={"xatol": 1e-7}
+    )
+    times = best.x * np.geomspace(0.6, 1.5, 12)
+    truth, scores, fitted = np.array([exact(time) for time in times]), [], []
+    for key in jax.random.split(jax.random.key(0), 24):
+        curve = scan(key, model, x, y, times, method="smc", tolerance=0.1)
+        fit = fit_time(key, model, x, y, method="smc", tolerance=0.1)
+        scores.append((curve.log_likelihood - truth) / curve.standard_error)
+        fitted.append(
+            [
+                (fit.time - best.x) / fit.time_error,
+                (fit.log_likelihood + best.fun) / fit.standard_error,
+            ]
+        )
+    for found in (np.array(scores), *np.transpose(fitted)):
+        print(f"mean score {found.mean():+.2f}, spread {found.std():.2f}")
+        assert abs(found.mean()) < 3.5 / np.sqrt(len(found))
+        assert 0.5 < np.sqrt(np.mean(found**2)) < 1.45
+    print(len(curve.anchors), curve.num_particles, fit.num_particles)

@@ -1,5 +1,8 @@
 """What hosts send each other, and how they tell that they were asked the same."""
 
+import functools
+
+import jax
 import numpy as np
 import pytest
 from plain import GRAPH, cpg_model, graph_model
@@ -39,6 +42,8 @@ def test_fingerprints_differ_just_where_the_questions_do():
     def questions():
         return [
             *(cpg_model(), cpg_model(kappa=2.6), cpg_model().base, models.hot_spots()),
+            *(functools.partial(max, 1), functools.partial(max, 2)),
+            *(jax.jit(lambda time: time), jax.jit(lambda time: -time)),
             *(custom(1), custom(2), custom(1, GRAPH[:, ::-1])),
             *(Options(), Options(method="paper"), Options(partition=[0, 1]), (0.1,), (0.1, None)),
         ]

@@ -1,6 +1,7 @@
 """What hosts tell each other: arrays and plain data, which run no code when they are read."""
 
 import dataclasses
+import functools
 import hashlib
 import inspect
 import io
@@ -13,6 +14,7 @@ import jax
 import numpy as np
 
 from jaxsmc.errors import HostError
+from jaxsmc.models.base import Frozen
 
 _PLAIN = (type(None), bool, int, float, str)
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
@@ -70,9 +72,16 @@ def _pieces(value: Any) -> Iterator[bytes]:
     parts: Any = ()
     if isinstance(value, (*_ARRAYS, int, float)):
         array = np.asarray(value)
-        yield repr(array.shape).encode() + array.astype(float).tobytes()
+        array = array.astype(float) if array.dtype.kind in "biuf" else array
+        yield repr(array.shape).encode() + array.tobytes()
     elif isinstance(value, (*_PLAIN, bytes, range)):
         yield repr(value).encode()
+    elif isinstance(value, functools.partial):
+        parts = (value.func, value.args, value.keywords)
+    elif inspect.ismethod(value):
+        parts = (value.__func__, value.__self__)
+    elif callable(value) and hasattr(value, "__wrapped__"):  # as by jax.jit
+        parts = [value.__wrapped__]
     elif inspect.isfunction(value):  # Its code, and the numbers that it reads.
         variables = inspect.getclosurevars(value)
         read = (value.__code__.co_consts, value.__defaults__, *map(dict, variables[:2]))
@@ -84,7 +93,10 @@ def _pieces(value: Any) -> Iterator[bytes]:
         parts = sorted(value.items()) if isinstance(value, dict) else value
     else:
         yield type(value).__name__.encode()
-        parts = _fields(value) if dataclasses.is_dataclass(value) else [getattr(value, "array", 0)]
+        if dataclasses.is_dataclass(value):
+            parts = _fields(value)
+        elif isinstance(value, Frozen):
+            parts = [value.array]
     for part in parts:
         yield from _pieces(part)
 
