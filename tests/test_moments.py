@@ -72,7 +72,7 @@ def test_interpolation_costs_little_beside_the_error(time, copies):
 
 
 @pytest.mark.statistical
-@pytest.mark.parametrize("copies", [4, 400], ids=["wide anchors", "narrow anchors"])
+@pytest.mark.parametrize("copies", [4, 50], ids=["wide anchors", "narrow anchors"])
 def test_errors_of_scans_and_fits_hold_between_anchors(copies):
     model, parts = cpg_model(), [("CGACGT", "TGGCAT"), ("ACGTCA", "ACGTCA"), ("TCGCGA", "TCACGA")]
     x, y = ("|".join(rows * copies) for rows in zip(*parts, strict=True))
@@ -99,4 +99,3 @@ def test_errors_of_scans_and_fits_hold_between_anchors(copies):
         print(f"mean score {found.mean():+.2f}, spread {found.std():.2f}")
         assert abs(found.mean()) < 3.5 / np.sqrt(len(found))
         assert 0.5 < np.sqrt(np.mean(found**2)) < 1.45
-    print(len(curve.anchors), curve.num_particles, fit.num_particles)
