@@ -52,7 +52,7 @@ def test_moments_give_what_all_the_particles_do():
     assert [field[1] for field in found] == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.parametrize(("time", "copies"), [(0.03, 1), (0.2, 8)], ids=["to zero", "narrow"])
+@pytest.mark.parametrize(("time", "copies"), [(0.03, 1), (0.2, 8)], ids=["to zero", "around"])
 def test_interpolation_costs_little_beside_the_error(time, copies):
     engine, runs = runs_at(time, copies)
 
@@ -63,7 +63,7 @@ def test_interpolation_costs_little_beside_the_error(time, copies):
     between = (nodes[1:] + 2 * nodes[:-1]) / 3
     piece = Piece(time, nodes, pooled_at(nodes), runs[0].jumps.mean(), 3072)
     curve, direct = blend([piece], time * np.exp(between)), pooled_at(between)
-    assert curve.trusted.sum() > len(nodes) / 2
+    assert curve.trusted.sum() >= 6
     for value, error in ((0, 1), (2, 3)):
         misses = np.abs(curve.points[value] - direct[value]) / direct[error]
         assert misses[curve.trusted].max() < 0.1

@@ -16,7 +16,7 @@ from jaxsmc.solvers.smc.kernel.population import Run
 from jaxsmc.solvers.smc.moments import Pooled, normalised
 
 _TRUSTED = 0.9  # of the span of the nodes
-_LEAST_REWEIGHTED_SHARE = 0.15
+_LEAST_REWEIGHTED_SHARE = 0.3  # of the effective particles; below it, a new anchor is cheaper
 _NODES = np.arange(-6, 7) / 6
 _TOWARDS_ZERO = np.array([14, 10, 7, 5, 3.5, 2.5, 1.8, 1.3, 0.9, 0.6, 0.35, 0.15])
 
