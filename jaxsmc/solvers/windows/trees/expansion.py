@@ -17,7 +17,7 @@ LEAST_RADIUS = 1  # The root's chain joins neighbours even if the rates do not.
 _PLACES_AT_ONCE = 2**20  # on all branches
 _OTHER_LENGTHS = 2.0  # times as long, which a function must serve too
 _HOPELESS = 3.0  # times the tolerance that the sites so far may use
-_FOR_ROUNDING = 0.2  # of the tolerance; if float32 needs more, float64 serves
+_FOR_ROUNDING = 0.3  # of the tolerance; if float32 needs more, float64 serves
 
 
 class Expansion(NamedTuple):

@@ -21,8 +21,8 @@ from jaxsmc.solvers.windows.widening import combined_error, settle
 
 # About the term of two ends that both jump: in each other's context, in a third site's, and beyond.
 _COUPLINGS = (0.3, 0.03, 0.01)
-_MOST_DOUBT = 0.01  # at a node where a piece ends
-_FOR_PINS, _FOR_NARROW = 0.1, 0.05  # shares of the tolerance
+_MOST_DOUBT = 0.02  # at a node where a piece ends
+_FOR_PINS, _FOR_NARROW = 0.15, 0.05  # shares of the tolerance
 _BY_DOUBT = 4.0  # a base in doubt alters its neighbours' leaving more than a jump's moment does
 _BUDGET = (5e8, 2e4)  # members times states in all steps: for a tree, and for each node and site
 _MOST_STATES = 2**26  # in the steps of one piece, times the pieces beside it

@@ -10,6 +10,8 @@ from jaxsmc.solvers.windows.strip import span_of
 from jaxsmc.solvers.windows.trees.branch import HAS_CHILD, IS_ROOT, PINNED_ABOVE, PINNED_BELOW, Step
 from jaxsmc.solvers.windows.trees.surroundings import Layout
 
+_HASH = np.random.SeedSequence(1).generate_state(32, np.uint64) | np.uint64(1)
+
 
 class Pieces(NamedTuple):
     """Windows of one width on connected parts of the tree, piece after piece, each in pre-order."""
@@ -66,6 +68,27 @@ def grow(
     own[nodes, windows], siblings = steps, layout.next_sibling[nodes]
     ahead = np.where(hangs & (siblings > 0), own[siblings, windows] - steps, 0)
     return Pieces(nodes, starts[windows], flags, ahead)
+
+
+def distinct(
+    pieces: Pieces, symbols: Int[np.ndarray, "node place"], span: Int[np.ndarray, "span"]
+) -> tuple[Pieces, Int[np.ndarray, "step"]]:
+    """One piece of each kind, by a 64-bit hash, and where each step stands among theirs."""
+    firsts, sizes = pieces.firsts, pieces.sizes
+    places = pieces.nodes * symbols.shape[1] + pieces.starts
+    hashes = pieces.nodes.astype(np.uint64) * _HASH[-1] + pieces.flags.astype(np.uint64) * _HASH[-2]
+    for offset, factor in zip(span, _HASH, strict=False):
+        hashes += symbols.view(np.uint32).take(places + offset) * factor
+    for _ in range(2):  # Were it linear, steps could trade symbols unnoticed.
+        hashes = (hashes ^ (hashes >> np.uint64(32))) * _HASH[-3]
+    _, examples, kinds = np.unique(np.add.reduceat(hashes, firsts), True, True)
+    is_example = np.zeros(len(firsts), bool)
+    is_example[examples] = True
+    kept = np.repeat(is_example, sizes)
+    shifts = (np.cumsum(kept) - 1)[firsts[examples]][kinds] - firsts
+    return Pieces(*(field[kept] for field in pieces)), np.repeat(shifts, sizes) + np.arange(
+        len(kept)
+    )
 
 
 def deal(

@@ -12,14 +12,15 @@ from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.solvers.programs import program
 from jaxsmc.solvers.windows.series import Effort, range_of
 from jaxsmc.solvers.windows.solving import count_lanes
+from jaxsmc.solvers.windows.strip import span_of
 from jaxsmc.solvers.windows.table import BASES
 from jaxsmc.solvers.windows.trees.branch import IS_ROOT, Step, Tables
-from jaxsmc.solvers.windows.trees.pieces import Pieces, deal, make_steps, sum_over
+from jaxsmc.solvers.windows.trees.pieces import Pieces, deal, distinct, make_steps, sum_over
 from jaxsmc.solvers.windows.trees.pruning import Pruned, prune
 from jaxsmc.solvers.windows.trees.surroundings import Layout, Surroundings
 
 _LEAST_TURNS = {1: 256, 2: 128, 3: 128, 4: 128, 5: 32, 6: 64}  # by width; 16 for wider ones
-_WORTH_THREADS = 2**16  # states in all steps
+_WORTH_THREADS, _WORTH_SORTING = 2**16, 2**18  # states in all steps
 _WIDE_ENOUGH = 4  # times a mutation's own rate; a typical one beyond this favours a detour
 
 
@@ -68,7 +69,20 @@ class Bench:
     def solve(
         self, wanted: dict[int, Pieces], scheduler: Scheduler, *, ancestors: bool
     ) -> dict[int, Solved]:
-        """The pieces of each width."""
+        """The pieces of each width. Where they are many, each kind is solved once."""
+        kinds, copies = dict(wanted), {}
+        for width, pieces in wanted.items():
+            if len(pieces.nodes) * BASES**width > _WORTH_SORTING:
+                span = span_of(width, self.layout.rates.radius)
+                kinds[width], copies[width] = distinct(pieces, self.around.symbols, span)
+        found = self._solve_all(kinds, scheduler, ancestors)
+        for width, steps in copies.items():
+            found[width] = jax.tree.map(lambda field, steps=steps: field[steps], found[width])
+        return found
+
+    def _solve_all(
+        self, wanted: dict[int, Pieces], scheduler: Scheduler, ancestors: bool
+    ) -> dict[int, Solved]:
         dtype, found = self.tables.rates.dtype, {}
         for width, pieces in wanted.items():
             count = len(pieces.nodes)
