@@ -54,7 +54,9 @@ def expand(problem: TreeProblem, *, ancestors: bool = False, function: bool = Fa
 def _rounding(problem: TreeProblem, rates: Rates) -> float:
     """Windows repeat, and their errors with them."""
     steps = problem.sites.allowed.size / BASES
-    return float(np.finfo(rates.table.dtype).eps) * (8 * math.sqrt(steps) + steps / 8)
+    events = rates.fastest * float(problem.lengths.sum()) * len(problem.sites.column)
+    scattered, aligned = 8 * math.sqrt(steps), steps / 24 + 2.5 * events
+    return float(np.finfo(rates.table.dtype).eps) * (scattered + aligned)
 
 
 def _expand(
