@@ -132,8 +132,9 @@ def test_the_function_lowers_for_cuda_with_loops_of_fixed_length():
     assert "f64" not in text
     conditions = re.findall(r"cond \{(.*?)\} do \{", text, re.DOTALL)
     assert len(conditions) > 10
-    for condition in conditions:
-        assert re.findall(r"stablehlo\.(\w+)", condition) == ["constant", "compare", "return"]
+    for condition in conditions:  # Each compares a counter with a constant, and does nothing else.
+        assert set(re.findall(r"stablehlo\.(\w+)", condition)) <= {"constant", "compare", "return"}
+        assert re.search(r"compare +LT, %iterArg\w*, %c(_\d+)?,", condition)
 
 
 @pytest.mark.statistical

@@ -96,7 +96,8 @@ class TreeLedger:
             wider = np.unique(wanted[~self.solved[width, wanted] & (self.outlook.room[wanted] > 0)])
             if len(wider):
                 fresh[width] = pieces = self._grow(width, wider)
-                self._spent += len(pieces.nodes) * width * BASES**width
+                events = self._layout.rates.fastest * self._first.bench.lengths[pieces.nodes]
+                self._spent += (1 + events).sum() * width * BASES**width  # Longer series cost more.
                 if pieces.sizes.max() * count_lanes(width) * BASES**width > _MOST_STATES:
                     self._spent = np.inf
         if self.solvent.all():
