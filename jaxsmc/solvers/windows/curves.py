@@ -212,6 +212,7 @@ def _expand(rates: Rates, demand: Demand, scheduler: Scheduler, pairs: Sequence[
         rates.radius,
         budget,
         demand.other_models,
+        rates.roughness,
     )
     widened, counted = widen(outlook, solve, demand.tolerance), {}
     for width, batches in sorted(solved.items()):

@@ -58,12 +58,14 @@ def evaluate(series: Series, rates: Generator, clock: Clock) -> Evaluated:
     powers = jnp.where((orders >= first[None]) & (orders <= last[None]), powers, 0.0)
     whole, moment = ((terms * powers * factor).sum(0) for factor in (1, orders.astype(time.dtype)))
     twos = jnp.frexp(lax.stop_gradient(whole))[1]
-    value = jnp.log(whole * power_of_two(-twos, whole)) - rates.fastest * time
-    value += (twos - series.exponent - doublings * first).astype(time.dtype) * math.log(2)
     sound = series.converged & (whole > 2.0 ** -range_of(time.dtype).headroom)
-    poison = jnp.where(sound, 1.0, jnp.nan)
-    slope = moment / whole / time - rates.fastest
-    return Evaluated(value * poison, slope * poison, powers * (poison / whole)[None])
+    # Brought near 1 first, as the derivative of a quotient squares the divisor.
+    scale = jnp.where(sound, power_of_two(-twos, whole), jnp.nan)
+    whole = whole * scale
+    value = jnp.log(whole) - rates.fastest * time
+    value += (twos - series.exponent - doublings * first).astype(time.dtype) * math.log(2)
+    slope = moment * scale / whole / time - rates.fastest
+    return Evaluated(value, slope, powers * (scale / whole)[None])
 
 
 def find_flows(

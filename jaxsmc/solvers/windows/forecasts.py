@@ -15,7 +15,7 @@ MOST_WIDTH = 8
 _SMALLEST = 1e-7  # nats; a smaller forecast is dropped, if all such together are negligible
 _LARGEST_TERM = 3.0  # nats; beyond this, size says no more
 
-# A forecast is a sum with these weights. They come from 40,000 terms of 500 random problems and six
+# A forecast is a sum with these weights. They come from the terms of 1,350 random problems and six
 # antibodies, and lean to the large side. The calibration suite tries them on other problems.
 _NEAR = 0.3  # each end is in the other's context
 _BY_LEAVING = 0.005  # for each site that has both ends in its context, times its fastest rate and T
@@ -26,6 +26,11 @@ _BY_REACH = 0.04  # for the terms that join each end to the other's neighbours
 _MARGIN, _EVIDENCE = 1.5, 0.02  # over the terms of the last width; the nats that outweigh no terms
 _FAR = 0.15  # a neighbour's weight in that, if it lies beyond the radius
 _ASSUMED = 0.5  # of its forecast, for a term that another model could make larger
+_TAME, _MOST_DISTRUST = 5.0, 10.0  # Distrust is a table's roughness over this; S5F's is 2.3.
+_DISTRUST_POWER = 0.4  # with which it raises every forecast
+_ROUGH_ACTIVITY = (
+    3e-5  # that each unit of it adds to a site, whose rare jump may gain a millionfold
+)
 _REMEMBERED = 0.05  # of its forecast stays with a solved term, which may be small by chance
 
 Terms = dict[int, Float[np.ndarray, "probe place"]]
@@ -43,6 +48,7 @@ class Outlook(NamedTuple):
     radius: int
     budget: Float[np.ndarray, "problem"]  # in members times states
     cautious: bool = False  # the windows must serve other models too, whose context may be stronger
+    roughness: float = 1.0  # of the table, as ``Rates`` has it
 
     @property
     def lengths(self) -> Int[np.ndarray, "problem"]:
@@ -80,6 +86,10 @@ class Forecaster:
         self._ahead = sliding_window_view(self._activity, count)  # row k: of the site k further on
         events = np.maximum(outlook.events, outlook.cautious)
         self._shared = np.zeros(count + MOST_WIDTH, np.float32)
+        # Where rates span decades, a small term says little about the next.
+        self._distrust = min(max(outlook.roughness / _TAME, 1), _MOST_DISTRUST)
+        self._remembered = _REMEMBERED * self._distrust
+        self._activity[:count] += _ROUGH_ACTIVITY * (self._distrust - 1) * (outlook.room > 0)
         self._shared[:count] = _BY_LEAVING * events + _BY_GAIN * outlook.gain
         distances = np.arange(2 * outlook.radius, 0, -1)
         self._nearness = np.where(distances > outlook.radius, _FAR, 1).astype(np.float32)
@@ -111,8 +121,9 @@ class Forecaster:
                 factors *= np.where(
                     expected > 0, (_MARGIN * real + _EVIDENCE) / (expected + _EVIDENCE), 1
                 )
-            if width >= reach:
-                factors *= np.add.reduceat(sizes, outlook.firsts) > negligible
+            if width >= reach:  # A chain of mutations can skip all but one of so many widths.
+                latest = self._by_start[width - 2 * outlook.radius + 1 : width + 1].sum(0)
+                factors *= np.add.reduceat(latest, outlook.firsts) > negligible
                 if not factors.any():
                     break
         return Unsolved(*map(np.concatenate, zip(*found, strict=True)))
@@ -133,7 +144,7 @@ class Forecaster:
             forecast += ends * (
                 _BY_SHARED * self._ahead[shared] + self._shared[shared : shared + count]
             )
-        return np.minimum(forecast, _LARGEST_TERM)
+        return np.minimum(forecast * self._distrust**_DISTRUST_POWER, _LARGEST_TERM)
 
     def _learn(
         self, width: int, forecast: np.ndarray, solved: Any, terms: np.ndarray | None
@@ -142,7 +153,7 @@ class Forecaster:
         if terms is not None:
             found = np.fmin(np.abs(terms).max(0), _LARGEST_TERM).astype(np.float32) * (forecast > 0)
             assumed = self._outlook.cautious and width <= 2 * self._outlook.radius + 1
-            sizes = np.where(solved, found + _REMEMBERED * forecast, forecast)
+            sizes = np.where(solved, found + self._remembered * forecast, forecast)
             sizes = np.maximum(sizes, _ASSUMED * forecast) if assumed else sizes
             # A hidden jump that speeds a mutation is likelier than its own rates say.
             self._activity[:count] += found

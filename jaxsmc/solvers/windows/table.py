@@ -72,6 +72,9 @@ class Rates:
         by_middle = whole.reshape(len(whole), COLUMNS, flank, BASES + 1, flank)
         squares = np.einsum("snlbr,snlbr->sbn", by_middle, by_middle)
         self.typical = np.sqrt(squares) / flank  # by site, base and new base, over the contexts
+        self.roughness = _roughness(
+            whole[(slice(None), slice(BASES), *[slice(BASES)] * len(self.places))]
+        )
         self._possible = (self.typical[:, :BASES, :BASES] > 0) | np.eye(BASES, dtype=bool)
 
     def kmers(self, residues: np.ndarray, contexts: np.ndarray) -> Int[np.ndarray, "site"]:
@@ -92,3 +95,12 @@ class Rates:
         sites = np.flatnonzero(pair.mutated)
         reached = (step @ step @ step)[sites if self.by_site else 0, pair.start[sites]]
         return bool((reached & pair.allowed[sites]).any(1).all())
+
+
+def _roughness(rates: Float[np.ndarray, "site new *kmer"]) -> float:
+    """For a typical change, its root mean square rate over its geometric mean, among contexts."""
+    flank = BASES ** ((rates.ndim - 3) // 2)
+    rates = rates.reshape(-1, flank, BASES, flank).swapaxes(1, 2).reshape(-1, flank**2)
+    typical = np.sqrt(np.mean(rates**2, 1))
+    ratios = rates[typical > 0] / typical[typical > 0, None]
+    return float(np.exp(-np.log(ratios + 1e-6).mean())) if ratios.size else 1.0

@@ -18,6 +18,10 @@ _COSTS = np.array([1, 1, 0.2, 0.5, 1, 2.2, 5.5, 16, 80, np.inf], np.float32)
 _ALWAYS = 0.015  # of the tolerance
 _ALWAYS_DIRECT = 0.0002  # nats, if that is less, where one rate joins the window's two ends
 _ALWAYS_INDIRECT = 0.0005  # nats, if that is more, where none does
+_SHORT, _BREVITY = (
+    200,
+    (0.1, 1),
+)  # A problem of fewer places can afford lower limits, in proportion.
 _LEVELS, _LEVELS_AN_OCTAVE = 64, 2  # of urgency, from the tolerance down
 _SCATTERED, _ALIGNED = 1.5, 0.1  # forecasts add up in quadrature, and partly with one sign
 _UNFORESEEN = (0.002, 0.1, 30)  # room for a missed term: the least of nats, tolerances and errors
@@ -78,6 +82,7 @@ def settle(ledger: Ledger, tolerance: float) -> tuple[Float[np.ndarray, "problem
     forecaster = Forecaster(outlook, ledger.terms)
     allowance = min(_UNFORESEEN[0], _UNFORESEEN[1] * tolerance)
     always = max(_ALWAYS, _ALWAYS_INDIRECT / tolerance), min(_ALWAYS, _ALWAYS_DIRECT / tolerance)
+    brevity = np.clip(outlook.lengths / _SHORT, *_BREVITY)
     waiting = np.ones(len(outlook.firsts), bool)
     for widest in range(direct, direct + _MOST_ROUNDS + 1):
         horizon = direct if widest == direct else MOST_WIDTH + 1
@@ -96,7 +101,7 @@ def settle(ledger: Ledger, tolerance: float) -> tuple[Float[np.ndarray, "problem
         patience = np.where((left.widths == widest) & (widest >= _DEAR), _PATIENCE, 0)
         needed = (levels >= lowest[owners]) & (error > tolerance)[owners]
         chosen = needed & (levels >= lowest[owners] + patience)
-        chosen |= urgency > np.where(left.widths > direct, *always)
+        chosen |= urgency > np.where(left.widths > direct, *always) * brevity[owners]
         if widest > MOST_WIDTH:
             waiting &= beyond < _HOPELESS * tolerance
         allowed = (waiting & ledger.solvent)[owners]
