@@ -51,6 +51,11 @@ class Outlook(NamedTuple):
     roughness: float = 1.0  # of the table, as ``Rates`` has it
 
     @property
+    def distrust(self) -> float:
+        """Where rates span decades, a small term says little about the next."""
+        return min(max(self.roughness / _TAME, 1), _MOST_DISTRUST)
+
+    @property
     def lengths(self) -> Int[np.ndarray, "problem"]:
         """In places, with the gap that follows."""
         return np.append(self.firsts[1:], len(self.room)) - self.firsts
@@ -86,8 +91,7 @@ class Forecaster:
         self._ahead = sliding_window_view(self._activity, count)  # row k: of the site k further on
         events = np.maximum(outlook.events, outlook.cautious)
         self._shared = np.zeros(count + MOST_WIDTH, np.float32)
-        # Where rates span decades, a small term says little about the next.
-        self._distrust = min(max(outlook.roughness / _TAME, 1), _MOST_DISTRUST)
+        self._distrust = outlook.distrust
         self._remembered = _REMEMBERED * self._distrust
         self._activity[:count] += _ROUGH_ACTIVITY * (self._distrust - 1) * (outlook.room > 0)
         self._shared[:count] = _BY_LEAVING * events + _BY_GAIN * outlook.gain

@@ -63,7 +63,15 @@ class TreeLedger:
         budget = np.array([_BUDGET[0] + _BUDGET[1] * room.size])
         mutated, gain = around.mutated[own].ravel(), around.gain[own].ravel()
         self.outlook = Outlook(
-            room.ravel(), np.zeros(1, int), mutated, gain, events, rates.radius, budget, cautious
+            room.ravel(),
+            np.zeros(1, int),
+            mutated,
+            gain,
+            events,
+            rates.radius,
+            budget,
+            cautious,
+            rates.roughness,
         )
         self.solved = np.zeros((MOST_WIDTH + 3, room.size), bool)
         self.terms: Terms = {1: -np.log1p(-0.999 * self._activity[None])}
@@ -77,8 +85,10 @@ class TreeLedger:
     def settle(self, tolerance: float) -> None:
         """Add the stretch's terms and its error to the sums."""
         jumps = float(self._activity.sum()) + 1
-        self._leak = _FOR_PINS * tolerance / (np.sqrt(jumps) + 0.05 * jumps)
-        self._solve_narrow(_FOR_NARROW * tolerance)
+        # Under a rough table, what single sites find unlikely may be likely for two together.
+        careful = tolerance / self.outlook.distrust**3
+        self._leak = _FOR_PINS * careful / (np.sqrt(jumps) + 0.05 * jumps)
+        self._solve_narrow(_FOR_NARROW * careful)
         for _ in range(2):  # Once more, if the pins took more than their share.
             spare = (1 - _FOR_PINS) * tolerance - self._own_error()
             error, left = settle(self, max(spare, tolerance / 4))
