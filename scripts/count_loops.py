@@ -151,7 +151,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--particles", type=int, default=1024)
+    parser.add_argument("--particles", type=int, default=256)
     add_file_options(parser)
     options = parser.parse_args()
     cases = from_file(options) if options.file else (antibody(0.1), antibody(0.4), genomic(200_000))

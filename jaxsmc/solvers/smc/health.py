@@ -135,4 +135,4 @@ def judge(
     collapsed = far & (variance > _MOST_FAR_VARIANCE) & (num_particles >= _LEAST_TO_JUDGE)
     unseen = 3 / (num_particles * len(values))
     error = jnp.sqrt(variance + truncation**2 + unseen**2)
-    return ~(overflowed | collapsed | (ess == 0)), Sampled(error, extinct=ess == 0)
+    return ~(overflowed | collapsed | (ess == 0)), Sampled(error, (ess == 0) & ~overflowed)
