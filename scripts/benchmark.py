@@ -1,7 +1,7 @@
 """Compares jaxsmc's methods with scalar C by their warm time to an error of 0.01 nats.
 
 Prints a TSV row for each case and method, each measured in a new process, and then rows for how
-the cost of "auto" grows. The columns:
+the cost of "smc" grows. The columns:
 
   setup_s     the pilot run and compilation; for the baseline, cc and the search for its settings
   warm_s      the median time of one run
@@ -33,7 +33,7 @@ from scipy.special import logsumexp
 import jaxsmc
 from jaxsmc.paths.pair import encode_pair
 
-METHODS = ("auto", "paper", "importance", "baseline")
+METHODS = ("smc", "paper", "importance", "baseline")
 TARGET_ERROR = 0.01
 _COLUMNS = (
     "case sites mutations time method particles runs setup_s warm_s log_likelihood error "
@@ -151,7 +151,7 @@ def grow(axis: str, options: argparse.Namespace) -> None:
     first = None
     for factor in np.geomspace(1, 10, options.points).tolist():
         case = GROWTH[axis](factor)._replace(name=f"growth with {axis}")
-        if result := attempt(case, "auto", options.seconds / 2, options.limit):
+        if result := attempt(case, "smc", options.seconds / 2, options.limit):
             first = first or result
             print_row(case, result, result.pooled, result.warm_seconds / first.warm_seconds)
 

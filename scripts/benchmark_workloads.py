@@ -1,4 +1,4 @@
-"""Times whole jobs, on simulated pairs or the first pair of your own file.
+"""Times the sampler's whole jobs, on simulated pairs or the first pair of your own file.
 
 derivatives  the value with its gradient, over the value alone
 scan         100 times from half to twice T, over one estimate at the same tolerance
@@ -58,9 +58,10 @@ def scan(case: Case) -> str:
     pair, times = (case.model, case.x, case.y), case.time * np.linspace(0.5, 2, 100)
 
     def compare(tolerance: float) -> str:
+        options: dict[str, Any] = {"tolerance": tolerance, "method": "smc"}
         one, many = warm_seconds(
-            lambda key: jaxsmc.estimate(key, *pair, case.time, tolerance=tolerance).log_likelihood,
-            lambda key: jaxsmc.scan(key, *pair, times, tolerance=tolerance).log_likelihood,
+            lambda key: jaxsmc.estimate(key, *pair, case.time, **options).log_likelihood,
+            lambda key: jaxsmc.scan(key, *pair, times, **options).log_likelihood,
             repeats=9,
         )
         return f"at {tolerance} nats {many:.3g} s, {many / one:.1f} estimates"
@@ -83,7 +84,7 @@ def particles(case: Case) -> str:
 
 
 def megabase(_: Case) -> str:
-    return large(genomic(1_000_000))
+    return large(genomic(1_000_000), method="smc")
 
 
 def command_seconds(commands: list[list[str]], cache: str) -> float:
@@ -110,7 +111,7 @@ def loglik_command(case: Case, folder: str, flags: list[str]) -> list[str]:
 
 def start(case: Case, flags: list[str]) -> str:
     with tempfile.TemporaryDirectory() as folder:
-        command = loglik_command(case, folder, flags)
+        command = loglik_command(case, folder, [*flags, "--method=smc"])
         cold, *cached = (command_seconds([command], folder) for _ in range(4))
     return f"cold {cold:.1f} s, with the cache {np.median(cached):.1f} s"
 
