@@ -139,9 +139,10 @@ def test_value_and_gradient_lower_for_cuda_with_loops_of_fixed_length():
         line for line in text.splitlines() if "stablehlo.dot" in line and "HIGHEST" not in line
     ]
     conditions = re.findall(r"cond \{(.*?)\} do \{", text, re.DOTALL)
-    assert len(conditions) > 10
+    assert len(conditions) == text.count("stablehlo.while(") > 0
     for condition in conditions:  # Each compares a counter with a constant, and does nothing else.
-        assert re.findall(r"stablehlo\.(\w+)", condition) == ["constant", "compare", "return"]
+        assert re.findall(r"stablehlo\.(?!constant)(\w+)", condition) == ["compare", "return"]
+        assert re.search(r"LT, %iterArg\w*, %c(_\d+)?,", condition)
 
 
 @pytest.mark.statistical
