@@ -107,7 +107,7 @@ def prune(
         step, branch, child, later = read(turn, joined)
         below, room, stack = child * branch.below, down.room, down.for_sibling.written()
         earlier = _pick(stack, turn - step.behind)
-        adjoint = jnp.where(across(step.behind > 0, child), earlier, down.for_child)
+        adjoint = jnp.where(across(jnp.greater(step.behind, 0), child), earlier, down.for_child)
         adjoint = jnp.where(step.has(PINNED_ABOVE | IS_ROOT, child), _ALARM, adjoint)
         adjoint *= branch.above / across(row(up.scales, turn), child)
         above = adjoint * later

@@ -92,7 +92,8 @@ def surround(layout: Layout, bases: Int[np.ndarray, "node site"]) -> Surrounding
         rates.entries[numbers, LEAVE, kmers] if rates.by_site else rates.entries[0, LEAVE][kmers]
     )
 
-    mutated, (favour, gain) = guess != guess[above], np.zeros((2, *guess.shape), np.float32)
+    mutated = guess != guess[above]
+    favour, gain = (np.zeros(guess.shape, np.float32) for _ in range(2))
     nodes, at = np.nonzero(mutated)
     number, start, end = numbers[at], guess[above[nodes], at], guess[nodes, at]
     before = [
