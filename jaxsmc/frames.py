@@ -64,7 +64,7 @@ def to_frame(results: Any, *, by: str | None = None) -> "pandas.DataFrame":
     results = [results] if isinstance(results, Outcome) else results
     is_batch = isinstance(results, Iterable) and not isinstance(results, str)
     tables = _batch(results, by) if is_batch else _tables(results, by)
-    frames, kinds = [], {}
+    frames, kinds = list[pandas.DataFrame](), dict[str, str]()
     for has_arrays, run in itertools.groupby(tables, _has_arrays):
         group = list(run)
         frames += map(pandas.DataFrame, group) if has_arrays else [pandas.DataFrame(group)]

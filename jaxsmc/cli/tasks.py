@@ -29,7 +29,7 @@ class Job(NamedTuple):
     time: float | None
 
     @property
-    def problem(self) -> tuple[Any, ...]:
+    def problem(self) -> tuple[Any, Any, str, str]:
         """The arguments with which every function of inference begins."""
         return self.ticket, self.model, self.pair.x, self.pair.y
 

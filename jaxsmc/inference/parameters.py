@@ -138,7 +138,7 @@ def parameter_table(
     names, values, sizes = list[str](), [np.empty(0)], [np.empty(0)]
     for name, array in parameters.items():
         kept = np.flatnonzero((array != 0) | (name.split(".")[-1] != "rates"))
-        names += [_entry_name(model, name, np.shape(array), entry) for entry in kept]
+        names += [_entry_name(model, name, np.shape(array), entry) for entry in kept.tolist()]
         values.append(np.ravel(array)[kept])
         sizes.append(np.ravel(errors[name])[kept] if errors else np.full(len(kept), np.nan))
     return {

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 CHANGE_BITS = 6  # enough for 64 residues
@@ -54,7 +55,7 @@ def pack_jumps(sites: Array, changes: Array) -> Array:
     return sites << CHANGE_BITS | changes
 
 
-def pack_branches(nodes: Array, last_below: Array) -> Array:
+def pack_branches(nodes: Array | np.ndarray, last_below: Array | np.ndarray) -> Array | np.ndarray:
     """The word that stands for a branch."""
     return nodes << NODE_BITS | last_below
 

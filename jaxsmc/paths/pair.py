@@ -169,7 +169,7 @@ def letter_codes(name: str, text: str, letters: str) -> Int[np.ndarray, "column"
 def _upper_case(letters: str) -> Int[np.ndarray, "129"]:
     """By code point; 0 for what is foreign to the alphabet, as is all beyond ASCII."""
     codes = np.frombuffer(bytes(range(128)).upper() + b"\0", np.uint8)
-    return codes * (letter_meanings(letters).any(1)[codes] | (codes == ord(BREAK)))
+    return codes * (letter_meanings(letters)[codes].any(1) | (codes == ord(BREAK)))
 
 
 def _as_codons(

@@ -23,7 +23,7 @@ FAILED = -2  # no residue, so that whatever reads it refuses
 _MOST_JUMPS = 1e8
 
 
-def evolve(words: Array, model: Model, pair: Pair, time: float) -> Int[np.ndarray, "site"]:
+def evolve(words: np.ndarray, model: Model, pair: Pair, time: float) -> Int[np.ndarray, "site"]:
     """The residues that x has become after ``time``."""
     residues, expected = _evolve(words, model, _padded(model, pair), as_float(time))
     if np.asarray(residues)[0] == FAILED:

@@ -95,7 +95,8 @@ def _read(path: Path, device: Any) -> Callable[..., Any] | None:
         if is_private(os.fstat(file.fileno())) and not path.is_symlink():
             with contextlib.suppress(OSError):
                 path.touch()
-            return deserialize_and_load(*pickle.load(file), execution_devices=[device])
+            code, inputs, outputs = pickle.load(file)
+            return deserialize_and_load(code, inputs, outputs, execution_devices=[device])
     return None
 
 

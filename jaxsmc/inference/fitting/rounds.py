@@ -39,7 +39,7 @@ def fit_in_rounds(
     coordinates = task.coordinates
 
     def values_at(point: _Point) -> tuple[Model, Array]:
-        steps = 0.0
+        steps: Array | float = 0.0
         if task.limits is not None:
             steps = jnp.minimum(point[1], np.log(task.limits / task.start))
         return coordinates.model(point[0]), jnp.exp(steps) * task.start

@@ -89,7 +89,7 @@ def _without_repeats(entries: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _read_document(document: dict[str, Any]) -> Model:
-    version = document.get("version")
+    version = document.get("version", 0)
     if document.get("format") != FORMAT or version not in range(1, 1000):
         raise InputError(f'it must state "format": "{FORMAT}" and "version": {VERSION}.')
     if version > VERSION:

@@ -46,7 +46,7 @@ def _plain(name: str, value: Any) -> Any:
     return array.tolist()
 
 
-def _fields(model: Any) -> dict[str, Any]:
+def _field_values(model: Any) -> dict[str, Any]:
     return {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
 
 
@@ -112,7 +112,7 @@ def _by_chain(lengths: Any, models: list[Model]) -> Model:
 class Kind(NamedTuple):
     model_type: type[Model]
     constructor: Callable[..., Model]
-    arguments: Callable[[Any], dict[str, Any]] = _fields
+    arguments: Callable[[Any], dict[str, Any]] = _field_values
 
 
 KINDS = {

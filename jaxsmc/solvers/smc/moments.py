@@ -79,7 +79,7 @@ def reduce_run(run: Run, time: float, nodes: np.ndarray, num_blocks: int) -> Sam
     for its jump count m and its mean leaving rate A."""
     history, size = run.history, len(run.jumps)
     terms = np.append(run.offsets.astype(float), -time * float(run.leave_in_x))
-    log_weights = run.weights.log_weights.astype(float)
+    log_weights = np.asarray(run.weights.log_weights, float)
     leave = time * (run.leave.astype(float) + float(run.leave_in_x))
     growth = np.expm1(nodes)[:, None] * leave
     moments = _moments(

@@ -75,7 +75,8 @@ def _tabulate(plan: Plan, rates: UnitRates, time: Array, most_events: int) -> _T
         return steps.sum(0) / (events + 1), (ways, steps)
 
     events = jnp.arange(most_events, dtype=time.dtype)
-    _, (ways, steps) = lax.scan(add_event, final.astype(time.dtype), events)
+    by_events = lax.scan(add_event, jnp.asarray(final, time.dtype), events)[1]
+    ways, steps = by_events
     direct = jnp.where(final, ways[0], ways[1])
     stray = jnp.where(events[:, None, None] > (~final[None]).astype(time.dtype), ways, 0.0)
     counts = jnp.cumsum(stray, axis=0)

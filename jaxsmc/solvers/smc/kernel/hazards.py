@@ -120,7 +120,7 @@ def _add_hazards(
 
         return reach, to_go, sheet.fold(add_move, (nothing, table))[1]
 
-    start = (final.astype(time.dtype), nothing, table)
+    start: tuple[Array, ...] = (jnp.asarray(final, time.dtype), nothing, table)
     return repeat(grid.num_bins + 1, num_nodes, step_back, start, fixed=sheet.fixed)[2]
 
 

@@ -100,7 +100,7 @@ def over_blocks(
     differentiable: bool = False,
 ) -> _Tree:
     """Run ``body`` with the number of each run of ``width`` blocks."""
-    count, limit = (-(-size // width) for size in (blocks.num_blocks, len(blocks.required)))
+    count, limit = -(-blocks.num_blocks // width), -(-len(blocks.required) // width)
     fixed = blocks.loops.fixed
     return repeat(count, limit, body, state, differentiable=differentiable, fixed=fixed)
 

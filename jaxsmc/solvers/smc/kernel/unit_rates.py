@@ -81,7 +81,8 @@ def _over_probes(in_surroundings: Callable[[Array], UnitRates], probes: Data) ->
 
     shapes = jax.eval_shape(in_surroundings, probes[:1])
     nothing = jax.tree.map(jnp.zeros_like, shapes)
-    total, _ = lax.scan(add_probe, nothing._replace(favour=nothing.favour - jnp.inf), probes)
+    first = nothing._replace(favour=nothing.favour - jnp.inf)
+    total, _ = lax.scan(add_probe, first, jnp.asarray(probes))
     moves = total.moves / len(probes)
     # No site outside is held still, so none of their leaving rates is paid.
     return UnitRates(moves, moves.sum(1), total.favour)

@@ -64,7 +64,7 @@ def find_risks(
     # What the survey has seen of a link decides between equals.
     rugged = (contrast[links.first] > 0) | (contrast[links.second] > 0)
     surveyed = np.where(rugged, _SURVEYED_SHARE * np.log1p(links.strength), links.strength)
-    found = Links(site, sites.contexts[site, place], strength[site, place])
+    found = Links(site, np.asarray(sites.contexts)[site, place], strength[site, place])
     both = Links(*map(np.append, found, links._replace(strength=surveyed)))
     return Risks(merge_links(both, 0.0), hidden)
 
@@ -85,7 +85,7 @@ def wary_units(
             break
         members += 1
     # Of two equal links, the one to the better connected site leaves less to be cut.
-    totals = sum(np.bincount(ends, links.strength, len(pair.start)) for ends in links[:2])
+    totals = np.add(*(np.bincount(ends, links.strength, len(pair.start)) for ends in links[:2]))
     support = np.minimum(totals[links.first], totals[links.second])
     links = merge_links(links._replace(strength=links.strength / 2 + support / 4), 0.0)
     room = int(most_entries / (members * (size - 1)))

@@ -40,7 +40,7 @@ def stack(arrays: Sequence[Any], fill: int) -> np.ndarray:
     shape = [max(sizes) for sizes in zip(*(array.shape for array in arrays), strict=True)]
     stacked = np.full((len(arrays), *shape), fill, arrays[0].dtype)
     for number, array in enumerate(arrays):
-        stacked[(number, *map(slice, array.shape))] = array
+        stacked[number, ...][tuple(map(slice, array.shape))] = array
     return stacked
 
 

@@ -60,7 +60,8 @@ def find_links(survey: Survey, sites: Sites, hidden: np.ndarray, time: float) ->
     strength = activity[:-1, None] * (activity[sites.contexts] * effect + rare)
     weakest = _WEAKEST_LINK if len(hidden) <= _FREE_STATES else _WORTH_JOINING[2]
     site, place = np.nonzero(strength > weakest / 2)
-    return merge_links(Links(site, sites.contexts[site, place], strength[site, place]), weakest)
+    partner = np.asarray(sites.contexts)[site, place]
+    return merge_links(Links(site, partner, strength[site, place]), weakest)
 
 
 def merge_links(links: Links, weakest: float) -> Links:

@@ -86,7 +86,7 @@ def _log_likelihood(
     fixed_model, plan = lax.stop_gradient((model, plan._replace(lengths=lengths)))
     tables = tabulate_tree(fixed_model, plan)
 
-    def one_population(key: Array) -> tuple[Array, Array]:
+    def one_population(key: Array) -> tuple[tuple[Array, Array], Array]:
         run = evolve_on_tree(key, constants.schedule, fixed_model, plan, tables, settings)
         weights, log_scale = _reweighted(run, model, lengths, plan)
         reweighted = run.weights._replace(log_weights=jnp.log(lax.stop_gradient(weights)))

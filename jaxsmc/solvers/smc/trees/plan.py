@@ -122,7 +122,7 @@ def design_tree(preview: Preview, tolerance: float) -> Design:
     outlook = Outlook(model, pair, sites, fewest, preview.jumps.sum(0) - fewest, links, units)
     states, unit_states = uniting.list_states(pair, units, _room(num_states, 1024))
     room = len(branches.parents), _room(int(counts.sum()), 32)
-    segments = cut_segments(branches.parents[:num_nodes], counts, room)
+    segments = cut_segments(np.asarray(branches.parents[:num_nodes]), counts, room)
     hard = risks is not None and risks.escape(units)
     return Design(preview, outlook, states, unit_states, branches._replace(segments=segments), hard)
 
@@ -156,7 +156,7 @@ def plan_tree(
 def _survey_branches(preview: Preview, most: int) -> tuple[uniting.Links, Risks | None]:
     """The links and the risks of the busiest branches, each surveyed as a pair, added up."""
     model, _, sites, branches = preview[:4]
-    links, risks = [], []
+    links, risks = list[uniting.Links](), list[Risks]()
     for node in np.argsort(-preview.jumps[1:].sum(1), kind="stable")[:most] + 1:
         ends, time = ends_of(sites, branches, node), preview.lengths[node]
         # A doubtful ancestor unsettles its neighbours as a hidden jump does.

@@ -58,7 +58,7 @@ def preview_tree(model: Model, tree: TreeSites, lengths: Float[np.ndarray, "node
     allowed, (num_nodes, length, _) = tree.allowed, tree.allowed.shape
     seen = np.sum(allowed & (allowed.sum(2, keepdims=True) == 1), axis=0)
     residues = (allowed * (1 + seen)).argmax(2).astype(np.int32)
-    pair = Pair(residues[0], allowed.all(0), tree.contexts, tree.column, tree.columns)
+    pair = Pair(residues[0], allowed.min(0), tree.contexts, tree.column, tree.columns)
     sites = make_sites(model, pair, round_up(length, 128 if is_packed(model) else 16))
     sites, branches = with_residues(model, sites, _lay_out(tree, len(sites.start)), residues)
     survey, base_rates = survey_pair(model, sites)
@@ -131,7 +131,7 @@ def _all_contexts(tree: TreeSites) -> Int[np.ndarray, "site context"]:
 def _floors(lengths: np.ndarray, cost: np.ndarray) -> Float[np.ndarray, "node"]:
     """Lengths at which a branch has a small chance of a jump, at ``cost`` jumps for each unit."""
     each, in_all = _SPARE_JUMPS
-    short = np.count_nonzero(lengths[1:] * cost[1:] < each)
+    short = int(np.count_nonzero(lengths[1:] * cost[1:] < each))
     return np.append(0, min(each, in_all / max(short, 1)) / cost[1:])
 
 

@@ -114,7 +114,7 @@ def _keep_paths(
     num_paths: int, plan: TreePlan, run: Run, job: Job
 ) -> tuple[np.ndarray, np.ndarray]:
     chosen = choose_particles(run, job, num_paths)
-    return _list_jumps(plan, run, chosen), run.weights.founders[chosen]
+    return _list_jumps(plan, run, chosen), np.asarray(run.weights.founders)[chosen]
 
 
 def _keep_changes(plan: TreePlan, run: Run, job: Job) -> tuple[np.ndarray, np.ndarray]:

@@ -166,8 +166,7 @@ def _sum_calls(
         return gradient + pruned.gradient if in_table else None, (values.sum(), slopes)
 
     each = (calls.steps, lengths, calls.counts, calls.weights)
-    gradient, (values, slopes) = lax.scan(
-        add_call, jnp.zeros_like(table) if in_table else None, each
-    )
+    gradient, sums = lax.scan(add_call, jnp.zeros_like(table) if in_table else None, each)
+    values, slopes = sums
     poison = jnp.where(jnp.isfinite(values.sum()), 1.0, jnp.nan)
-    return values.sum(), gradient * poison if in_table else None, slopes * poison
+    return values.sum(), None if gradient is None else gradient * poison, slopes * poison

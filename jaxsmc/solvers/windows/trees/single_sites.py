@@ -74,7 +74,7 @@ def _solve(bench: Bench, sites: Int[np.ndarray, "chosen"], scheduler: Scheduler)
     for part in np.array_split(sites, -(-len(sites) * count // _STEPS_AT_ONCE)):
         pieces = whole_trees(bench.layout, bench.layout.places[part])
         solved = bench.solve({1: pieces}, scheduler, ancestors=True)[1]
-        parts.append([np.reshape(field, (len(part), count, -1)) for field in solved])
+        parts.append([np.asarray(field).reshape(len(part), count, -1) for field in solved])
     values, slopes, marginals = map(np.concatenate, zip(*parts, strict=True))
     return Alone(values.sum((1, 2)), slopes[..., 0].T, marginals.swapaxes(0, 1))
 

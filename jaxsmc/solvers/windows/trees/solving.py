@@ -59,9 +59,11 @@ class Bench:
     def calls(self, pieces: Pieces, width: int) -> list[tuple[np.ndarray, int]]:
         return list(deal(pieces, count_lanes(width), _LEAST_TURNS.get(width, 16)))
 
-    def steps(self, pieces: Pieces, width: int, *call: np.ndarray | int) -> tuple[Step, np.ndarray]:
+    def steps(
+        self, pieces: Pieces, width: int, grid: np.ndarray, turns: int
+    ) -> tuple[Step, np.ndarray]:
         steps, nodes = make_steps(
-            self.layout, self.around.symbols, self.jumps, pieces, width, *call
+            self.layout, self.around.symbols, self.jumps, pieces, width, grid, turns
         )
         # An ancestor other than the guess may be one jump further.
         return steps._replace(jumps=steps.jumps + 1), nodes
