@@ -89,7 +89,7 @@ def _error_range(axes: Any, estimate: Estimate) -> None:
         ends = (value - times * error, value + times * error)
         axes.hlines(0, *ends, MAIN, linewidth=width, label=f"± {times} s.e.")
     axes.plot(value, 0, "o", color=ACCENT)
-    note = "No particles, so no weights.\nThe error is that of unsolved windows and of rounding."
+    note = "No particles. The error is that of\nunsolved windows and of rounding."
     axes.text(0.5, 0.08, note, ha="center", size=9, color="dimgrey", transform=axes.transAxes)
     axes.set(xlabel="log p(y | x, T)", yticks=[], xlim=(value - 3 * error, value + 3 * error))
     axes.ticklabel_format(axis="x", useOffset=False, style="plain")

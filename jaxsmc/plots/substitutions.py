@@ -86,6 +86,6 @@ def _hidden(axes: Any, paths: Histories) -> None:
             place, label = (column + 1, hidden[column]), f"{column + 1}: {'→'.join(route)}"
             axes.annotate(label, place, (0, 2), textcoords="offset points", ha="center", size=8)
             marked.append(column)
-    axes.set(xlabel="column", ylabel="hidden substitutions", xlim=(0, len(hidden) + 1))
+    axes.set(xlabel="column", ylabel="hidden\nsubstitutions", xlim=(0, len(hidden) + 1))
     axes.set_ylim(0, 1.25 * hidden.max() or 1)
     axes.xaxis.get_major_locator().set_params(integer=True)
