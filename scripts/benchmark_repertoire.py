@@ -42,7 +42,9 @@ def fit(table: str | Path, flags: list[str]) -> str:
     with tempfile.TemporaryDirectory() as folder:
         output, started = Path(folder, "times.tsv"), perf_counter()
         command = [sys.executable, "-m", "jaxsmc", "fit", str(table), *flags, f"--output={output}"]
-        process = subprocess.Popen(command, env=os.environ | {"XDG_CACHE_HOME": folder})
+        environment = os.environ | {"XDG_CACHE_HOME": folder}
+        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+        process = subprocess.Popen(command, env=environment)
         usage, seconds = os.wait4(process.pid, 0)[2], perf_counter() - started
         with output.open() as stream:
             rows = csv.DictReader(stream, delimiter="\t")
