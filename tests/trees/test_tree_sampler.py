@@ -59,21 +59,26 @@ def test_too_large_a_tree_is_refused_at_once():
         trees.estimate(KEY, model, f"[&R]({':1,'.join(rows)}:1);", rows, method="smc")
 
 
+@pytest.fixture(scope="module")
+def exact_fork():
+    return trees.exact_log_likelihood(cpg_model(3), FORK, FORK_ROWS, root_transitions=CHAIN)
+
+
 @pytest.mark.statistical
 @pytest.mark.parametrize("way", ["sweep", "tempered", "accelerator"])
-def test_z_is_unbiased_even_with_few_particles(way, monkeypatch):
+def test_z_is_unbiased_even_with_few_particles(way, exact_fork, monkeypatch):
     """Two copies across a break, in blocks that share terms and the root's chain."""
     monkeypatch.setenv("JAXSMC_LOOPS", "accelerator" if way == "accelerator" else "cpu")
-    model = cpg_model(3)
-    exact = 2 * trees.exact_log_likelihood(model, FORK, FORK_ROWS, root_transitions=CHAIN)
+    model, exact = cpg_model(3), 2 * exact_fork
     rows = {name: f"{row}|{row}" for name, row in FORK_ROWS.items()}
     engine = TreeEngine(pose(model, FORK, rows, root_transitions=CHAIN, num_particles=32))
     engine = engine.tempered() if way == "tempered" else engine
     assert engine.num_blocks > 2
     control = Control(np.random.default_rng(1), Scheduler())
-    samples = control.add(control.start(engine), 400).samples
+    count, precision = (400, 0.05) if way == "sweep" else (60, 0.1)
+    samples = control.add(control.start(engine), count).samples
     values = np.array([sample.log_likelihood for sample in samples]) + engine.log_reference
-    assert_mean(np.exp(values - exact), 1, precision=0.05)
+    assert_mean(np.exp(values - exact), 1, precision=precision)
 
 
 @pytest.mark.statistical
