@@ -27,7 +27,14 @@ class TreeFile(NamedTuple):
 
 def newick_file() -> TreeFile:
     """Every node has its label, so that the other files can name it."""
-    return TreeFile("", lambda solved: solved.family.tree.labelled().newick() + "\n")
+
+    def piece(solved: Solved) -> str:
+        tree = solved.family.tree
+        # Some readers choke on the mark, so it stands only where the root would be in doubt.
+        in_doubt = (tree.parents == 0).sum() > 2 and tree.names[0] not in solved.family.sequences
+        return "[&R] " * bool(in_doubt) + tree.labelled().newick().removeprefix("[&U] ") + "\n"
+
+    return TreeFile("", piece)
 
 
 def fasta_file(*, keep_breaks: bool) -> TreeFile:

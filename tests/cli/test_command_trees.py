@@ -39,6 +39,11 @@ def test_a_tree_has_the_library_s_value_and_ancestors(command):
     assert Path("up.png").stat().st_size and not list(Path().glob("*.jsonl"))
 
 
+def test_a_hidden_root_stays_the_root_in_the_tree_that_is_written(command):
+    first = command(f"{TREE} --tree one.nwk --rooted --output-tree again.nwk", **FILES)
+    assert first.status == 0 and command(f"{TREE} --tree again.nwk").rows == first.rows
+
+
 def test_trees_are_fitted_and_ranked_and_a_bad_one_spares_the_rest(command):
     done = command(EVERYTHING, **FILES)
     assert done.status == 1 and "is the best of 3" in done.err
