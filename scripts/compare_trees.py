@@ -1,7 +1,7 @@
 """Sets jaxsmc beside IQ-TREE and phyloFit on simulated data (Debian: iqtree, phast).
 
 Each program gets the true topology without lengths, fits the lengths, and gives the ancestors.
-On lineages jaxsmc is given the true S5F rates; on genomes it fits the CpG strength and kappa.
+jaxsmc is given the true rates, which favours it; the others fit their own.
 IQ-TREE fits GTR+G4. phyloFit fits REV on lineages, and its dinucleotide model U2S on genomes.
 
 wrong    the share of ancestral bases whose most probable base is not the true one
@@ -16,6 +16,7 @@ import collections
 import csv
 import shutil
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
@@ -23,10 +24,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from measuring import describe_device, timed
-from tree_cases import FREQUENCIES, TreeCase, genomes, lineage
+from tree_cases import TreeCase, genomes, lineage
 
 import jaxsmc
-from jaxsmc import models
 from jaxsmc.trees import Tree
 
 
@@ -37,11 +37,7 @@ class Found(NamedTuple):
 
 def ours(case: TreeCase, folder: Path) -> Found:
     bare, key = case.tree.with_lengths(np.full(len(case.tree), np.nan)), jax.random.key(0)
-    if "naive" in case.observed:
-        fit = jaxsmc.trees.fit(key, case.model, bare, case.observed)
-    else:
-        start = models.cpg(2.0, models.hky(2.0, FREQUENCIES))
-        fit = jaxsmc.trees.fit(key, start, bare, case.observed, free=["strength", "kappa"])
+    fit = jaxsmc.trees.fit(key, case.model, bare, case.observed)
     found = jaxsmc.trees.ancestors(key, fit.model, fit.tree, case.observed)
     return Found(fit.tree, dict(zip(fit.tree.names, found.probabilities, strict=True)))
 
@@ -135,6 +131,7 @@ def main() -> None:
             for name, program in programs.items():
                 found, seconds = timed(program, case, Path(folder))
                 results[name].append([*judge(case, found), seconds])
+                print(seed, name, *np.round(results[name][-1], 5), file=sys.stderr, flush=True)
     print(f"# {given.kind}, {describe_device()}; +- is the error of the difference from jaxsmc")
     print("program", "wrong", "Brier", "lengths", "total", "median seconds (first)", sep="\t")
     for name, rows in results.items():

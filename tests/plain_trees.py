@@ -48,7 +48,7 @@ def random_tree(random, num_tips, longest):
             return jaxsmc.io.read_tree(f"[&R] {parts[0]};")
 
 
-def random_family(number):
+def random_family(number, most_tips=5):
     """A model, a tree and six sites, with some ancestors known and some letters blurred."""
     random = np.random.default_rng(number)
     model = [
@@ -56,7 +56,7 @@ def random_family(number):
         kmer_model(number, spread=random.choice([0.4, 1.1])),
         graph_model(number, spread=random.choice([0.2, 0.6])),
     ][number % 3]
-    tree = random_tree(random, random.integers(2, 6), 10 ** random.uniform(-1.5, -0.4))
+    tree = random_tree(random, random.integers(2, most_tips + 1), 10 ** random.uniform(-1.5, -0.4))
     full = jaxsmc.trees.simulate(jax.random.key(number), model, tree, 6, root_transitions=CHAIN)
     rows = {}
     for name, is_tip in zip(tree.names, tree.is_tip, strict=True):

@@ -6,6 +6,8 @@ from plain_trees import CHAIN
 from scipy.optimize import minimize
 
 from jaxsmc import InputError, SamplerWarning, io, trees
+from jaxsmc.inference.trees.length_fitting import LengthFitter
+from jaxsmc.inference.trees.problems import pose
 
 KEY, MODEL = jax.random.key(0), cpg_model()
 EXACTLY = {"method": "exact", "root_transitions": CHAIN}
@@ -28,13 +30,9 @@ def test_lengths_reach_the_maximum_and_zero_from_any_start(start):
 
 
 def test_a_length_leaves_zero():
-    from jaxsmc.inference.trees.length_fitting import LengthFitter
-    from jaxsmc.inference.trees.problems import pose
-    from jaxsmc.inference.trees.secants import Secants
-
     tree = TREE.with_lengths([0, 0, 0.1, 0.1, 0.1, 0.1])
     fitter = LengthFitter(np.random.default_rng(0), "exact", 50)
-    point = fitter.climb(fitter.evaluate(pose(MODEL, tree, ROWS)), Secants())
+    point = fitter.climb(fitter.evaluate(pose(MODEL, tree, ROWS)))
     best = trees.fit(KEY, MODEL, TREE, ROWS, **EXACTLY)
     assert point.answer.log_likelihood == pytest.approx(best.log_likelihood, abs=0.005)
 

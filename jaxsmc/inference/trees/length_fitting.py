@@ -51,6 +51,7 @@ class LengthFitter:
 
     def __init__(self, random: np.random.Generator, method: str, max_steps: int) -> None:
         self.random, self.method, self.max_steps, self.evaluations = random, method, max_steps, 0
+        self._secants = Secants()  # They serve on when the model changes a little.
 
     def evaluate(self, problem: TreeProblem) -> Point:
         answer = choice.solve(self.random, problem, self.method)
@@ -68,17 +69,16 @@ class LengthFitter:
         if plausible and zero_length_clash(problem.sites, given) is None:
             point = max(point, self.evaluate(loose), key=lambda at: at.answer.log_likelihood)
         check_possible(point)
-        secants = Secants()
-        point = self.climb(point, secants)
+        point = self.climb(point)
         final = point.problem._replace(tolerance=problem.tolerance)
         if point.answer.standard_error <= problem.tolerance:
-            return self.climb(point._replace(problem=final), secants)
+            return self.climb(point._replace(problem=final))
         self.method = method  # Windows that failed at the guess may settle at the maximum.
-        return self.climb(self.evaluate(final), secants)
+        return self.climb(self.evaluate(final))
 
-    def climb(self, point: Point, secants: Secants) -> Point:
-        """Step until what is left to gain is small beside the tolerance, or beside the noise."""
-        reach = 1.0
+    def climb(self, point: Point, slack: float = 0.0) -> Point:
+        """Step until what is left to gain is small beside the tolerance, the noise or the slack."""
+        reach, secants = 1.0, self._secants
         for _ in range(self.max_steps):
             lengths, gradient, scale = point.problem.lengths, point.gradient, _scale(point)
             free = ((lengths > 0) | (gradient > 0)) & ((lengths < point.ceiling) | (gradient < 0))
@@ -90,7 +90,7 @@ class LengthFitter:
                 step = plain
             noise = np.nansum(scale * free * point.answer.gradient_error**2)
             sampled = noise if point.answer.num_particles else 0.0
-            enough = _GAIN_LEFT * point.problem.tolerance + sampled
+            enough = _GAIN_LEFT * point.problem.tolerance + sampled + slack
             if reach * (gradient @ step) / 2 <= enough:
                 return point._replace(converged=reach > LEAST_REACH)
             new = self.evaluate(point.problem._replace(lengths=_bounded(point, reach * step)))

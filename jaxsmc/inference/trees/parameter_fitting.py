@@ -54,7 +54,7 @@ class ParameterFitter:
     def fit(self, points: list[Point], max_steps: int) -> tuple[Profile, bool]:
         """The best profile from the starting model's points, and whether it is the maximum."""
         profile, secants = self._with_slope(np.zeros(self._coordinates.size), points), Secants()
-        inverse, reach = None, 1.0
+        inverse, reach, slack = None, 1.0, 0.0
         for _ in range(max_steps):
             inverse = inverse or self._inverse_curvature(profile, secants)
             step = secants.direction(profile.slope, inverse)
@@ -63,9 +63,15 @@ class ParameterFitter:
             error = max(point.answer.standard_error for point in profile.points) * sampled
             enough = 0.1 * points[0].problem.tolerance + 2 * len(step) * error**2
             if reach * (profile.slope @ step) / 2 <= enough:
-                return profile, reach > LEAST_REACH
+                if not slack:
+                    return profile, reach > LEAST_REACH
+                profile, slack = self._moved(profile, 0 * step), 0.0
+                continue
             step *= reach * min(1.0, _LONGEST_STEP / np.abs(step).max())
-            new = self._try(profile, step, enough)
+            # Far from the maximum, the lengths need not be at their very best.
+            gain = profile.slope @ step / 2
+            loose = 0.01 * gain / len(points) if gain > 1 and self._fit_lengths else 0.0
+            new = self._try(profile, step, loose, enough)
             if new is None:
                 reach = reach / 3
                 secants.pairs.clear()
@@ -74,7 +80,7 @@ class ParameterFitter:
                 inverse = None
                 secants.pairs.clear()
             secants.pairs.append((step, profile.slope - new.slope))
-            profile, reach = new, min(1.0, 2 * reach)
+            profile, reach, slack = new, min(1.0, 2 * reach), loose
         return profile, False
 
     def standard_errors(self, profile: Profile) -> dict[str, Any]:
@@ -92,16 +98,16 @@ class ParameterFitter:
         shares = (np.array(falls) + np.array(falls).T) / 2
         return self._coordinates.errors_along(profile.vector, directions[:, live], shares, _FLAT)
 
-    def _try(self, profile: Profile, step: Vector, slack: float) -> Profile | None:
+    def _try(self, profile: Profile, step: Vector, slack: float, loss: float) -> Profile | None:
         """The profile after a step, unless that is worse, or beyond what the solver can do."""
         try:
-            new = self._moved(profile, step)
+            new = self._moved(profile, step, slack)
         except SamplerError:
             return None
-        slack += 3 * math.hypot(new.standard_error, profile.standard_error)
-        return new if new.log_likelihood > profile.log_likelihood - slack else None
+        loss += 3 * math.hypot(new.standard_error, profile.standard_error)
+        return new if new.log_likelihood > profile.log_likelihood - loss else None
 
-    def _moved(self, profile: Profile, step: Vector) -> Profile:
+    def _moved(self, profile: Profile, step: Vector, slack: float = 0.0) -> Profile:
         vector = profile.vector + step
         model = detached(self._coordinates.model(jnp.asarray(vector)))
 
@@ -112,7 +118,7 @@ class ParameterFitter:
             # Start from as many substitutions as before.
             ratio = leaving_rate(old.model, old.sites) / leaving_rate(model, old.sites)
             start = fitter.evaluate(old._replace(model=model, lengths=old.lengths * ratio))
-            return fitter.climb(start, Secants())
+            return fitter.climb(start, slack)
 
         return self._with_slope(vector, list(self._threads.map(refit, range(len(self._fitters)))))
 
@@ -141,7 +147,9 @@ class ParameterFitter:
     def _inverse_curvature(self, profile: Profile, secants: Secants) -> Callable[[Vector], Vector]:
         if len(profile.vector) <= MOST_FOR_ERRORS:
             curvatures, axes = np.linalg.eigh(_information(profile))
-            inverse = axes / np.maximum(np.abs(curvatures), 0.1) @ axes.T
+            # A flat direction gets a bounded step of its own, and leaves the others theirs.
+            least = np.maximum(np.abs(profile.slope @ axes) / _LONGEST_STEP, 0.1)
+            inverse = axes / np.maximum(np.abs(curvatures), least) @ axes.T
             return lambda slope: inverse @ slope
 
         def scaled(slope: Vector) -> Vector:
