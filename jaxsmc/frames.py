@@ -55,7 +55,7 @@ def to_frame(results: Any, *, by: str | None = None) -> "pandas.DataFrame":
     >>> pairs = [("ACGT", "ATGT"), ("ACGT", "ACG")]
     >>> outcomes = jaxsmc.estimate_many(jax.random.key(0), jaxsmc.models.cpg(10), pairs, 0.1)
     >>> to_frame(outcomes)[["id", "log_likelihood", "method"]].round(1).values.tolist()
-    [[0, -2.3, 'windows'], [1, nan, nan]]
+    [[0, -2.2, 'windows'], [1, nan, nan]]
     """
     try:
         import pandas

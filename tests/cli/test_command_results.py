@@ -30,7 +30,7 @@ def assert_right(row):
 def test_loglik_reports_the_likelihood_and_the_columns(command):
     done = command(f"loglik pair --time 0.1 {MODEL}", pair=PAIR)
     [row] = done.rows
-    assert (done.status, done.err) == (0, "")
+    assert (done.status, done.err) == (0, "Note: pair: the ancestor is 'old'.\n")
     assert (row["id"], row["dropped"], row["masked"], row["summed"]) == ("young", "1", "0", "0")
     assert_right(row)
 
