@@ -47,3 +47,22 @@ def test_a_fault_among_many_trees_names_the_tree():
         trees.fit(KEY, MODEL, [TREE, "((a,b,c),d,e)r;"], ROWS)
     with pytest.raises(InputError, match="no parameter 'omega'"):
         trees.fit(KEY, MODEL, TREE, ROWS, free=["omega"])
+
+
+@pytest.mark.statistical
+def test_parameters_over_many_trees_have_the_profile_s_maximum_and_curvature():
+    rows = [ROWS, ROWS | {"d": "ACT"}, ROWS | {"a": "ATC", "d": "GCG"}]
+    rows = [{name: row + "TA" for name, row in own.items()} for own in rows]  # None saturates.
+
+    def fitted(kappa, **options):
+        return trees.fit(
+            KEY, cpg_model(kappa=kappa), [TREE] * len(rows), rows, **EXACTLY, **options
+        )
+
+    fit = fitted(1.0, free=["kappa"])
+    kappa, step = fit.parameters["base.kappa"], 0.2
+    low, top, high = (fitted(kappa * np.exp(way * step)).log_likelihood for way in (-1, 0, 1))
+    assert fit.status == "ok" and top == pytest.approx(fit.log_likelihood, abs=0.01)
+    assert max(low, high) < top
+    error = kappa * step / np.sqrt(2 * top - low - high)
+    assert fit.standard_errors["base.kappa"] == pytest.approx(error, rel=0.15)
