@@ -6,9 +6,10 @@ import jax
 import numpy as np
 import pytest
 from plain import cpg_model, kmer_model
+from plain_trees import CHAIN
 
 import jaxsmc
-from jaxsmc import models
+from jaxsmc import models, trees
 
 pytestmark = pytest.mark.statistical
 KEY = jax.random.key(0)
@@ -101,3 +102,24 @@ def test_errors_cover_far_wider_windows_on_long_pairs():
     truths = [closest[index].log_likelihood for index in known]
     assert len(known) > 30
     assert judge("60 sites against wider windows", results, truths, 0)[0] >= 0.95
+
+
+def test_errors_cover_exact_answers_on_trees_with_rough_tables_and_long_branches():
+    results, truths = [], []
+    for number in range(24):
+        random = np.random.default_rng([7, number])
+        model = random_model(("five decades", "few hot", "5-mer")[number % 3], random)
+        lengths = 10 ** random.uniform(-1.3, 0.2) * random.uniform(0.05, 1, 4)
+        tree = jaxsmc.io.read_tree("[&R] ((a:{},b:{})n:{},c:{})r;".format(*lengths))
+        full = trees.simulate(jax.random.key(number), model, tree, 6, root_transitions=CHAIN)
+        rows = {}
+        for name in "abcr"[: 3 + number % 2]:
+            noise = random.choice(list("ACGTN"), 6)
+            rows[name] = "".join(np.where(random.random(6) < 0.12, noise, list(full[name])))
+        found, exact = (
+            trees.estimate(KEY, model, tree, rows, root_transitions=CHAIN, method=method)
+            for method in ("windows", "exact")
+        )
+        results.append(found)
+        truths.append(exact.log_likelihood)
+    assert judge("6 sites on trees", results, truths, 0)[0] >= 0.95

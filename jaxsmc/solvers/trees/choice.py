@@ -7,13 +7,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxsmc.errors import InputError, SamplerError
+from jaxsmc.solvers.seam import Unsettled
 from jaxsmc.solvers.trees.seam import (
     TreeAnswer,
     TreeFunction,
     TreePaths,
     TreeProblem,
     TreeSolver,
-    Unsettled,
 )
 
 _MODULES = {
@@ -61,8 +61,7 @@ def _candidates(problem: TreeProblem, method: str) -> list[str]:
         raise InputError(f"method={method!r} has no particles; leave their number out.")
     if method != "auto":
         return [method]
-    order = ["smc"] if samples else ["windows", "smc"]
-    return [name for name in order if name in _MODULES] or ["exact"]
+    return ["smc"] if samples else ["windows", "smc"]
 
 
 def _solver(name: str) -> Any:

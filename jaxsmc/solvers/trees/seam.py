@@ -66,10 +66,6 @@ class TreePaths(NamedTuple):
     problems: list[str]
 
 
-class Unsettled(Exception):
-    """A solver does not apply, or cannot reach the tolerance. The message says why."""
-
-
 class TreeSolver(Protocol):
     """A module with these functions. They keep no state but compiled programs and caches."""
 

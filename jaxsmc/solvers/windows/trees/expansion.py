@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxsmc.solvers.trees.seam import TreeProblem, Unsettled
+from jaxsmc.solvers.seam import Unsettled
+from jaxsmc.solvers.trees.seam import TreeProblem
 from jaxsmc.solvers.windows.solution import describe_unsettled
 from jaxsmc.solvers.windows.table import BASES, Rates, why_not
 from jaxsmc.solvers.windows.trees.ledger import Sums, TreeLedger
