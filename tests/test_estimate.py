@@ -5,6 +5,7 @@ import itertools
 import math
 import subprocess
 import sys
+import warnings
 
 import chex
 import jax
@@ -88,12 +89,17 @@ def test_long_pair_of_independent_copies_has_the_summed_value_and_an_honest_erro
     model, x, y, time, copies = kmer_model(), "ACGTTGCA", "ATCTAGTA", 0.15, 25
     exact = copies * exact_log_likelihood(model, x, y, time)
     pair = ("|".join([x] * copies), "|".join([y] * copies))
-    results = [
-        estimate(key, model, *pair, time, tolerance=0.1) for key in jax.random.split(KEY, 12)
-    ]
-    errors = np.array([result.log_likelihood for result in results]) - exact
-    assert_mean(np.exp(errors), 1, precision=0.1)
-    assert 0.5 < errors.std() / np.mean([result.standard_error for result in results]) < 1.7
+    keys = jax.random.split(KEY, 100)
+    with warnings.catch_warnings(action="ignore", category=SamplerWarning):
+        fixed = [estimate(key, model, *pair, time, num_particles=1024) for key in keys]
+    assert_mean(np.exp([result.log_likelihood - exact for result in fixed]), 1, precision=0.03)
+
+    # A run that stops when it sees no heavy path is not unbiased: it lies about one error low here.
+    stopped = [estimate(key, model, *pair, time, tolerance=0.1) for key in keys[:40]]
+    errors = np.array([result.log_likelihood for result in stopped]) - exact
+    reported = np.mean([result.standard_error for result in stopped])
+    assert 0.5 < errors.std() / reported < 1.7
+    assert abs(errors.mean()) < 2 * reported < 0.05
 
 
 @pytest.mark.statistical
