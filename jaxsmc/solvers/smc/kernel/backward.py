@@ -85,7 +85,8 @@ class Sheet(NamedTuple):
             larger = jnp.maximum(values, self.after_move(values)(row(moves, step)))
             return jnp.where(row(self.has_member, row(members, step)), larger, values)
 
-        return lax.fori_loop(0, len(members), spread, values, unroll=self.fixed)
+        # Unrolled, the steps fuse into one expression that doubles with each, and never compiles.
+        return lax.fori_loop(0, len(members), spread, values)
 
 
 def make_sheet(states: States, size: int, *, fixed: bool) -> Sheet:
