@@ -81,14 +81,35 @@ def test_what_the_data_cannot_determine_has_no_error_bar():
 
 
 def test_frequencies_keep_their_sum_and_a_model_may_have_nothing_free():
-    fit = fit_model(KEY, cpg(3, 2), PAIRS)
-    other = fit_model(KEY, models.cpg(3, models.hky(2, FREQUENCIES[::-1])), PAIRS)
+    pairs = [*PAIRS, ("|".join(["TCA"] * 80), "|".join(["CCA"] * 3 + ["TCA"] * 77))]
+    fit = fit_model(KEY, cpg(3, 2), pairs)
+    other = fit_model(KEY, models.cpg(3, models.hky(2, FREQUENCIES[::-1])), pairs)
     values, errors = fit.parameters["base.frequencies"], fit.standard_errors["base.frequencies"]
     assert fit.status == other.status == "ok" and values.sum() == pytest.approx(1)
+    assert np.all(errors < values)
     assert np.all(np.abs(values - other.parameters["base.frequencies"]) < 0.15 * errors)
     np.testing.assert_allclose(errors, other.standard_errors["base.frequencies"], 0.1)
     plain = fit_model(KEY, models.jc69(), [("AAAA" * 5, "AAAC" * 5)])
     assert plain.times[0] == pytest.approx(-0.75 * np.log(1 - 1 / 3), 1e-3) and not plain.parameters
+
+
+@pytest.mark.parametrize(
+    "start",
+    [FREQUENCIES, [0.3 + 1e-6, 0.2, 0.1, 0.4 - 1e-6], [0.2, 0.4, 0.1, 0.3], [0.3, 1e-6, 0.3, 0.4]],
+    ids=["plain", "nudged", "largest", "at the bound"],
+)
+def test_a_frequency_at_its_bound_is_named_and_the_others_keep_their_errors(start):
+    """Nothing in these pairs changes to C."""
+    with pytest.warns(SamplerWarning, match=r"^base.frequencies\[C\] ran to its bound, zero"):
+        fit = fit_model(KEY, models.cpg(3, models.hky(2, start)), PAIRS)
+    held = fit_model(KEY, models.cpg(3, models.hky(2, [0.3, 0, 0.3, 0.4])), PAIRS)
+    assert held.status == "ok" and fit.status.count("bound") == 1
+    found, expected = jaxsmc.to_frame(fit), jaxsmc.to_frame(held)
+    others = found.parameter != "base.frequencies[C]"
+    assert found.standard_error[~others].item() == np.inf and found.value[~others].item() < 0.02
+    misses = (found.value - expected.value) / expected.standard_error
+    assert np.all(np.abs(misses[others]) < 0.1)
+    np.testing.assert_allclose(found.standard_error[others], expected.standard_error[others], 0.05)
 
 
 def test_a_penalty_gives_the_penalised_maximum_and_stays_out_of_the_likelihood():

@@ -56,6 +56,42 @@ class Coordinates:
         """A unit step in each live coordinate."""
         return np.equal.outer(np.flatnonzero(self.live), np.arange(self.size)).astype(float)
 
+    def log_sizes(self, vector: Any) -> Float[np.ndarray, "free"]:
+        """The logarithm of each positive number, or of a relative one's ratio to the largest.
+
+        It is 0 for a number that has no bound to run to.
+        """
+        values, sizes = self.values(vector), [np.empty(0)]
+        for name, leaf, signed in self._leaves:
+            if name in self.sizes:
+                value = np.where((leaf == 0) | signed, np.nan, values[name]).ravel()
+                if name.split(".")[-1] in _RELATIVE and not signed:
+                    value = value / np.nanmax(value)
+                sizes.append(np.nan_to_num(np.log(value)))
+        return np.concatenate(sizes)
+
+    def in_live(self, index: int) -> Float[np.ndarray, "live"]:
+        """The live step that does what a unit step in one coordinate does."""
+        step = np.zeros(self.size)
+        if self.live[index]:
+            step[index] = 1.0
+        else:
+            step[next(moving for moving, _ in self._groups if index in moving)] = -1.0
+        return step[self.live]
+
+    def entry(self, index: int) -> tuple[str, int]:
+        """The parameter that a coordinate belongs to, and its place in that."""
+        return [(name, place) for name, size in self.sizes.items() for place in range(size)][index]
+
+    def describe_bound(self, vector: Any, index: int) -> str:
+        name, place = self.entry(index)
+        label = _entry_name(self._model, name, np.shape(self.values(vector)[name]), place)
+        bound = "zero" if self.log_sizes(vector)[index] < 0 else "infinity"
+        return (
+            f"{label} ran to its bound, {bound}, so it has no standard error; add data, or leave "
+            f"{name!r} out of free."
+        )
+
     def distance(self, vector: Any) -> Any:
         """The sum of squares that a penalty weighs. A table's overall speed is not held back."""
         steps = ((vector[moving], centred) for moving, centred in self._groups if len(moving))

@@ -22,6 +22,9 @@ _LONGEST_STEP, _SHORT_STEP = 3.0, 0.03
 _ENOUGH, _NEGLIGIBLE = 0.05, 0.002  # nats to gain, by a short step and by any
 _MOST_TRIES, _MOST_HOLDS = 4, 8
 _ERRORS = (1, 10)  # in tolerances: of the pairs' root mean square, and of the worst
+# One substitution that needs a parameter gives its logarithm an information of about 1, and costs
+# 2 nats if the parameter falls by a factor of e^3. A parameter at its bound has about 0 of both.
+_WEAK, _FAR, _CLEAR_FALL = 0.25, 3.0, 0.1
 _Matrix = Float[np.ndarray, "live live"]
 
 
@@ -60,8 +63,43 @@ class Point:
         """After ``slopes``: each axis's standard error if all else were known."""
         return 1 / np.sqrt(np.maximum(np.abs(self._fixed), 1e-9))
 
-    def standard_errors(self, vector: Vector, information: _Matrix) -> dict[str, Any]:
-        return self.task.coordinates.standard_errors(vector, information, self.units(), FLAT)
+    def standard_errors(
+        self, vector: Vector, information: _Matrix
+    ) -> tuple[dict[str, Any], list[str]]:
+        """The errors, with any parameter at a bound held there, and a warning for each such."""
+        coordinates, units = self.task.coordinates, self.units()
+        bounded, kept = self._at_bounds(information), np.ones(len(units), bool)
+        for index in sorted(bounded, key=lambda index: not coordinates.live[index]):
+            kept[np.argmax(np.abs(coordinates.in_live(index)) * kept)] = False
+        shares = (information * np.outer(units, units))[np.ix_(kept, kept)]
+        errors = coordinates.errors_along(vector, np.diag(units)[kept], shares, FLAT)
+        for name, place in map(coordinates.entry, bounded):
+            error = np.array(errors[name])
+            error.flat[place] = np.inf
+            errors[name] = error[()]
+        return errors, [coordinates.describe_bound(vector, index) for index in bounded]
+
+    def _at_bounds(self, information: _Matrix) -> list[int]:
+        """The coordinates in which the likelihood falls away from a bound, but not towards it."""
+        coordinates, bounded = self.task.coordinates, []
+        sizes = coordinates.log_sizes(self.vector)
+        for index in np.flatnonzero(sizes).tolist():
+            step, way = coordinates.in_live(index), np.sign(sizes[index])
+            if (
+                step @ information @ step < _WEAK
+                and self._falls(index, -way * max(abs(sizes[index]), _FAR))
+                and not self._falls(index, way * _FAR)
+            ):
+                bounded.append(index)
+        return bounded
+
+    def _falls(self, index: int, distance: float) -> bool:
+        vector = self.vector.copy()
+        vector[index] += distance
+        try:
+            return Point(self.task, vector, self.times).value < self.value - _CLEAR_FALL
+        except Unsettled:
+            return True
 
     def _probe(self, step: Vector) -> tuple[tuple[float, float, float], Times]:
         """The slope, the curvature at fixed and at best times, and the slope of each log T."""
@@ -131,8 +169,9 @@ def fit_by_differences(task: Task) -> Found:
                 vector = point.vector + step @ task.coordinates.axes()
                 total = point.value + slope @ step / 2 + task.cost(vector)
                 times = point.times * np.exp(step @ drift)
-                errors = point.standard_errors(vector, information)
-                return Found(vector, times, totals, total, point.error, errors, point.problems)
+                errors, bounds = point.standard_errors(vector, information)
+                problems = point.problems + bounds
+                return Found(vector, times, totals, total, point.error, errors, problems)
         point, reach = _advance(point, step, drift, reach)
     problems = [NOT_CONVERGED, *point.problems]
     return Found(

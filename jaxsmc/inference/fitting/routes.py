@@ -67,8 +67,9 @@ def _in_window_rounds(task: Task, effort: Effort) -> Found:
     errors, problems = None, found.problems
     if task.coordinates.size <= MOST_FOR_ERRORS:
         slope, information, units = point.slopes()[0], point.information(), point.units()
-        errors = point.standard_errors(point.vector, information)
+        errors, bounds = point.standard_errors(point.vector, information)
         problems = problems or check_peak(slope * units, information * np.outer(units, units), FLAT)
+        problems = problems + bounds
     ending = (point.log_likelihood, point.error, errors, problems + point.problems)
     return Found(point.vector, point.times, totals, *ending)
 
