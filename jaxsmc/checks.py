@@ -1,16 +1,13 @@
 """Checks of the arguments that several public functions share."""
 
-import inspect
 import math
 import numbers
-import warnings
-from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxsmc.errors import InputError, SamplerWarning
+from jaxsmc.backend.jax_internals import is_traced
+from jaxsmc.errors import InputError
 
 
 def check_count(name: str, value: Any, least: int) -> int:
@@ -27,7 +24,7 @@ def check_positive(name: str, value: Any) -> float:
 
 
 def check_time(value: Any, name: str = "time") -> float:
-    if isinstance(value, jax.core.Tracer):
+    if is_traced(value):
         raise InputError(
             f"{name} is under jit, vmap or grad, but this function needs its value; "
             "use jaxsmc.log_likelihood_fn, which is made for them."
@@ -39,29 +36,3 @@ def check_time(value: Any, name: str = "time") -> float:
     if not (math.isfinite(number) and number >= 0):
         raise InputError(f"{name} is {number}; it must be finite and not negative.")
     return number
-
-
-def key_data(key: Any) -> Any:
-    """The words of a JAX key, of any kind, new style or old."""
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
-        return jax.random.key_data(key)
-    if dtype == np.uint32 and shape in ((1,), (2,), (4,)):
-        return key
-    raise InputError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}.")
-
-
-def host_random(key: Any) -> np.random.Generator:
-    """The host's source of seeds for a call. Splitting keys in JAX would compile a program."""
-    return np.random.default_rng(np.asarray(key_data(key)).tolist())
-
-
-def report(problems: Iterable[str]) -> str:
-    """Warn of each distinct problem, at the user's call, and return the status."""
-    distinct = list(dict.fromkeys(problems))
-    frame, level = inspect.currentframe(), 1
-    while distinct and frame and frame.f_globals.get("__name__", "").startswith("jaxsmc."):
-        frame, level = frame.f_back, level + 1
-    for problem in distinct:
-        warnings.warn(problem, SamplerWarning, stacklevel=level)
-    return " ".join(distinct) or "ok"

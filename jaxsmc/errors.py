@@ -1,7 +1,9 @@
 """What jaxsmc raises and warns. Every message names the cause and the remedy."""
 
 import contextlib
-from collections.abc import Iterator
+import inspect
+import warnings
+from collections.abc import Iterable, Iterator
 
 
 class InputError(ValueError):
@@ -27,3 +29,19 @@ def naming_pair(number: int) -> Iterator[None]:
         yield
     except (InputError, SamplerError) as error:
         raise InputError(f"Pair {number}: {error}") from None
+
+
+def warn_at_call(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line of the user's code that called jaxsmc."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("jaxsmc."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def report(problems: Iterable[str]) -> str:
+    """Warn of each distinct problem, and return a result's status."""
+    distinct = list(dict.fromkeys(problems))
+    for problem in distinct:
+        warn_at_call(problem, SamplerWarning)
+    return " ".join(distinct) or "ok"

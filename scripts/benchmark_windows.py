@@ -25,7 +25,7 @@ from benchmark_workloads import warm_seconds
 from measuring import describe_device, peak_mebibytes, timed
 
 import jaxsmc
-from jaxsmc.parallel.scheduler import Scheduler
+from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.paths.pair import encode_pair
 from jaxsmc.solvers.windows.curves import clock_for
 from jaxsmc.solvers.windows.solving import solve_windows

@@ -8,13 +8,13 @@ import pytest
 from plain import assert_mean, cpg_model, graph_model, kmer_model, problem_of
 
 import jaxsmc
+from jaxsmc.backend.device import Device, current_device
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.smc.kernel.density import jump_reader
 from jaxsmc.solvers.smc.kernel.particles import score_particles
 from jaxsmc.solvers.smc.methods import make_schedule
 from jaxsmc.solvers.smc.moments import reduce_run
 from jaxsmc.solvers.smc.pair_engine import PairEngine
-from jaxsmc.solvers.smc.planning.device import Device, current_device
 
 X, Y = "CACGTA", "CGTGNA"
 

@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from jaxsmc.parallel import scheduler
+from jaxsmc.backend import scheduler
 
 
 @pytest.mark.parametrize(

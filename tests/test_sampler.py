@@ -20,8 +20,8 @@ from plain import (
 from scipy.linalg import expm
 
 from jaxsmc import exact_log_likelihood
-from jaxsmc.parallel.scheduler import Scheduler
-from jaxsmc.solvers.keys import as_key, threefry
+from jaxsmc.backend.keys import as_key, threefry
+from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.smc.control import Control
 from jaxsmc.solvers.smc.engine import Anchor

@@ -8,8 +8,8 @@ import pytest
 from plain import GRAPH, cpg_model, graph_model
 
 from jaxsmc import HostError, models
+from jaxsmc.backend.wire import decode, encode, fingerprint
 from jaxsmc.inference.time_fitting import Posterior, TimeFit
-from jaxsmc.parallel.wire import decode, encode, fingerprint
 from jaxsmc.paths.pair import Columns
 from jaxsmc.solvers.options import Options
 
@@ -27,7 +27,7 @@ def test_only_arrays_plain_data_and_the_packages_records_travel():
     for value in (print, {1}, np.array([None])):
         with pytest.raises((TypeError, ValueError)):
             encode(value)
-    for name in (b"builtins:print", b"jaxsmc.parallel.wire:encode", b"unknown:Record"):
+    for name in (b"builtins:print", b"jaxsmc.backend.wire:encode", b"unknown:Record"):
         with pytest.raises(HostError):
             decode(b'["%b", []]\n' % name)
 

@@ -13,8 +13,10 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jaxsmc.backend import hosts
+from jaxsmc.backend.jax_internals import prefer_quick_compilation
 from jaxsmc.cli.batch import Batch, read_batch
-from jaxsmc.cli.cache import enable_compilation_cache, tune_compiler
+from jaxsmc.cli.cache import enable_compilation_cache
 from jaxsmc.cli.model_choice import model_for_pair
 from jaxsmc.cli.options import ModelName, RunOptions
 from jaxsmc.cli.plotting import check_plot, save_plot
@@ -26,7 +28,6 @@ from jaxsmc.inference.batches import map_pairs
 from jaxsmc.inference.queries import Ticket
 from jaxsmc.io.records import SequencePair
 from jaxsmc.io.sequences.screening import count_differences
-from jaxsmc.parallel import hosts
 from jaxsmc.solvers.options import Options
 
 _BYTES_IN_MEMORY = 2**22
@@ -66,7 +67,8 @@ def run(request: Request) -> int:
 
 def start_up(run: RunOptions, *, small_job: bool) -> RunOptions:
     """Call before JAX is used. On several hosts every process computes, and the first writes."""
-    tune_compiler(small_job=small_job)
+    if small_job:
+        prefer_quick_compilation()
     place = (run.coordinator, run.num_processes, run.process_id)
     if run.distributed or place != (None, None, None):
         if hosts.join_hosts(*place):

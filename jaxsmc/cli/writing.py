@@ -12,12 +12,13 @@ import jax
 import numpy as np
 
 import jaxsmc
+from jaxsmc.backend import hosts
+from jaxsmc.backend.jax_internals import uses_float64
 from jaxsmc.cli.destination import Destination, open_destination
 from jaxsmc.cli.formats import FORMAT_VERSION, choose_format
 from jaxsmc.cli.options import RunOptions
 from jaxsmc.cli.run_record import Record, columns_of
 from jaxsmc.cli.tasks import OK, Row
-from jaxsmc.parallel import hosts
 
 _CLOSED_PIPE = 141  # as a shell reports SIGPIPE
 
@@ -56,7 +57,7 @@ def write_all(work: Work, run: RunOptions) -> int:
         "version": jaxsmc.__version__,
         "command": work.command,
         "seed": run.seed,
-        "settings": work.settings | {"float64": jax.config.values["jax_enable_x64"]},
+        "settings": work.settings | {"float64": uses_float64()},
         "files": work.files,
         "input": {f"{work.noun}s": work.size, "digest": work.digest},
         "columns": work.columns,

@@ -3,17 +3,18 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsmc.checks import check_positive, key_data, report
-from jaxsmc.errors import InputError, naming_pair
+from jaxsmc.backend.jax_internals import is_traced, known_values, outside_trace
+from jaxsmc.backend.keys import key_data
+from jaxsmc.backend.scheduler import Scheduler
+from jaxsmc.checks import check_positive
+from jaxsmc.errors import InputError, naming_pair, report
 from jaxsmc.inference.batches import usable_pair
 from jaxsmc.inference.queries import Ticket, ask
-from jaxsmc.models.base import Model, check_same_kind, is_traced, value_of
-from jaxsmc.parallel.scheduler import Scheduler
+from jaxsmc.models.base import Model, check_same_kind
 from jaxsmc.solvers.choice import batch_function
 from jaxsmc.solvers.numerics import as_float
 from jaxsmc.solvers.options import Options
@@ -55,11 +56,11 @@ def batch_log_likelihood_fn(
     -21.37
     """
     options, default = Options(num_particles=num_particles, tolerance=tolerance), model
-    with jax.core.eval_context():  # The plan is made now, even if the caller is being traced.
+    with outside_trace():  # The plan is made now, even if the caller is being traced.
         # The function belongs to this host, which may well have other pairs than the rest.
         ticket, values = (
             Ticket(np.zeros(1, np.uint32), Scheduler.local()),
-            jax.tree.map(value_of, model),
+            known_values(model),
         )
         queries = []
         for number, pair in enumerate(pairs):

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.checks import check_time
 from jaxsmc.display import short_repr
 from jaxsmc.errors import InputError, SamplerError
@@ -16,7 +17,6 @@ from jaxsmc.inference.estimation import Estimate, estimate
 from jaxsmc.inference.queries import Ticket, as_ticket
 from jaxsmc.inference.time_fitting import Goal, fit_time
 from jaxsmc.models.base import Model, check_model
-from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.paths.pair import as_text
 from jaxsmc.solvers.choice import takes_windows
 from jaxsmc.solvers.options import Options

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from jaxsmc.checks import check_time, report
+from jaxsmc.checks import check_time
+from jaxsmc.errors import report
 from jaxsmc.inference.bounds import Bounds, paper_bounds, zeta
 from jaxsmc.inference.comparison import Comparison, compare
 from jaxsmc.inference.queries import ask

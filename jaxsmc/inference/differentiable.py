@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsmc.checks import check_positive, check_time, key_data, report
-from jaxsmc.errors import InputError
+from jaxsmc.backend.jax_internals import is_traced, known_values, outside_trace
+from jaxsmc.backend.keys import key_data
+from jaxsmc.backend.scheduler import Scheduler
+from jaxsmc.checks import check_positive, check_time
+from jaxsmc.errors import InputError, report
 from jaxsmc.inference.queries import Ticket, ask
-from jaxsmc.models.base import Model, check_same_kind, is_traced, value_of
-from jaxsmc.parallel.scheduler import Scheduler
+from jaxsmc.models.base import Model, check_same_kind
 from jaxsmc.solvers.choice import function
 from jaxsmc.solvers.numerics import as_float
 from jaxsmc.solvers.options import Options
@@ -73,10 +75,10 @@ def log_likelihood_fn(
     max_time = check_positive("max_time", max_time)
     chosen = Options(num_particles=num_particles, tolerance=tolerance, **options)
     default = model
-    with jax.core.eval_context():  # The plan is made now, even if the caller is being traced.
+    with outside_trace():  # The plan is made now, even if the caller is being traced.
         # The function belongs to this host, which may well have other pairs than the rest.
         ticket = Ticket(np.zeros(1, np.uint32), Scheduler.local())
-        query = ask(ticket, jax.tree.map(value_of, model), x, y, chosen)
+        query = ask(ticket, known_values(model), x, y, chosen)
         try:
             solved, problems = function(query, max_time)
         except Unreachable:

@@ -2,8 +2,9 @@
 
 from typing import Any
 
+from jaxsmc.backend.jax_internals import is_traced
 from jaxsmc.checks import check_time
-from jaxsmc.models.base import Model, is_traced
+from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import encode_pair
 from jaxsmc.solvers.exact import solve_exactly
 

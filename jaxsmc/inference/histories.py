@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsmc.checks import check_time, report
-from jaxsmc.errors import InputError
+from jaxsmc.checks import check_time
+from jaxsmc.errors import InputError, report
 from jaxsmc.inference.events import EventTable, as_records
 from jaxsmc.models.alphabets import Alphabet
 from jaxsmc.paths.pair import Columns, Pair, as_text, write_sites

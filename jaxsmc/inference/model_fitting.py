@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxsmc.checks import check_count, check_positive, check_time, report
+from jaxsmc.backend.scheduler import Scheduler
+from jaxsmc.checks import check_count, check_positive, check_time
 from jaxsmc.display import short_repr
-from jaxsmc.errors import InputError, naming_pair
+from jaxsmc.errors import InputError, naming_pair, report
 from jaxsmc.inference.batches import usable_pair
 from jaxsmc.inference.fitting.routes import Effort, fit
 from jaxsmc.inference.fitting.task import Task
@@ -18,7 +19,6 @@ from jaxsmc.inference.parameters import Coordinates
 from jaxsmc.inference.queries import Ticket, as_ticket, ask
 from jaxsmc.inference.time_search import first_guess
 from jaxsmc.models.base import Model, check_model
-from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.solvers.choice import solve
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.pooling import Seat

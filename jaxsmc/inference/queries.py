@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import UInt32
 
-from jaxsmc.checks import key_data
+from jaxsmc.backend.jax_internals import is_traced
+from jaxsmc.backend.keys import key_data
+from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.errors import InputError
-from jaxsmc.models.base import Model, is_traced
-from jaxsmc.parallel.scheduler import Scheduler
+from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import encode_pair
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.pooling import Seat

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxsmc.checks import check_time, report
+from jaxsmc.checks import check_time
 from jaxsmc.display import short_repr
-from jaxsmc.errors import InputError
+from jaxsmc.errors import InputError, report
 from jaxsmc.inference.queries import ask
 from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Columns

@@ -5,9 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsmc.checks import check_time, key_data
+from jaxsmc.backend.jax_internals import is_traced
+from jaxsmc.backend.keys import key_data
+from jaxsmc.checks import check_time
 from jaxsmc.errors import InputError
-from jaxsmc.models.base import Model, is_traced
+from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import as_text, encode_pair, write_sites
 from jaxsmc.solvers.gillespie import evolve, evolve_traced
 

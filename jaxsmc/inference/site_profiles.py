@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsmc.checks import check_positive, report
-from jaxsmc.errors import InputError
+from jaxsmc.backend.scheduler import Scheduler
+from jaxsmc.checks import check_positive
+from jaxsmc.errors import InputError, report
 from jaxsmc.inference.queries import Ticket, ask
 from jaxsmc.models.base import Model
-from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.paths.coordinates import Coordinates, genome_positions
 from jaxsmc.paths.pair import Columns, as_text
 from jaxsmc.solvers.choice import by_site

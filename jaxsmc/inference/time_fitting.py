@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxsmc.checks import check_positive, report
+from jaxsmc.checks import check_positive
 from jaxsmc.display import short_repr
-from jaxsmc.errors import InputError
+from jaxsmc.errors import InputError, report
 from jaxsmc.inference.queries import ask
 from jaxsmc.inference.time_search import Search, first_guess
 from jaxsmc.models.base import Model

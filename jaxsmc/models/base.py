@@ -1,16 +1,16 @@
 """What the engine asks of a model, and the checks that constructors share."""
 
 import dataclasses
-import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar, dataclass_transform
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
+from jaxsmc.backend.jax_internals import is_traced
 from jaxsmc.display import short_repr
 from jaxsmc.errors import InputError
 from jaxsmc.models.alphabets import Alphabet
@@ -24,8 +24,6 @@ NOT_FINITE = (
     "The model's rate or multiplier is NaN or infinite in some context; check its parameters and "
     "its log_multiplier."
 )
-
-_Class = TypeVar("_Class", bound=type)
 
 
 class Model(ABC):
@@ -69,43 +67,6 @@ class Model(ABC):
     @abstractmethod
     def rate_function(self) -> RateFunction:
         """The rates in context, zero for no change. Derived tables are built here, once."""
-
-
-class Frozen:
-    """An array that belongs to a model's structure: never traced, and compared by content."""
-
-    def __init__(self, array: ArrayLike) -> None:
-        self.array = np.array(array)
-        self.array.flags.writeable = False
-        digest = hashlib.sha256(self.array.tobytes()).hexdigest()
-        self._identity = (self.array.shape, self.array.dtype.str, digest)
-
-    def __hash__(self) -> int:
-        return hash(self._identity)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Frozen) and self._identity == other._identity
-
-    def __repr__(self) -> str:
-        return f"Frozen(shape={self.array.shape}, digest={self._identity[2][:16]})"
-
-
-def static(default: Any = dataclasses.MISSING) -> Any:
-    """Mark a dataclass field as structure rather than a parameter."""
-    return dataclasses.field(default=default, metadata={"static": True})
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
-def pytree(cls: _Class) -> _Class:
-    """Make a class an immutable dataclass and a JAX pytree."""
-    as_dataclass = dataclasses.dataclass(frozen=True, eq=False, repr=not issubclass(cls, Model))
-    jax.tree_util.register_dataclass(as_dataclass(cls))
-    return cls
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf is under a JAX transformation, so that its value cannot be read."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def as_numbers(name: str, value: Any) -> Any:
@@ -176,9 +137,3 @@ def check_same_kind(default: Model, model: Model) -> None:
     ]
     if layouts[0] != layouts[1]:
         raise InputError("This model differs in kind or shape from f's; build another f for it.")
-
-
-def value_of(leaf: Any) -> Any:
-    """Under grad alone, a parameter still has a value."""
-    value = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else None
-    return leaf if value is None else value

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsmc.backend.pytrees import pytree, static
 from jaxsmc.errors import InputError
 from jaxsmc.models.alphabets import BREAK, GAPS, Alphabet
-from jaxsmc.models.base import Model, RateFunction, check_model, pytree, static
+from jaxsmc.models.base import Model, RateFunction, check_model
 
 
 @pytree

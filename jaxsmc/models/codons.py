@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsmc.backend.jax_internals import is_traced
+from jaxsmc.backend.pytrees import pytree, static
 from jaxsmc.errors import InputError
 from jaxsmc.models import alphabets
 from jaxsmc.models.alphabets import DNA, Alphabet
-from jaxsmc.models.base import as_numbers, is_traced, parameter, pytree, static
+from jaxsmc.models.base import as_numbers, parameter
 from jaxsmc.models.independent_sites import IS_TRANSITION, IndependentSites, check_frequencies
 
 

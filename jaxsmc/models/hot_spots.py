@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsmc.backend.pytrees import pytree
 from jaxsmc.models.alphabets import DNA, letter_meanings
-from jaxsmc.models.base import Model, RateFunction, parameter, pytree
+from jaxsmc.models.base import Model, RateFunction, parameter
 from jaxsmc.models.independent_sites import IS_TRANSITION
 from jaxsmc.models.neighbours import Kmer
 

@@ -7,17 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsmc.backend.jax_internals import is_traced
+from jaxsmc.backend.pytrees import pytree, static
 from jaxsmc.errors import InputError
 from jaxsmc.models.alphabets import DNA, Alphabet, check_alphabet
-from jaxsmc.models.base import (
-    Model,
-    RateFunction,
-    as_numbers,
-    is_traced,
-    parameter,
-    pytree,
-    static,
-)
+from jaxsmc.models.base import Model, RateFunction, as_numbers, parameter
 
 # Where AC, AG, AT, CG, CT and GT stand in a symmetric 4 x 4 matrix.
 _PAIR_INDEX = np.array([[0, 0, 1, 2], [0, 0, 3, 4], [1, 3, 0, 5], [2, 4, 5, 0]], np.int32)

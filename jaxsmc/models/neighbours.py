@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsmc.backend.jax_internals import is_traced
+from jaxsmc.backend.pytrees import pytree
 from jaxsmc.errors import InputError
 from jaxsmc.models.alphabets import DNA
-from jaxsmc.models.base import Model, RateFunction, as_numbers, is_traced, parameter, pytree
+from jaxsmc.models.base import Model, RateFunction, as_numbers, parameter
 from jaxsmc.models.independent_sites import IndependentSites, check_base, jc69
 
 MAX_KMER = 9

@@ -1,13 +1,12 @@
 """Turns two aligned sequences into sites, by the conventions of docs/input.md."""
 
 import functools
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsmc.errors import InputError
+from jaxsmc.errors import InputError, warn_at_call
 from jaxsmc.models.alphabets import BREAK, DNA, GAPS, Alphabet, lacks_only_stops, letter_meanings
 from jaxsmc.models.base import Model, check_model
 
@@ -191,7 +190,7 @@ def _as_codons(
         )
     if stop.any():
         if not quiet:
-            warnings.warn(f"The terminal {kind} was trimmed.", stacklevel=5)
+            warn_at_call(f"The terminal {kind} was trimmed.")
         if not before[-1].any():
             return before[:-1], after[:-1], column[:-1]
         before[-1] = True  # Only y stops. Masking keeps the sites of a model built for x.

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxsmc.backend.jax_internals import is_traced
 from jaxsmc.errors import InputError
-from jaxsmc.models.base import is_traced, parameter
+from jaxsmc.models.base import parameter
 
 
 class RootChain(NamedTuple):

@@ -1,13 +1,12 @@
 """Turns the sequences on a tree into sites, by the conventions of docs/trees.md."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsmc.errors import InputError
+from jaxsmc.errors import InputError, warn_at_call
 from jaxsmc.models.alphabets import BREAK, DNA, GAPS, letter_meanings
 from jaxsmc.models.base import Model, check_model
 from jaxsmc.paths.pair import (
@@ -228,7 +227,7 @@ def _without_stops(
             f"{site + 1}); {STOP_REMEDY}"
         )
     if stops.any():
-        warnings.warn(f"The terminal {kind} was trimmed.", stacklevel=5)
+        warn_at_call(f"The terminal {kind} was trimmed.")
         if stops[0, -1] or (trim and model.num_sites != len(column)):
             return allowed[:, :-1]
         allowed[stops[:, -1], -1] = True  # This keeps the sites of a model built for the root.

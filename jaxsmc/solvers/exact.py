@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxsmc.backend.jax_internals import is_traced, outside_trace
 from jaxsmc.errors import InputError
-from jaxsmc.models.base import Model, is_traced
+from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Pair
 from jaxsmc.solvers.whole_sequences import Rates, check_states, propagate, state_rates, wide_rates
 
@@ -25,7 +26,7 @@ def solve_exactly(model: Model, pair: Pair, time: Any) -> Any:
     ends = (pair.start[free], pair.allowed[free])
     if is_traced((model, time)):
         return _solve(state_rates(model, *arrays), *ends, jnp.asarray(time, float), traced=True)
-    with jax.enable_x64(), jax.core.eval_context():
+    with jax.enable_x64(), outside_trace():
         value = float(_solve(wide_rates(model, *arrays), *ends, np.float64(time), traced=False))
     if math.isnan(value):
         raise InputError(f"time = {time:g} is too long for these rates; check its units.")

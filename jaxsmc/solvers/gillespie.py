@@ -9,13 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxsmc.backend.keys import folded_key
+from jaxsmc.backend.programs import program
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import NOT_FINITE, Model, named_parameters
 from jaxsmc.paths.pair import Pair
 from jaxsmc.paths.sites import Sites, is_packed, make_sites
-from jaxsmc.solvers.keys import folded_key
 from jaxsmc.solvers.numerics import as_float, residues_at
-from jaxsmc.solvers.programs import program
 from jaxsmc.solvers.smc.kernel.density import leave_in_x
 from jaxsmc.solvers.smc.planning.arrangement import round_up
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-_State = TypeVar("_State")
 Data = Array | np.ndarray  # A plan is made on the host, and read in compiled code.
 
 
@@ -69,38 +68,6 @@ def with_row(array: Array, index: Data, values: Array, axis: int = 0) -> Array:
 def sum_rows(values: Array) -> Array:
     """Written out, a short sum fuses with its terms, which a reduction does not."""
     return sum(values[1:], values[0]) if len(values) <= 16 else values.sum(0)
-
-
-def repeat(
-    count: Data | int,
-    limit: int,
-    body: Callable[[Array, _State], _State],
-    state: _State,
-    *,
-    differentiable: bool = False,
-    fixed: bool = False,
-) -> _State:
-    """Run ``body`` for indices below ``count``. Reverse mode needs the fixed ``limit``.
-
-    With ``fixed`` it runs for all below ``limit``, and must do no harm from ``count`` on.
-    """
-    if not differentiable and not fixed:
-        return lax.fori_loop(jnp.int32(0), count, body, state)
-
-    def step(state: _State, index: Array) -> tuple[_State, None]:
-        if fixed:
-            return body(index, state), None
-        return lax.cond(index < count, body, lambda _, state: state, index, state), None
-
-    indices = jnp.arange(limit, dtype=jnp.int32)
-    return lax.scan(jax.checkpoint(step) if differentiable else step, state, indices)[0]
-
-
-def once_if(needed: Data, compute: Callable[[], _State]) -> _State:
-    """``compute()``, or else zeros. XLA fuses nothing out of a branch, and would otherwise hash a
-    random number again inside every look-up that it leads to."""
-    traced = jax.jit(compute)
-    return lax.cond(needed, traced, lambda: jax.tree.map(jnp.zeros_like, traced.eval_shape()))
 
 
 def safe_log(rate: Array) -> Array:

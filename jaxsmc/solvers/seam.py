@@ -8,8 +8,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.models.base import Model
-from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.paths.pair import Pair
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.pooling import Seat

@@ -12,9 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxsmc.backend.loops import repeat
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import NOT_FINITE, Model
-from jaxsmc.solvers.numerics import Data, repeat, residues_at
+from jaxsmc.solvers.numerics import Data, residues_at
 
 MAX_STATES = 2**20
 _STEP = 16.0  # expected events in one step of the series

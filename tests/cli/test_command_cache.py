@@ -6,8 +6,8 @@ import jax
 import numpy as np
 import pytest
 
+from jaxsmc.backend import programs
 from jaxsmc.cli import cache
-from jaxsmc.solvers import programs
 
 
 @pytest.fixture

@@ -9,8 +9,8 @@ from plain_trees import CHAIN, UNTIDY, UNTIDY_ROWS
 
 import jaxsmc
 from jaxsmc import InputError, SamplerWarning, models, trees
+from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.inference.trees.problems import pose
-from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.solvers.smc.control import Control
 from jaxsmc.solvers.smc.trees.engine import TreeEngine
 

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.errors import InputError, SamplerError, naming_pair
 from jaxsmc.inference.fitting.differences import FLAT, Point, fit_by_differences
 from jaxsmc.inference.fitting.task import Found, Task, Vector
 from jaxsmc.inference.parameters import MOST_FOR_ERRORS
 from jaxsmc.models.neighbours import Kmer
-from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.solvers import choice
 from jaxsmc.solvers.seam import Query, Rounds, Unsettled
 

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsmc.checks import report
-from jaxsmc.errors import InputError
+from jaxsmc.errors import InputError, report
 from jaxsmc.inference.trees.problems import begin, pose
 from jaxsmc.models.alphabets import Alphabet
 from jaxsmc.models.base import Model

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsmc.checks import key_data, report
-from jaxsmc.errors import InputError
+from jaxsmc.backend.jax_internals import is_traced, known_values, outside_trace
+from jaxsmc.backend.keys import key_data
+from jaxsmc.backend.scheduler import Scheduler
+from jaxsmc.errors import InputError, report
 from jaxsmc.inference.trees.problems import begin, pose
-from jaxsmc.models.base import Model, check_same_kind, is_traced, value_of
-from jaxsmc.parallel.scheduler import Scheduler
+from jaxsmc.models.base import Model, check_same_kind
 from jaxsmc.paths.newick import as_tree
 from jaxsmc.paths.pair import Columns
 from jaxsmc.paths.tree import Tree
@@ -146,8 +147,8 @@ def log_likelihood_fn(
     -15.018
     """
     default = model
-    with jax.core.eval_context():  # The planning runs now, even if the caller is being traced.
-        problem = pose(jax.tree.map(value_of, model), tree, sequences, **options)
+    with outside_trace():  # The planning runs now, even if the caller is being traced.
+        problem = pose(known_values(model), tree, sequences, **options)
         problem = problem._replace(scheduler=Scheduler.local())  # f belongs to this host.
         function = choice.function(np.random.default_rng(0), problem, method)
 

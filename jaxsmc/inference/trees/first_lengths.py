@@ -4,10 +4,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsmc.backend.programs import program
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import NOT_FINITE, Model
 from jaxsmc.paths.tree_sites import TreeSites, zero_length_clash
-from jaxsmc.solvers.programs import program
 
 _MOST_ENTRIES = 2**22  # of the sites that are looked at
 _SITES_FOR_RATE = 1024

@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Float
 from tqdm import tqdm
 
-from jaxsmc.checks import check_count, report
+from jaxsmc.backend.scheduler import Scheduler
+from jaxsmc.checks import check_count
 from jaxsmc.display import short_repr
-from jaxsmc.errors import InputError
+from jaxsmc.errors import InputError, report
 from jaxsmc.inference.parameters import Coordinates
 from jaxsmc.inference.trees.length_fitting import (
     MOST_PER_SITE,
@@ -23,7 +24,6 @@ from jaxsmc.inference.trees.length_fitting import (
 from jaxsmc.inference.trees.parameter_fitting import MOST_FOR_ERRORS, ParameterFitter
 from jaxsmc.inference.trees.problems import begin, pose
 from jaxsmc.models.base import Model
-from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.paths.pair import Columns
 from jaxsmc.paths.tree import Tree, listed
 

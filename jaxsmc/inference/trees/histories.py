@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsmc.checks import check_count, report
-from jaxsmc.errors import InputError
+from jaxsmc.checks import check_count
+from jaxsmc.errors import InputError, report
 from jaxsmc.inference.events import EventTable, as_records
 from jaxsmc.inference.trees.first_lengths import leaving_rate
 from jaxsmc.inference.trees.problems import begin, pose

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.errors import SamplerError
 from jaxsmc.inference.parameters import MOST_FOR_ERRORS, Coordinates, detached
 from jaxsmc.inference.trees.first_lengths import leaving_rate
 from jaxsmc.inference.trees.length_fitting import LEAST_REACH, LengthFitter, Point
 from jaxsmc.inference.trees.secants import Secants, Vector
-from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.solvers.trees import choice
 
 _PROBE = 0.1  # in the logarithm of a parameter

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxsmc.backend.jax_internals import is_traced
 from jaxsmc.errors import InputError
 from jaxsmc.inference.queries import as_ticket
-from jaxsmc.models.base import Model, is_traced
+from jaxsmc.models.base import Model
 from jaxsmc.paths.newick import as_tree
 from jaxsmc.paths.tree_sites import check_lengths, encode_tree
 from jaxsmc.solvers.options import Options

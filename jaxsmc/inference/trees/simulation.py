@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from jaxsmc.checks import check_count, host_random
+from jaxsmc.backend.keys import host_random
+from jaxsmc.checks import check_count
 from jaxsmc.errors import InputError
 from jaxsmc.inference import simulation
 from jaxsmc.models.base import Model, check_model

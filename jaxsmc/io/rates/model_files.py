@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxsmc.backend.jax_internals import is_traced
 from jaxsmc.errors import InputError
 from jaxsmc.io.rates.model_kinds import KINDS, describe
 from jaxsmc.io.saving import write_text
 from jaxsmc.io.text import Source, read_text, source_name
-from jaxsmc.models.base import Model, check_model, is_traced
+from jaxsmc.models.base import Model, check_model
 
 FORMAT, VERSION = "jaxsmc model", 1
 

@@ -12,10 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxsmc.backend.device import current_device, over_devices
+from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.errors import naming_pair
 from jaxsmc.models.base import Model
-from jaxsmc.parallel.scheduler import Scheduler
-from jaxsmc.parallel.sharding import over_devices
 from jaxsmc.solvers.numerics import as_float
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.seam import BatchFunction, Query, Unreachable
@@ -28,7 +28,6 @@ from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates, unit_rates
 from jaxsmc.solvers.smc.methods import make_schedule
 from jaxsmc.solvers.smc.moments import Sample, reduce_run
 from jaxsmc.solvers.smc.pair_engine import particle_bytes
-from jaxsmc.solvers.smc.planning.device import current_device
 from jaxsmc.solvers.smc.planning.plan import Plan, Problem, has_hard_places, make_plan, pose_problem
 from jaxsmc.solvers.smc.planning.reachability import is_blocked_by_context
 from jaxsmc.solvers.smc.planning.stacking import stack, stack_plans

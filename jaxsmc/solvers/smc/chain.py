@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxsmc.backend.keys import as_key, new_seed
 from jaxsmc.errors import InputError, SamplerError
 from jaxsmc.models.base import Model
-from jaxsmc.solvers.keys import as_key, new_seed
 from jaxsmc.solvers.numerics import as_float
 from jaxsmc.solvers.seam import Query
 from jaxsmc.solvers.smc import health

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsmc.backend.keys import new_seed
+from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.errors import SamplerError
 from jaxsmc.models.base import NOT_FINITE
-from jaxsmc.parallel.scheduler import Scheduler
-from jaxsmc.solvers.keys import new_seed
 from jaxsmc.solvers.seam import Unreachable
 from jaxsmc.solvers.smc import health
 from jaxsmc.solvers.smc.engine import Anchor, Engine, Job

@@ -18,9 +18,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxsmc.backend.keys import folded_key
 from jaxsmc.models.base import Model, named_parameters
 from jaxsmc.paths.sites import pad
-from jaxsmc.solvers.keys import folded_key
 from jaxsmc.solvers.numerics import Data, as_float
 from jaxsmc.solvers.seam import Function, Query
 from jaxsmc.solvers.smc import health

@@ -13,6 +13,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int, UInt32
 
+from jaxsmc.backend.device import current_device
 from jaxsmc.errors import InputError, SamplerError
 from jaxsmc.solvers.numerics import as_float
 from jaxsmc.solvers.options import Options
@@ -20,7 +21,6 @@ from jaxsmc.solvers.smc.kernel.tempering import Schedule
 from jaxsmc.solvers.smc.methods import METHODS
 from jaxsmc.solvers.smc.moments import Pooled, Sample, pool
 from jaxsmc.solvers.smc.planning.arrangement import MAX_CAPACITY, Settings
-from jaxsmc.solvers.smc.planning.device import current_device
 
 _USUAL_SIZE = 1024  # of a population; more fall out of a CPU's cache
 _LARGEST_SIZE = {False: 2**16, True: 2**20}  # by whether the device is an accelerator

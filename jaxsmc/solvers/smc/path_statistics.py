@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxsmc.backend.pytrees import pytree, static
+from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.errors import InputError, naming_pair
-from jaxsmc.models.base import Model, pytree, static
-from jaxsmc.parallel.scheduler import Scheduler
+from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Pair
 from jaxsmc.paths.sites import affected_sites, pad
 from jaxsmc.solvers.numerics import safe_log

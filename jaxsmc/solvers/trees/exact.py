@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxsmc.backend.jax_internals import outside_trace
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import Model
 from jaxsmc.paths.sites import pad
@@ -24,7 +25,7 @@ _NODES_ROUNDED_TO = 16
 
 def log_likelihood(problem: TreeProblem) -> float:
     """In float64."""
-    with jax.enable_x64(), jax.core.eval_context():
+    with jax.enable_x64(), outside_trace():
         return _upwards(problem)[0]
 
 
@@ -48,7 +49,7 @@ def solve(
     sites, tree = problem.sites, problem.sites.tree
     gradient, leaving = np.zeros((2, len(tree)))
     answer = TreeAnswer(-math.inf, 0.0, gradient, np.zeros(len(tree)), leaving, "exact", 0, [])
-    with jax.enable_x64(), jax.core.eval_context():
+    with jax.enable_x64(), outside_trace():
         value, rates, below, messages = _upwards(problem)
         if value == -math.inf:
             return answer

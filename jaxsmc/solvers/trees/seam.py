@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.models.base import Model
-from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.paths.tree_sites import TreeSites
 
 TreeFunction = Callable[[Array, Float[Array, "node"], Model], Float[Array, ""]]

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsmc.parallel.scheduler import Scheduler
+from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.paths.pair import Pair
 from jaxsmc.solvers.windows.forecasts import Outlook
 from jaxsmc.solvers.windows.series import Clock

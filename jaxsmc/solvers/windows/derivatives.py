@@ -11,17 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxsmc.backend.loops import repeat
 from jaxsmc.solvers.numerics import row
 from jaxsmc.solvers.windows.generator import Ends, Generator, flow, total, transposed
-from jaxsmc.solvers.windows.series import (
-    Clock,
-    Effort,
-    Series,
-    across,
-    loop,
-    power_of_two,
-    range_of,
-)
+from jaxsmc.solvers.windows.series import Clock, Series, SeriesLoop, across, power_of_two, range_of
 
 _BLOCK = 4  # terms whose products are added in one pass over memory
 
@@ -75,7 +68,7 @@ def find_flows(
     vectors: Float[Array, "term *state lane"],
     seeds: Float[Array, "term lane"],
     length: Int[Array, ""],
-    effort: Effort,
+    loop: SeriesLoop,
 ) -> Flows:
     """Run the series backwards from the ``seeds``, and pair each step with its forward vector.
 
@@ -116,4 +109,4 @@ def find_flows(
     nothing = jnp.zeros_like(stay)
     flows = Flows([jnp.zeros((len(moves), *stay.shape), stay.dtype) for moves in backward], nothing)
     last = adjoint_at(count * _BLOCK - 1, 0.0)
-    return loop(count, effort.num_terms // _BLOCK, add_block, (last, flows), effort)[1]
+    return repeat(count, loop.num_terms // _BLOCK, add_block, (last, flows), fixed=loop.fixed)[1]

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxsmc.backend.device import over_devices
+from jaxsmc.backend.programs import program
 from jaxsmc.errors import SamplerError
 from jaxsmc.models.base import Model, named_parameters
-from jaxsmc.parallel.sharding import over_devices
 from jaxsmc.solvers.numerics import as_float
-from jaxsmc.solvers.programs import program
 from jaxsmc.solvers.seam import BatchFunction, Query, Unreachable
 from jaxsmc.solvers.windows.plans import Plan, choose_windows, make_plan
 from jaxsmc.solvers.windows.solution import describe_unsettled
@@ -30,7 +30,7 @@ def plan_pairs(queries: Sequence[Query], max_times: Sequence[float]) -> tuple[Pl
     scheduler = first.scheduler._replace(num_hosts=1)
     chosen = choose_windows(rates, pairs, max_times, first.options.tolerance, scheduler)
     plan = make_plan(chosen, pairs)
-    return plan, [one.error if one.num_terms <= plan.num_terms else math.inf for one in chosen]
+    return plan, [one.error if one.num_terms <= plan.loop.num_terms else math.inf for one in chosen]
 
 
 def window_function(

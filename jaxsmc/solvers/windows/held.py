@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.models.base import Model
-from jaxsmc.parallel.scheduler import Scheduler
 from jaxsmc.solvers.seam import Query, Shapes
 from jaxsmc.solvers.windows.curves import (
     Curve,

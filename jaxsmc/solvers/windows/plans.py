@@ -4,21 +4,22 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsmc.models.base import pytree, static
-from jaxsmc.parallel.scheduler import Scheduler
+from jaxsmc.backend.device import on_accelerator
+from jaxsmc.backend.pytrees import pytree, static
+from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.paths.pair import Pair
 from jaxsmc.solvers.numerics import Data, as_float
 from jaxsmc.solvers.windows.curves import Expansion, demand_for, expansions, merge, round_up_time
-from jaxsmc.solvers.windows.series import range_of
+from jaxsmc.solvers.windows.series import SeriesLoop, range_of
 from jaxsmc.solvers.windows.table import Rates
 
 _SITES_AT_ONCE = 100_000
 # Room for the series of faster models. Only an accelerator pays for terms that are not needed.
-_LEAST_TERMS = {"cpu": 96, "other": 48}
+_LEAST_TERMS_ON_A_CPU = 96
+_LEAST_TERMS_ON_AN_ACCELERATOR = 48
 
 
 @pytree
@@ -38,7 +39,7 @@ class Plan:
     lists: list[Listed]
     mutated: Bool[Data, "pair"]
     tail: Float[Data, ""]
-    num_terms: int = static()
+    loop: SeriesLoop = static()
 
 
 class Chosen(NamedTuple):
@@ -121,12 +122,12 @@ def make_plan(chosen: Sequence[Chosen], pairs: Sequence[Pair]) -> Plan:
                     max(counts),
                 )
             )
-    least = _LEAST_TERMS["cpu" if jax.default_backend() == "cpu" else "other"]
+    least = _LEAST_TERMS_ON_AN_ACCELERATOR if on_accelerator() else _LEAST_TERMS_ON_A_CPU
     wanted = max(least, 16 * math.ceil(max(one.num_terms for one in chosen) / 8))
     return Plan(
         symbols=np.concatenate([one.symbols for one in chosen]),
         lists=lists,
         mutated=np.array([pair.mutated.any() for pair in pairs]),
         tail=as_float(min(one.tail for one in chosen)),
-        num_terms=min(wanted, range_of(as_float(0).dtype).num_terms),
+        loop=SeriesLoop(min(wanted, range_of(as_float(0).dtype).num_terms), on_accelerator()),
     )

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsmc.models.base import Model, pytree
+from jaxsmc.backend.programs import program
+from jaxsmc.backend.pytrees import pytree
+from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Pair
 from jaxsmc.solvers.numerics import as_float
-from jaxsmc.solvers.programs import program
 from jaxsmc.solvers.seam import Query, Round, Unreachable, Unsettled
 from jaxsmc.solvers.windows.function import plan_pairs
 from jaxsmc.solvers.windows.plans import Plan

@@ -5,19 +5,18 @@ cancels another and tiny probabilities keep their digits. One series serves ever
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsmc.backend.loops import repeat
 from jaxsmc.solvers.numerics import Data, lookup, with_row
 from jaxsmc.solvers.windows.generator import Ends, Generator, flow
 
 _LEAST_TERMS = 3  # beyond the mutations
 _MOST_JUMPS = 4  # for each member, on the shortest way to y
-_State = TypeVar("_State")
 
 
 class Range(NamedTuple):
@@ -32,11 +31,11 @@ def range_of(dtype: Any) -> Range:
     return Range(100, 110, 176) if dtype.itemsize == 4 else Range(990, 1000, 1200)
 
 
-class Effort(NamedTuple):
-    """What is fixed at compilation."""
+class SeriesLoop(NamedTuple):
+    """How compiled code goes through the terms of a series."""
 
     num_terms: int  # a multiple of 4
-    stop_early: bool = True  # on a CPU; an accelerator would wait for the host at every turn
+    fixed: bool  # whether it takes them all, as an accelerator and a second derivative do
 
 
 class Clock(NamedTuple):
@@ -69,7 +68,7 @@ def expand(
     ends: Ends,
     clock: Clock,
     tail: Data,
-    effort: Effort,
+    loop: SeriesLoop,
     room: Float[Array, "term *state lane"] | None = None,
 ) -> tuple[Series, Float[Array, "term *state lane"] | None]:
     """Sum until a term is below ``tail`` of the sum. The vectors are kept only in a given room."""
@@ -96,36 +95,17 @@ def expand(
         )
 
     first = jnp.where(ends.final, across(power_of_two(exponent, stay), stay), 0.0)
-    terms = jnp.zeros((effort.num_terms, len(events)), stay.dtype)
+    terms = jnp.zeros((loop.num_terms, len(events)), stay.dtype)
     sums = _Sum(first, terms, jnp.int32(0), jnp.zeros_like(events), feasible, room)
-    sums = loop(len(terms), len(terms), add_term, sums, effort, lambda sums: sums.going.any())
+    sums = repeat(
+        len(terms),
+        len(terms),
+        add_term,
+        sums,
+        fixed=loop.fixed,
+        going=lambda sums: sums.going.any(),
+    )
     return Series(sums.terms, sums.length, exponent, feasible & ~sums.going), sums.vectors
-
-
-def loop(
-    count: Array | int,
-    limit: int,
-    body: Callable[[Array, _State], _State],
-    state: _State,
-    effort: Effort,
-    going: Callable[[_State], Array] = lambda _: jnp.bool_(True),
-) -> _State:
-    """Run ``limit`` turns, or on a CPU only the ``count`` that can change the state."""
-
-    def whole(state: _State) -> _State:
-        turns = jnp.arange(limit, dtype=jnp.int32)
-        return lax.scan(lambda state, turn: (body(turn, state), None), state, turns)[0]
-
-    def needed(state: _State) -> _State:
-        return lax.while_loop(
-            lambda carry: (carry[0] < count) & going(carry[1]),
-            lambda carry: (carry[0] + 1, body(*carry)),
-            (jnp.int32(0), state),
-        )[1]
-
-    if not effort.stop_early:
-        return whole(state)
-    return lax.platform_dependent(state, cpu=needed, default=whole)
 
 
 def across(values: Float[Array, "lane"], like: Array) -> Array:

@@ -7,14 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsmc.parallel.scheduler import Scheduler
+from jaxsmc.backend.device import on_accelerator
+from jaxsmc.backend.loops import repeat
+from jaxsmc.backend.programs import program
+from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.solvers.numerics import row, with_row
-from jaxsmc.solvers.programs import program
 from jaxsmc.solvers.seam import Query, SiteValues, Unreachable
 from jaxsmc.solvers.windows.curves import Expansion, demand_for, expansions
 from jaxsmc.solvers.windows.derivatives import evaluate, find_flows
 from jaxsmc.solvers.windows.generator import find_cuts, find_ends, generator
-from jaxsmc.solvers.windows.series import expand, loop
+from jaxsmc.solvers.windows.series import expand
 from jaxsmc.solvers.windows.solving import Call, cut_into_calls, read_settings
 from jaxsmc.solvers.windows.table import BASES, Rates, Table, radius_of
 
@@ -46,7 +48,7 @@ def _expectations(expansion: Expansion, scheduler: Scheduler) -> Float[np.ndarra
 
     def run(call: Call) -> np.ndarray:
         settings = call.settings(expansion.clock, expansion.demand.tail)
-        found = np.asarray(_differentiate(table, call.symbols, settings))
+        found = np.asarray(_differentiate(table, call.symbols, settings, fixed=on_accelerator()))
         return np.concatenate(found[: call.num_chunks], axis=-1)[..., : call.num_windows]
 
     totals = np.zeros((2, len(strip.symbols)))
@@ -62,19 +64,23 @@ def _expectations(expansion: Expansion, scheduler: Scheduler) -> Float[np.ndarra
 
 @functools.partial(program, quick=True)
 def _differentiate(
-    table: Table, symbols: Int[Array, "chunk span lane"], settings: Float[Array, "4"]
+    table: Table,
+    symbols: Int[Array, "chunk span lane"],
+    settings: Float[Array, "4"],
+    *,
+    fixed: bool,
 ) -> Float[Array, "chunk 2 member lane"]:
     """The derivatives of log p in factors on a member's rates of jumping, and of leaving."""
-    radius, (count, clock, tail, effort) = radius_of(table), read_settings(settings)
+    radius, (count, clock, tail, loop) = radius_of(table), read_settings(settings, fixed)
     width, lanes = symbols.shape[1] - 4 * radius, symbols.shape[2]
 
     def add_chunk(chunk: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         own = row(symbols, chunk)
         rates, ends = generator(table, find_cuts(own, radius)), find_ends(own, radius)
-        series, room = expand(rates, ends, clock, tail, effort, carry[1])
+        series, room = expand(rates, ends, clock, tail, loop, carry[1])
         assert room is not None
         seeds = evaluate(series, rates, clock).seeds
-        flows = find_flows(rates, ends, clock, room, seeds, series.length, effort)
+        flows = find_flows(rates, ends, clock, room, seeds, series.length, loop)
         products = [
             [flow * moves for flow, moves in zip(flows.moves, rates.moves, strict=True)],
             [flows.stay[None] * moves for moves in rates.moves],
@@ -83,5 +89,5 @@ def _differentiate(
         return with_row(carry[0], chunk, jnp.array(sums)), room
 
     found = jnp.zeros((len(symbols), 2, width, lanes), table.dtype)
-    room = jnp.zeros((effort.num_terms, *(BASES,) * width, lanes), table.dtype)
-    return loop(count, len(symbols), add_chunk, (found, room), effort)[0]
+    room = jnp.zeros((loop.num_terms, *(BASES,) * width, lanes), table.dtype)
+    return repeat(count, len(symbols), add_chunk, (found, room), fixed=loop.fixed)[0]

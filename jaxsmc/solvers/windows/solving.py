@@ -11,11 +11,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxsmc.parallel.scheduler import Scheduler
+from jaxsmc.backend.device import on_accelerator
+from jaxsmc.backend.loops import repeat
+from jaxsmc.backend.programs import program
+from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.solvers.numerics import row, with_row
-from jaxsmc.solvers.programs import program
 from jaxsmc.solvers.windows.generator import find_cuts, find_ends, generator
-from jaxsmc.solvers.windows.series import Clock, Effort, expand, loop, range_of
+from jaxsmc.solvers.windows.series import Clock, SeriesLoop, expand, range_of
 from jaxsmc.solvers.windows.strip import MASKED
 from jaxsmc.solvers.windows.table import BASES, Table, radius_of
 
@@ -59,7 +61,7 @@ def join(parts: Sequence[Polynomials]) -> Polynomials:
 
 def count_lanes(width: int) -> int:
     """Windows side by side: a CPU likes its cache, an accelerator a full load."""
-    if jax.default_backend() == "cpu":
+    if not on_accelerator():
         return _LANES_IN_CACHE.get(width, 1)
     return max(1, min(_STATES_ON_AN_ACCELERATOR // BASES**width, 16 * _MOST_IN_A_CALL))
 
@@ -79,7 +81,7 @@ def solve_windows(
     jobs = [call for own in calls for call in own]
 
     def start(call: Call) -> Array:
-        return _solve(table, call.symbols, call.settings(clock, tail))
+        return _solve(table, call.symbols, call.settings(clock, tail), fixed=on_accelerator())
 
     def finish(call: Call, packed: Array) -> Polynomials:
         return _unpack(np.asarray(packed)[: call.num_chunks], call.num_windows)
@@ -116,10 +118,12 @@ class Call(NamedTuple):
         return np.concatenate([[self.num_chunks], *clock, [tail]], dtype=clock.unit.dtype)
 
 
-def read_settings(settings: Float[Array, "4"]) -> tuple[Array, Clock, Array, Effort]:
-    """The number of chunks, the clock, the tail and the effort."""
+def read_settings(
+    settings: Float[Array, "4"], fixed: bool
+) -> tuple[Array, Clock, Array, SeriesLoop]:
+    """The number of chunks, the clock, the tail, and the loop over the terms."""
     count, clock = settings[0].astype(jnp.int32), Clock(settings[1:2], settings[2:3])
-    return count, clock, settings[3], Effort(_NUM_TERMS[settings.dtype.itemsize])
+    return count, clock, settings[3], SeriesLoop(_NUM_TERMS[settings.dtype.itemsize], fixed)
 
 
 def cut_into_calls(
@@ -141,22 +145,26 @@ def cut_into_calls(
 
 @functools.partial(program, quick=True)
 def _solve(
-    table: Table, symbols: Int[Array, "chunk span lane"], settings: Float[Array, "4"]
+    table: Table,
+    symbols: Int[Array, "chunk span lane"],
+    settings: Float[Array, "4"],
+    *,
+    fixed: bool,
 ) -> Float[Array, "chunk 3+term lane"]:
     """Each series as one column: its length, exponent and fastest rate, then its terms."""
-    radius, (count, clock, tail, effort) = radius_of(table), read_settings(settings)
+    radius, (count, clock, tail, loop) = radius_of(table), read_settings(settings, fixed)
 
     def solve_chunk(chunk: Array, packed: Array) -> Array:
         rates = generator(table, find_cuts(row(symbols, chunk), radius))
-        series, _ = expand(rates, find_ends(row(symbols, chunk), radius), clock, tail, effort)
+        series, _ = expand(rates, find_ends(row(symbols, chunk), radius), clock, tail, loop)
         head = [series.length, series.exponent, jnp.where(series.converged, rates.fastest, jnp.nan)]
         head = [
             jnp.broadcast_to(field, (1, symbols.shape[2])).astype(table.dtype) for field in head
         ]
         return with_row(packed, chunk, lax.concatenate([*head, series.terms], 0))
 
-    packed = jnp.zeros((len(symbols), 3 + effort.num_terms, symbols.shape[2]), table.dtype)
-    return loop(count, len(symbols), solve_chunk, packed, effort)
+    packed = jnp.zeros((len(symbols), 3 + loop.num_terms, symbols.shape[2]), table.dtype)
+    return repeat(count, len(symbols), solve_chunk, packed, fixed=loop.fixed)
 
 
 def _unpack(packed: Float[np.ndarray, "chunk 3+term lane"], count: int) -> Polynomials:

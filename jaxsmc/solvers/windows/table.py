@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxsmc.backend.programs import program
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import NOT_FINITE, Model
 from jaxsmc.paths.pair import Pair
-from jaxsmc.solvers.programs import program
 
 BASES = 4
 UNKNOWN = 4

@@ -13,11 +13,12 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
+from jaxsmc.backend.loops import repeat
 from jaxsmc.solvers.numerics import lookup
 from jaxsmc.solvers.windows.derivatives import clock_at, evaluate, find_flows
 from jaxsmc.solvers.windows.generator import add_to_table, find_cuts, find_ends, generator
 from jaxsmc.solvers.windows.plans import Listed, Plan
-from jaxsmc.solvers.windows.series import Effort, expand, loop
+from jaxsmc.solvers.windows.series import SeriesLoop, expand
 from jaxsmc.solvers.windows.solving import count_lanes
 from jaxsmc.solvers.windows.strip import span_of
 from jaxsmc.solvers.windows.table import BASES, Table, radius_of
@@ -80,12 +81,15 @@ def _sum_with_slopes(
     shape = (len(index) * len(table), *table.shape[1:])
     gradients = jnp.zeros(shape, table.dtype) if in_table else None
     plan = lax.optimization_barrier(plan)  # XLA would be very slow to fold such literals.
-    effort, fastest = Effort(plan.num_terms, stop_early), lax.stop_gradient(table.max())
+    loop, fastest = (
+        plan.loop._replace(fixed=plan.loop.fixed or not stop_early),
+        lax.stop_gradient(table.max()),
+    )
     fastest = jnp.where(fastest > 0, fastest, 1.0)
     times = times + lax.stop_gradient(jnp.maximum(_SHORTEST / fastest - times, 0))
     sums = jnp.zeros((len(index), 2), table.dtype)
     for listed in plan.lists:
-        found, gradients = _sum_width(plan, listed, table, times, fastest, index, gradients, effort)
+        found, gradients = _sum_width(plan, listed, table, times, fastest, index, gradients, loop)
         sums += found
     return sums[:, 0], sums[:, 1], gradients
 
@@ -98,10 +102,10 @@ def _sum_width(
     fastest: Array,
     index: Array,
     gradients: Table | None,
-    effort: Effort,
+    loop: SeriesLoop,
 ) -> tuple[Float[Array, "slot 2"], Any]:
     radius, width, most = radius_of(table), listed.width, len(index) * listed.most
-    lanes = max(1, min(count_lanes(width), most, _MOST_ENTRIES // effort.num_terms // BASES**width))
+    lanes = max(1, min(count_lanes(width), most, _MOST_ENTRIES // loop.num_terms // BASES**width))
     firsts = lookup(listed.firsts, index)
     counts = lookup(listed.firsts, index + 1) - firsts
     stops = jnp.cumsum(counts, dtype=jnp.int32)
@@ -119,23 +123,25 @@ def _sum_width(
         symbols = lookup(plan.symbols, span_of(width, radius)[:, None] + starts[None])
         cuts, ends = find_cuts(symbols, radius), find_ends(symbols, radius)
         rates, clock = generator(table, cuts), clock_at(lookup(times, slots), fastest)
-        series, room = expand(rates, ends, clock, plan.tail, effort, room)
+        series, room = expand(rates, ends, clock, plan.tail, loop, room)
         value, slope, seeds = evaluate(series, rates, clock)
         both = jnp.stack([value, slope], 1) * weights[:, None]
         found = found.at[jnp.where(real, slots * listed.most + ranks, most)].set(both, mode="drop")
         if gradients is not None and room is not None:
             seeds = jnp.where(real[None], seeds * weights[None], 0.0)
-            flows = find_flows(rates, ends, clock, room, seeds, series.length, effort)
+            flows = find_flows(rates, ends, clock, room, seeds, series.length, loop)
             gradients = add_to_table(gradients, cuts, *flows, slots * len(table))
         return found, room, gradients
 
-    shape = (effort.num_terms, *(BASES,) * width, lanes)
+    shape = (loop.num_terms, *(BASES,) * width, lanes)
     carry = (
         jnp.zeros((most, 2), table.dtype),
         jnp.zeros(shape, table.dtype) if gradients is not None else None,
         gradients,
     )
-    body = solve_chunk if effort.stop_early else jax.checkpoint(solve_chunk)
-    found, _, gradients = loop(-(-stops[-1] // lanes), -(-most // lanes), body, carry, effort)
+    body = jax.checkpoint(solve_chunk) if loop.fixed else solve_chunk
+    found, _, gradients = repeat(
+        -(-stops[-1] // lanes), -(-most // lanes), body, carry, fixed=loop.fixed
+    )
     # One sum at the end rounds far less than a running total would.
     return found.reshape(len(index), listed.most, 2).sum(1), gradients

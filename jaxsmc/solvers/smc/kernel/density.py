@@ -17,6 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxsmc.backend.loops import repeat
 from jaxsmc.models.base import Model, RateFunction
 from jaxsmc.paths.jumps import Paths
 from jaxsmc.paths.sites import Sites, is_packed
@@ -24,7 +25,6 @@ from jaxsmc.paths.words import base_at, from_place, placed
 from jaxsmc.solvers.numerics import (
     batch_size,
     lookup,
-    repeat,
     residues_at,
     row,
     safe_log,

@@ -17,7 +17,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxsmc.solvers.numerics import lookup, repeat, row, sum_rows, with_row
+from jaxsmc.backend.loops import repeat
+from jaxsmc.solvers.numerics import lookup, row, sum_rows, with_row
 from jaxsmc.solvers.smc.kernel.backward import (
     Sheet,
     embolden,

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
+from jaxsmc.backend.keys import as_key
+from jaxsmc.backend.programs import program
 from jaxsmc.models.base import Model
-from jaxsmc.solvers.keys import as_key
-from jaxsmc.solvers.programs import program
 from jaxsmc.solvers.smc.kernel.bridges import Bridge, Targets
 from jaxsmc.solvers.smc.kernel.density import leave_in_x
 from jaxsmc.solvers.smc.kernel.direct_paths import direct_proposal

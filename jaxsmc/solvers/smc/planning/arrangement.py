@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsmc.backend.device import current_device
+from jaxsmc.backend.loops import Loops
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Pair
 from jaxsmc.paths.sites import Sites, pad, ragged
 from jaxsmc.solvers.smc.planning import blocks as blocking
 from jaxsmc.solvers.smc.planning import units as uniting
-from jaxsmc.solvers.smc.planning.device import Loops, current_device
 from jaxsmc.solvers.smc.planning.islands import line_up
 
 MAX_CAPACITY = 2048

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsmc.backend.loops import Loops
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Pair
@@ -24,7 +25,6 @@ from jaxsmc.solvers.smc.planning.arrangement import (
     choose_blocks,
     round_up,
 )
-from jaxsmc.solvers.smc.planning.device import Loops
 from jaxsmc.solvers.smc.planning.grid import Grid, make_grid
 from jaxsmc.solvers.smc.planning.hard_places import find_risks, make_wary, wary_units
 from jaxsmc.solvers.smc.planning.islands import exposed_sites, island_partition

@@ -11,11 +11,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxsmc.backend.programs import program
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import Model
 from jaxsmc.paths.sites import Sites
 from jaxsmc.solvers.numerics import batch_size, residues_at
-from jaxsmc.solvers.programs import program
 
 _LARGEST_RATIO = 1000.0  # of two rates, so that a zero rate makes no infinite link
 _SMALLEST_SHARE = 1e-4  # of its mean, that a rate counts as

@@ -14,10 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsmc.checks import key_data, report
-from jaxsmc.errors import InputError
+from jaxsmc.backend.keys import folded_key, key_data
+from jaxsmc.errors import InputError, report
 from jaxsmc.models.base import Model, named_parameters
-from jaxsmc.solvers.keys import folded_key
 from jaxsmc.solvers.numerics import as_float, row, with_row
 from jaxsmc.solvers.seam import Unreachable
 from jaxsmc.solvers.smc import health

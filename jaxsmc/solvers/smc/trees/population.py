@@ -12,12 +12,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
+from jaxsmc.backend.keys import as_key
+from jaxsmc.backend.loops import repeat
+from jaxsmc.backend.programs import program
 from jaxsmc.models.base import Model
 from jaxsmc.paths.jumps import Paths
 from jaxsmc.paths.sites import Sites
-from jaxsmc.solvers.keys import as_key
-from jaxsmc.solvers.numerics import lookup, repeat, row
-from jaxsmc.solvers.programs import program
+from jaxsmc.solvers.numerics import lookup, row
 from jaxsmc.solvers.smc.kernel.bridges import GeometricBridge
 from jaxsmc.solvers.smc.kernel.density import leave_in_x
 from jaxsmc.solvers.smc.kernel.moves import Target

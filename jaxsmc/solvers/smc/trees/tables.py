@@ -13,9 +13,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsmc.backend.programs import program
 from jaxsmc.models.base import Model
 from jaxsmc.solvers.numerics import lookup, row, with_row
-from jaxsmc.solvers.programs import program
 from jaxsmc.solvers.smc.kernel.backward import Sheet, make_sheet
 from jaxsmc.solvers.smc.trees.lines import Lines, make_lines
 from jaxsmc.solvers.smc.trees.plan import TreePlan

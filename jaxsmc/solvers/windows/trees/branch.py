@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsmc.backend.loops import repeat
 from jaxsmc.solvers.numerics import Data, lookup, with_row
 from jaxsmc.solvers.windows.derivatives import Flows, find_flows
 from jaxsmc.solvers.windows.generator import Cut, Generator, find_cuts, flow, generator, transposed
-from jaxsmc.solvers.windows.series import Clock, Effort, across, loop
+from jaxsmc.solvers.windows.series import Clock, SeriesLoop, across
 from jaxsmc.solvers.windows.strip import Site, unpack
 from jaxsmc.solvers.windows.table import BASES, radius_of
 
@@ -49,7 +50,7 @@ class Branch(NamedTuple):
     converges: Bool[Array, "lane"]
 
 
-def prepare(tables: Tables, step: Step, length: Float[Array, "lane"], effort: Effort) -> Branch:
+def prepare(tables: Tables, step: Step, length: Float[Array, "lane"], loop: SeriesLoop) -> Branch:
     radius = radius_of(tables.rates)
     symbols, width = jnp.asarray(step.symbols), len(step.symbols) - 4 * radius
     cuts = find_cuts(symbols, radius)
@@ -64,7 +65,7 @@ def prepare(tables: Tables, step: Step, length: Float[Array, "lane"], effort: Ef
     above *= jnp.where(step.has(IS_ROOT, at_top), _chain(tables, site.start, radius), 1.0)
 
     events = lax.stop_gradient(rates.fastest * length)
-    most = min(effort.num_terms, len(tables.thresholds)) - 1
+    most = min(loop.num_terms, len(tables.thresholds)) - 1
     converges = events < lookup(tables.thresholds, most - 1 - step.jumps)
     needed = jnp.sum(jnp.where(converges, events, 0).max() > tables.thresholds, dtype=jnp.int32)
     return Branch(
@@ -78,16 +79,16 @@ def prepare(tables: Tables, step: Step, length: Float[Array, "lane"], effort: Ef
     )
 
 
-def carry_up(branch: Branch, vector: Array, effort: Effort) -> Array:
+def carry_up(branch: Branch, vector: Array, loop: SeriesLoop) -> Array:
     """The likelihood at the branch's upper end, times exp(fastest * length)."""
 
     def add_term(turn: Array, sums: Array) -> Array:
         return _horner(branch, branch.rates.moves, vector, turn, sums)
 
-    return loop(branch.num_terms, effort.num_terms, add_term, vector, effort)
+    return repeat(branch.num_terms, loop.num_terms, add_term, vector, fixed=loop.fixed)
 
 
-def carry_down(branch: Branch, vector: Array, effort: Effort) -> tuple[Array, Array]:
+def carry_down(branch: Branch, vector: Array, loop: SeriesLoop) -> tuple[Array, Array]:
     """The mass at the lower end, in the same scale, and its derivative in the length."""
     moves = transposed(branch.rates.moves)
 
@@ -95,7 +96,9 @@ def carry_down(branch: Branch, vector: Array, effort: Effort) -> tuple[Array, Ar
         before = jnp.where(turn <= branch.num_terms, carry[1], carry[0])
         return before, _horner(branch, moves, vector, turn, before, once_more=True)
 
-    return loop(branch.num_terms + 1, effort.num_terms, add_term, (vector, vector), effort)
+    return repeat(
+        branch.num_terms + 1, loop.num_terms, add_term, (vector, vector), fixed=loop.fixed
+    )
 
 
 def _horner(
@@ -114,7 +117,7 @@ def _horner(
 
 
 def flows_between(
-    branch: Branch, above: Array, below: Array, room: Array, effort: Effort
+    branch: Branch, above: Array, below: Array, room: Array, loop: SeriesLoop
 ) -> tuple[Flows, Array]:
     """The derivatives of ``above . propagate(below)`` in the rates, and the room for reuse."""
     rates, count = branch.rates, branch.num_terms + 1
@@ -124,13 +127,13 @@ def flows_between(
         step = across(branch.length / (index + 1).astype(vector.dtype), vector)
         return flow(rates.moves, rates.stay, vector) * step, with_row(vectors, index, vector)
 
-    room = loop(count, effort.num_terms, keep, (below, room), effort)[1]
-    orders = lax.broadcasted_iota(jnp.int32, (effort.num_terms, len(branch.length)), 0)
+    room = repeat(count, loop.num_terms, keep, (below, room), fixed=loop.fixed)[1]
+    orders = lax.broadcasted_iota(jnp.int32, (loop.num_terms, len(branch.length)), 0)
     clock, seeds = (
         Clock(branch.length, jnp.ones(1, room.dtype)),
         (orders < count).astype(room.dtype),
     )
-    return find_flows(rates, above, clock, room, seeds, count, effort), room
+    return find_flows(rates, above, clock, room, seeds, count, loop), room
 
 
 def _along(values: Float[Array, "base lane"], member: int, width: int) -> Array:

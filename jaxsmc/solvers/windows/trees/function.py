@@ -14,13 +14,15 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
-from jaxsmc.checks import report
-from jaxsmc.models.base import Model, named_parameters, pytree, static
+from jaxsmc.backend.device import on_accelerator
+from jaxsmc.backend.programs import program
+from jaxsmc.backend.pytrees import pytree, static
+from jaxsmc.errors import report
+from jaxsmc.models.base import Model, named_parameters
 from jaxsmc.paths.sites import pad
 from jaxsmc.solvers.numerics import Data, as_float, lookup
-from jaxsmc.solvers.programs import program
 from jaxsmc.solvers.trees.seam import TreeFunction, TreeProblem
-from jaxsmc.solvers.windows.series import Effort
+from jaxsmc.solvers.windows.series import SeriesLoop
 from jaxsmc.solvers.windows.strip import unpack
 from jaxsmc.solvers.windows.table import COLUMNS, LEAVE, Table, tabulate
 from jaxsmc.solvers.windows.trees.branch import Step, Tables
@@ -30,7 +32,9 @@ from jaxsmc.solvers.windows.trees.pruning import prune
 from jaxsmc.solvers.windows.trees.solving import Bench
 
 # Room for longer branches and faster models. Only an accelerator pays for needless terms.
-_STRETCH, _LEAST_TERMS = 4.0, {"cpu": 96, "other": 32}
+_STRETCH = 4.0
+_LEAST_TERMS_ON_A_CPU = 96
+_LEAST_TERMS_ON_AN_ACCELERATOR = 32
 
 
 @pytree
@@ -41,7 +45,7 @@ class Calls:
     steps: Step
     weights: Float[Data, "call turn lane"]
     counts: Int[Data, "call"]
-    num_terms: int = static()
+    loop: SeriesLoop = static()
 
 
 class Baseline(NamedTuple):
@@ -81,7 +85,7 @@ def _plan_calls(
         own = pad(as_float(np.where(grid >= 0, weights[grid], 0)), turns, 0)
         call = (*bench.steps(pieces, width, grid, turns), own, np.int32(len(grid)))
         by_turns.setdefault(turns, []).append(call)
-    least = _LEAST_TERMS["cpu" if jax.default_backend() == "cpu" else "other"]
+    least = _LEAST_TERMS_ON_AN_ACCELERATOR if on_accelerator() else _LEAST_TERMS_ON_A_CPU
     num_terms = max(least, 2 ** bench.terms_needed(width, _STRETCH).bit_length())
     num_terms, planned = min(num_terms, len(bench.tables.thresholds)), []
     for calls in by_turns.values():
@@ -90,7 +94,12 @@ def _plan_calls(
             -len(calls) % 2 ** (len(calls) - 1).bit_length()
         )
         steps, nodes, own, counts = jax.tree.map(lambda *fields: np.stack(fields), *calls)
-        planned.append((Calls(bench.tables, steps, own, counts, num_terms), nodes))
+        planned.append(
+            (
+                Calls(bench.tables, steps, own, counts, SeriesLoop(num_terms, on_accelerator())),
+                nodes,
+            )
+        )
     return planned
 
 
@@ -153,12 +162,15 @@ def _sum_calls(
     table: Table, lengths: Array, calls: Calls, *, in_table: bool, stop_early: bool
 ) -> tuple[Array, Table | None, Float[Array, "call turn lane"]]:
     """The weighted sum, and its gradients in the table and in each step's length."""
-    calls, effort = lax.optimization_barrier(calls), Effort(calls.num_terms, stop_early)
+    calls, loop = (
+        lax.optimization_barrier(calls),
+        calls.loop._replace(fixed=calls.loop.fixed or not stop_early),
+    )
     tables = calls.tables._replace(rates=table)
 
     def add_call(gradient: Any, call: Any) -> tuple[Any, tuple[Array, Array]]:
         steps, lengths, count, weights = call
-        pruned = prune(tables, steps, lengths, count, weights if in_table else None, effort=effort)
+        pruned = prune(tables, steps, lengths, count, weights if in_table else None, loop=loop)
         values = jnp.where(jnp.isfinite(pruned.slopes), pruned.values, jnp.nan)
         values, slopes = (
             jnp.where(weights != 0, weights * one, 0) for one in (values, pruned.slopes)

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsmc.parallel.scheduler import Scheduler
+from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.solvers.windows.forecasts import MOST_WIDTH, Outlook, Terms
 from jaxsmc.solvers.windows.solving import count_lanes
 from jaxsmc.solvers.windows.table import BASES

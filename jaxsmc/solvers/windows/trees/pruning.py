@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxsmc.backend.loops import repeat
 from jaxsmc.solvers.numerics import lookup, row, with_row
 from jaxsmc.solvers.windows.generator import add_to_table, total
-from jaxsmc.solvers.windows.series import Effort, across, loop
+from jaxsmc.solvers.windows.series import SeriesLoop, across
 from jaxsmc.solvers.windows.table import BASES, radius_of
 from jaxsmc.solvers.windows.trees.branch import (
     HAS_CHILD,
@@ -72,7 +73,7 @@ def prune(
     count: Int[Array, ""],
     weights: Float[Array, "turn lane"] | None = None,
     *,
-    effort: Effort,
+    loop: SeriesLoop,
     ancestors: bool = False,
 ) -> Pruned:
     """Solve the first ``count`` turns. With ``weights``, also find the gradient in the rates."""
@@ -85,12 +86,12 @@ def prune(
         child = row(joined, jnp.minimum(turn + 1, turns - 1))
         child = jnp.where(step.has(HAS_CHILD, child), child, 1.0)
         later = jnp.where(across(step.ahead > 0, child), _pick(joined, turn + step.ahead), 1.0)
-        return step, prepare(tables, step, row(lengths, turn), effort), child, later
+        return step, prepare(tables, step, row(lengths, turn), loop), child, later
 
     def upwards(done: Array, up: _Up) -> _Up:
         turn, stack = (count - 1 - done) % turns, up.joined.written()
         _, branch, child, later = read(turn, stack)
-        message = carry_up(branch, child * branch.below, effort)
+        message = carry_up(branch, child * branch.below, loop)
         joined = message * later * branch.above
         scale = _over_states(joined)
         value = jnp.where(branch.converges, jnp.log(scale), jnp.nan)
@@ -100,7 +101,7 @@ def prune(
 
     vectors, numbers = jnp.zeros((turns, *shape), dtype), jnp.zeros((turns, lanes), dtype)
     up = _Up(_Stack(vectors, vectors[0], jnp.int32(0)), vectors, numbers, numbers)
-    up = loop(count, turns, upwards, up, effort)
+    up = repeat(count, turns, upwards, up, fixed=loop.fixed)
     joined = up.joined.written()
 
     def downwards(turn: Array, down: _Down) -> _Down:
@@ -111,7 +112,7 @@ def prune(
         adjoint = jnp.where(step.has(PINNED_ABOVE | IS_ROOT, child), _ALARM, adjoint)
         adjoint *= branch.above / across(row(up.scales, turn), child)
         above = adjoint * later
-        mass, change = carry_down(branch, above, effort)
+        mass, change = carry_down(branch, above, loop)
         slope = _over_states(change * below) / _ALARM - branch.rates.fastest
         pruned: Any = down.pruned._replace(slopes=with_row(down.pruned.slopes, turn, slope))
         if ancestors:
@@ -119,7 +120,7 @@ def prune(
             pruned = pruned._replace(marginals=with_row(pruned.marginals, turn, marginals))
         if weights is not None and room is not None:
             weight = across(row(weights, turn), above) / _ALARM
-            flows, room = flows_between(branch, above * weight, below, room, effort)
+            flows, room = flows_between(branch, above * weight, below, room, loop)
             sites = jnp.zeros(lanes, jnp.int32)
             gradient = add_to_table(pruned.gradient, branch.cuts, *flows, sites)
             pruned = pruned._replace(gradient=gradient)
@@ -128,10 +129,10 @@ def prune(
 
     marginals = jnp.zeros((turns, width, BASES, lanes), dtype) if ancestors else None
     gradient = None if weights is None else jnp.zeros_like(tables.rates)
-    room = None if weights is None else jnp.zeros((effort.num_terms, *shape), dtype)
+    room = None if weights is None else jnp.zeros((loop.num_terms, *shape), dtype)
     messages = _Stack(up.messages, up.messages[0], jnp.int32(0))
     down = _Down(vectors[0], messages, Pruned(up.values, numbers, marginals, gradient), room)
-    return loop(count, turns, downwards, down, effort).pruned
+    return repeat(count, turns, downwards, down, fixed=loop.fixed).pruned
 
 
 def _pick(stack: Float[Array, "turn *state lane"], turns: Int[Array, "lane"]) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsmc.parallel.scheduler import Scheduler
+from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.solvers.trees.seam import TreeProblem
 from jaxsmc.solvers.windows.table import BASES, Rates
 from jaxsmc.solvers.windows.trees.pieces import whole_trees

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import gammaln
 
-from jaxsmc.parallel.scheduler import Scheduler
-from jaxsmc.solvers.programs import program
-from jaxsmc.solvers.windows.series import Effort, range_of
+from jaxsmc.backend.device import on_accelerator
+from jaxsmc.backend.programs import program
+from jaxsmc.backend.scheduler import Scheduler
+from jaxsmc.solvers.windows.series import SeriesLoop, range_of
 from jaxsmc.solvers.windows.solving import count_lanes
 from jaxsmc.solvers.windows.strip import span_of
 from jaxsmc.solvers.windows.table import BASES
@@ -95,10 +96,12 @@ class Bench:
             width, grid, turns = job
             steps, nodes = self.steps(wanted[width], width, grid, turns)
             num_terms = len(self.tables.thresholds)
-            if jax.default_backend() != "cpu":  # There, every term is paid for.
+            if on_accelerator():  # There, every term is paid for.
                 num_terms = min(num_terms, 2 ** self.terms_needed(width).bit_length())
             arrays = (self.tables, steps, self.lengths[nodes].astype(dtype), np.int32(len(grid)))
-            pruned = _prune(*arrays, num_terms=num_terms, ancestors=ancestors)
+            pruned = _prune(
+                *arrays, loop=SeriesLoop(num_terms, on_accelerator()), ancestors=ancestors
+            )
             cells, own = np.flatnonzero(grid >= 0), found[width]
             numbers, slopes = grid.take(cells), np.asarray(pruned.slopes).take(cells)
             values = np.asarray(pruned.values).take(cells)
@@ -138,7 +141,7 @@ def _prune(
     lengths: Float[Array, "turn lane"],
     count: Int[Array, ""],
     *,
-    num_terms: int,
+    loop: SeriesLoop,
     ancestors: bool,
 ) -> Pruned:
-    return prune(tables, steps, lengths, count, effort=Effort(num_terms), ancestors=ancestors)
+    return prune(tables, steps, lengths, count, loop=loop, ancestors=ancestors)

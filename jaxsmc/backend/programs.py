@@ -19,19 +19,15 @@ from typing import Any
 
 import jax
 import jaxlib
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
-from jaxsmc.models.base import is_traced
-
-# On a CPU, XLA splits any kernel that reads a large table among threads, at several times the
-# cost of the kernel. Whole populations and pairs share the cores far better.
-_COMPILER_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# XLA refuses an option that it does not know, so only the tested series gets these.
-_QUICK_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_parallel_codegen_split_count": 2,
-}
+from jaxsmc.backend.jax_internals import (
+    compiler_options,
+    is_traced,
+    load_program,
+    serialize_program,
+    setting,
+    uses_float64,
+)
 
 
 def is_private(status: os.stat_result) -> bool:
@@ -57,9 +53,8 @@ class _Store:
         leaves, structure = jax.tree.flatten(arguments)
         if jax.local_device_count() > 1 and any(getattr(one, "committed", 0) for one in leaves):
             return functools.partial(jitted, **static)  # The arrays decide where it runs.
-        config: Any = jax.config
-        device = config.jax_default_device or jax.local_devices()[0]
-        place = (device.device_kind, device.id, config.jax_enable_x64)
+        device = setting("jax_default_device") or jax.local_devices()[0]
+        place = (device.device_kind, device.id, uses_float64())
         types = tuple(map(jax.typeof, leaves))
         key = (jitted.__name__, jitted.__module__, place, structure, types, tuple(static.items()))
         if key not in self._loaded:
@@ -75,11 +70,14 @@ class _Store:
 
     def _write(self, path: Path, compiled: Any) -> None:
         """Then drop the programs that have gone unused the longest, down to the cap."""
+        serialized = serialize_program(compiled)
+        if serialized is None:
+            return
         with contextlib.suppress(OSError):  # A full disk only makes the next start slower.
             with tempfile.NamedTemporaryFile(
                 suffix=".program", dir=path.parent, delete=False
             ) as file:
-                pickle.dump(serialize(compiled), file)
+                pickle.dump(serialized, file)
             os.replace(file.name, path)
         with contextlib.suppress(OSError):
             files, total = {file: file.stat() for file in path.parent.glob("*.program")}, 0
@@ -95,8 +93,7 @@ def _read(path: Path, device: Any) -> Callable[..., Any] | None:
         if is_private(os.fstat(file.fileno())) and not path.is_symlink():
             with contextlib.suppress(OSError):
                 path.touch()
-            code, inputs, outputs = pickle.load(file)
-            return deserialize_and_load(code, inputs, outputs, execution_devices=[device])
+            return load_program(pickle.load(file), device)
     return None
 
 
@@ -117,9 +114,7 @@ def program(function: Callable[..., Any], *, quick: bool = False) -> Callable[..
     code = function.__code__
     keywords = code.co_varnames[code.co_argcount : code.co_argcount + code.co_kwonlyargcount]
     nested = jax.jit(function, static_argnames=keywords)
-    options = _COMPILER_OPTIONS | (
-        _QUICK_OPTIONS if quick and jax.__version_info__[:2] == (0, 10) else {}
-    )
+    options = compiler_options(quick=quick)
     outermost = jax.jit(function, static_argnames=keywords, compiler_options=options)
 
     @functools.wraps(function)

@@ -13,8 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsmc.backend.pytrees import Frozen
 from jaxsmc.errors import HostError
-from jaxsmc.models.base import Frozen
 
 _PLAIN = (type(None), bool, int, float, str)
 _ARRAYS = (np.ndarray, np.generic, jax.Array)

@@ -16,7 +16,9 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 
-from jaxsmc.parallel import hosts
+from jaxsmc.backend import hosts
+from jaxsmc.backend.device import on_accelerator
+from jaxsmc.backend.jax_internals import uses_float64
 
 _MOST_CORES = 8
 _JOBS_A_ROUND = (16, 1024)  # for each thread of a cluster: the usual, and the most
@@ -38,7 +40,7 @@ class Scheduler(NamedTuple):
         """This process's cores or devices. XLA alone would leave CPU cores idle."""
         devices = tuple(jax.local_devices())
         # There is one thread more, as each also waits for the GIL.
-        if len(devices) > 1 or jax.default_backend() != "cpu":
+        if len(devices) > 1 or on_accelerator():
             return cls(len(devices) + 1, devices if len(devices) > 1 else ())
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         return cls(min(_MOST_CORES, cores) + 1 if cores and cores > 1 else 1)
@@ -80,7 +82,7 @@ class Scheduler(NamedTuple):
         if len(first) < 2 or self.num_threads == 1:
             yield from map(work, itertools.chain(first, jobs))
             return
-        wide = jax.config.values["jax_enable_x64"]  # A new thread would not inherit it.
+        wide = uses_float64()  # A new thread would not inherit it.
         free: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for device in itertools.islice(itertools.cycle(self.devices or [None]), self.num_threads):
             free.put(device)

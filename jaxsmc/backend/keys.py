@@ -1,18 +1,21 @@
-"""The sampler's random keys: Threefry-2x32 of Salmon et al., as one fused kernel.
+"""Random keys: the user's, and the sampler's own, which are Threefry-2x32 of Salmon et al.
 
-It is JAX's default hash, which JAX runs as a loop on a CPU, at three times the cost. JAX's Philox
-is as fast, but cannot be sharded.
+That is JAX's default hash, which JAX runs as a loop on a CPU. Written out here as one fused kernel
+it costs a third as much. JAX's Philox is as fast, but cannot be sharded.
 """
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.random import define_prng_impl
 from jaxtyping import Array, PRNGKeyArray, UInt32
+
+from jaxsmc.backend.jax_internals import define_keys
+from jaxsmc.errors import InputError
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -46,13 +49,12 @@ def _random_bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
     return left.astype(f"uint{width}")
 
 
-_THREEFRY = define_prng_impl(
-    key_shape=(2,),
+_THREEFRY = define_keys(
+    "fused_threefry2x32",
     seed=lambda seed: jnp.stack([jnp.uint32(0), seed.astype(jnp.uint32)]),
     split=lambda key, shape: jnp.stack(threefry(key, _counters(shape), _SPLIT), axis=-1),
     random_bits=_random_bits,
     fold_in=lambda key, data: jnp.stack(threefry(key, jnp.asarray(data, jnp.uint32), _FOLD_IN)),
-    name="fused_threefry2x32",
 )
 
 
@@ -67,3 +69,18 @@ def folded_key(words: UInt32[Array, "word"]) -> PRNGKeyArray:
 
 def new_seed(random: np.random.Generator) -> UInt32[np.ndarray, "2"]:
     return random.integers(2**32, size=2, dtype=np.uint32)
+
+
+def key_data(key: Any) -> Any:
+    """The words of a JAX key, of any kind, new style or old."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return jax.random.key_data(key)
+    if dtype == np.uint32 and shape in ((1,), (2,), (4,)):
+        return key
+    raise InputError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}.")
+
+
+def host_random(key: Any) -> np.random.Generator:
+    """The host's source of seeds for a call. Splitting keys in JAX would compile a program."""
+    return np.random.default_rng(np.asarray(key_data(key)).tolist())

@@ -11,8 +11,9 @@ import jax
 import numpy as np
 
 import jaxsmc
+from jaxsmc.backend import wire
+from jaxsmc.backend.jax_internals import gather_from_hosts, uses_float64
 from jaxsmc.errors import HostError, InputError
-from jaxsmc.parallel import wire
 
 _HEARTBEAT_SECONDS = 20
 _DIFFERENT = (
@@ -96,7 +97,7 @@ def exchange(value: Any, label: Any) -> list[Any]:
     if count() == 1:
         return [value]
     data = np.frombuffer(b"" if value is None else wire.encode(value), np.uint8)
-    digest = wire.fingerprint((label, jax.config.values["jax_enable_x64"]))
+    digest = wire.fingerprint((label, uses_float64()))
     headers = _gather(np.append(np.int32(len(data)), np.frombuffer(digest, np.int32)))
     if (headers[:, 1:] != headers[0, 1:]).any():
         raise HostError(_DIFFERENT)
@@ -112,10 +113,8 @@ def exchange(value: Any, label: Any) -> list[Any]:
 
 
 def _gather(array: np.ndarray) -> np.ndarray:
-    from jax.experimental.multihost_utils import process_allgather
-
     try:
-        return process_allgather(array)
+        return gather_from_hosts(array)
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         raise HostError(
             "Another process has stopped, so this one stops too. Finished rows are kept; "

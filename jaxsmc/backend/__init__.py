@@ -1,0 +1,1 @@
+"""How work reaches the hardware: devices, compiled programs, keys, threads and hosts."""

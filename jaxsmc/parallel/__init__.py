@@ -1,1 +1,0 @@
-"""Shares work among threads, devices and hosts."""
