@@ -1,4 +1,4 @@
-"""Sequence likelihoods under context-dependent evolution, by sequential Monte Carlo.
+"""Sequence likelihoods under context-dependent evolution, by windows and by particles.
 
 Public names are listed here and load on first use, so that ``jaxsmc --help`` needs no JAX.
 """
@@ -6,7 +6,7 @@ Public names are listed here and load on first use, so that ``jaxsmc --help`` ne
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _SUBMODULES = ("io", "models", "plots", "trees")
 _HOMES = {
@@ -14,18 +14,18 @@ _HOMES = {
     "InputError": "errors",
     "SamplerError": "errors",
     "SamplerWarning": "errors",
-    "batch_log_likelihood_fn": "inference.batch_function",
+    "batch_log_likelihood_fn": "inference.differentiable",
     "diagnose": "inference.diagnosis",
     "estimate": "inference.estimation",
     "estimate_many": "inference.batches",
-    "exact_log_likelihood": "inference.exact",
+    "exact_log_likelihood": "inference.estimation",
     "fit_model": "inference.model_fitting",
     "fit_time": "inference.time_fitting",
     "fit_time_many": "inference.batches",
-    "join_hosts": "parallel.hosts",
+    "join_hosts": "backend.hosts",
     "log_likelihood_fn": "inference.differentiable",
-    "sample_chain": "inference.chain",
-    "sample_paths": "inference.path_sampling",
+    "sample_chain": "inference.histories",
+    "sample_paths": "inference.histories",
     "scan": "inference.scanning",
     "simulate": "inference.simulation",
     "to_frame": "frames",

@@ -1,13 +1,19 @@
 """Checks of the arguments that several public functions share."""
 
+import difflib
+import functools
+import inspect
 import math
 import numbers
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxsmc.backend.jax_internals import is_traced
-from jaxsmc.errors import InputError
+from jaxsmc.errors import InputError, UnknownOption
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def check_count(name: str, value: Any, least: int) -> int:
@@ -36,3 +42,24 @@ def check_time(value: Any, name: str = "time") -> float:
     if not (math.isfinite(number) and number >= 0):
         raise InputError(f"{name} is {number}; it must be finite and not negative.")
     return number
+
+
+def refuses_unknown_keywords(*passed_on: str) -> Callable[[_Function], _Function]:
+    """Make a public function name a mistyped keyword. Its ``**options`` are ``passed_on``."""
+
+    def decorate(function: Any) -> Any:
+        parameters = inspect.signature(function).parameters.values()
+        known = {one.name for one in parameters if one.kind != one.VAR_KEYWORD} | set(passed_on)
+
+        @functools.wraps(function)
+        def checked(*arguments: Any, **keywords: Any) -> Any:
+            if unknown := keywords.keys() - known:
+                name = min(unknown)
+                close = difflib.get_close_matches(name, known, 1)
+                remedy = f"did you mean {close[0]!r}?" if close else "see the function's help."
+                raise UnknownOption(f"There is no option {name!r}; {remedy}")
+            return function(*arguments, **keywords)
+
+        return checked
+
+    return decorate

@@ -3,7 +3,8 @@
 import contextlib
 import inspect
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
 
 
 class InputError(ValueError):
@@ -11,7 +12,7 @@ class InputError(ValueError):
 
 
 class SamplerError(RuntimeError):
-    """The sampler has no number that it can stand behind."""
+    """No solver has a number that it can stand behind."""
 
 
 class SamplerWarning(UserWarning):
@@ -20,6 +21,37 @@ class SamplerWarning(UserWarning):
 
 class HostError(RuntimeError):
     """Another process of a cluster has died or gone its own way, so none can go on."""
+
+
+class UnknownOption(InputError, TypeError):
+    """A keyword that a function does not take, which Python's own functions call a TypeError."""
+
+
+class UnsuitedMethod(InputError, SamplerError):
+    """The solver that was asked for by name does not take this model."""
+
+
+Failure = InputError | SamplerError
+"""What stands in a batch for the result of an item that has none."""
+
+_Result = TypeVar("_Result")
+
+
+def attempt_each(
+    function: Callable[..., _Result], *columns: Iterable[Any]
+) -> list[_Result | Failure]:
+    """Like ``map``, but an item's failure spares the rest. One that has failed before stays so."""
+
+    def attempt(*row: Any) -> _Result | Failure:
+        for earlier in row:
+            if isinstance(earlier, Failure):
+                return earlier
+        try:
+            return function(*row)
+        except (InputError, SamplerError) as failure:
+            return failure
+
+    return [attempt(*row) for row in zip(*columns, strict=True)]
 
 
 @contextlib.contextmanager

@@ -8,7 +8,10 @@ import numpy as np
 from scipy.linalg import expm
 
 from jaxsmc import models
-from jaxsmc.inference.queries import ask
+from jaxsmc.inference.queries import (
+    pair_query,
+    run_context,
+)
 from jaxsmc.paths.pair import encode_pair
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.smc.planning.plan import pose_problem
@@ -98,7 +101,7 @@ def assert_mean(values, expected, *, precision):
 
 
 def query_of(model, x, y, **options):
-    return ask(jax.random.key(0), model, x, y, Options(**options))
+    return pair_query(run_context(jax.random.key(0)), model, x, y, Options(**options))
 
 
 def problem_of(model, x, y):

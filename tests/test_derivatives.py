@@ -6,8 +6,9 @@ from jax.flatten_util import ravel_pytree
 from plain import assert_mean, cpg_model, graph_model, kmer_model
 
 from jaxsmc import InputError, estimate, exact_log_likelihood, log_likelihood_fn, models
-from jaxsmc.inference.queries import ask
-from jaxsmc.solvers.options import Options
+from jaxsmc.inference.queries import (
+    run_context,
+)
 
 X, Y, TIME = "CACGTA", "CGTGNA", 0.2
 KEYS = jax.random.split(jax.random.key(4), 160)
@@ -167,4 +168,4 @@ def test_every_kind_of_key_serves_and_every_word_of_it_counts(f, kind):
     assert values == pytest.approx(
         [exact_log_likelihood(cpg_model(), X, Y, TIME)] * len(values), abs=0.3
     )
-    assert ask(key, cpg_model(), X, Y, Options()).key.tolist() == words.tolist()
+    assert run_context(key).key.tolist() == words.tolist()

@@ -78,6 +78,11 @@ def outside_trace() -> Iterator[None]:
         yield
 
 
+def is_symbolic_zero(tangent: Any) -> bool:
+    """Whether a derivative rule is told that an argument does not vary."""
+    return isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+
+
 def define_keys(name: str, **functions: Any) -> Any:
     """A kind of two-word key, from its ``seed``, ``split``, ``random_bits`` and ``fold_in``."""
     return define_prng_impl(key_shape=(2,), name=name, **functions)

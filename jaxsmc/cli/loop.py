@@ -23,18 +23,21 @@ from jaxsmc.cli.plotting import check_plot, save_plot
 from jaxsmc.cli.request import Request
 from jaxsmc.cli.tasks import SIMULATE, Job, Report
 from jaxsmc.cli.writing import Finished, Work, wants_progress, write_all
-from jaxsmc.errors import InputError
-from jaxsmc.inference.batches import map_pairs
-from jaxsmc.inference.queries import Ticket
+from jaxsmc.errors import Failure, InputError, attempt_each
+from jaxsmc.inference.batches import identify_pair, map_batches
+from jaxsmc.inference.queries import (
+    run_context,
+)
 from jaxsmc.io.records import SequencePair
 from jaxsmc.io.sequences.screening import count_differences
+from jaxsmc.solvers.interface import RunContext
 from jaxsmc.solvers.options import Options
 
 _BYTES_IN_MEMORY = 2**22
 _SMALL_JOB_COLUMNS = 50_000
 _COMPARISON = ("compared", "differences")  # From the letters alone, so a failed pair has them too.
 
-Compute = Callable[[Ticket, SequencePair], Report]
+Compute = Callable[[list[RunContext], list[SequencePair]], list[Report | Failure]]
 
 
 def run(request: Request) -> int:
@@ -96,12 +99,16 @@ def _computation(request: Request, batch: Batch) -> Compute:
     if batch.size == 1 and request.task.samples and wants_progress(request.run):
         settings["progress"] = True
 
-    def compute(key: Ticket, pair: SequencePair) -> Report:
+    def job_for(context: RunContext, pair: SequencePair) -> Job:
         if pair.problem:
             raise InputError(pair.problem)
-        job = Job(key, model_for(pair), pair, _time(request, pair))
-        report = request.task.compute(job, **settings)
-        return report if batch.size == 1 else report._replace(result=None)  # Only one is plotted.
+        return Job(context, model_for(pair), pair, _time(request, pair))
+
+    def compute(contexts: list[RunContext], pairs: list[SequencePair]) -> list[Report | Failure]:
+        reports = request.task.compute(attempt_each(job_for, contexts, pairs), **settings)
+        if batch.size == 1:  # Only a lone pair is plotted.
+            return reports
+        return attempt_each(lambda report: report._replace(result=None), reports)
 
     return compute
 
@@ -122,8 +129,16 @@ def _results(
         print(f"Warning: {request.plot} needs a new run; use --overwrite.", file=sys.stderr)
     pairs = itertools.islice(batch.pairs, done, None)
     has_codons = request.model.model in (ModelName.CODON, ModelName.STRUCTURE)
-    pooled = request.task.pools and not has_codons and _options(request).tries_windows
-    for pair, report, status in map_pairs(compute, key, pairs, request.task.name, pooled=pooled):
+    together = request.task.together and not has_codons and _options(request).tries_windows
+    outcomes = map_batches(
+        compute,
+        run_context(key),
+        pairs,
+        identify=identify_pair,
+        settings=request.task.name,
+        together=together,
+    )
+    for pair, report, status in outcomes:
         rows = report.rows if report else [request.task.given(_time(request, pair))]
         if pair.x and len(pair.x) == len(pair.y):
             counts = dict(zip(_COMPARISON, count_differences(pair.x, pair.y), strict=True))

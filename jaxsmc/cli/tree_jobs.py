@@ -1,6 +1,7 @@
 """What ``jaxsmc tree`` computes for each tree, handed to the one loop."""
 
 import dataclasses
+import functools
 import hashlib
 import json
 import sys
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsmc import io, plots, trees
+from jaxsmc import io, plots
 from jaxsmc.cli import tree_files
 from jaxsmc.cli.formats import Delimited
 from jaxsmc.cli.loop import start_up
@@ -22,11 +23,19 @@ from jaxsmc.cli.request import check_targets, deciding, output_format
 from jaxsmc.cli.tree_command import TreeInputs, TreeOutputs
 from jaxsmc.cli.tree_ranking import Place, Score, describe, rank
 from jaxsmc.cli.writing import Finished, Work, wants_progress, write_all
-from jaxsmc.errors import InputError
-from jaxsmc.inference.batches import map_pairs
-from jaxsmc.inference.trees.problems import UNROOTED
+from jaxsmc.errors import InputError, attempt_each
+from jaxsmc.inference.batches import Identity, map_batches
+from jaxsmc.inference.queries import (
+    UNROOTED,
+    run_context,
+    tree_query,
+)
+from jaxsmc.inference.trees.ancestors import ancestors_of
+from jaxsmc.inference.trees.estimation import estimate_of
+from jaxsmc.inference.trees.fitting import fit_of
 from jaxsmc.models.alphabets import BREAK
 from jaxsmc.models.base import Model
+from jaxsmc.solvers.interface import RunContext
 from jaxsmc.solvers.options import Options
 
 _VALUES = ("log_likelihood", "standard_error", "method")
@@ -36,10 +45,10 @@ _SMALL_JOB_ENTRIES = 50_000  # nodes x columns, below which compiling takes long
 
 
 class _Job(NamedTuple):
-    """A tree's seed follows from ``x`` and ``y``, as a pair's does."""
+    """A tree's seed follows from its text and its data, as a pair's does from its letters."""
 
-    x: str  # the tree
-    y: str  # a digest of the data
+    newick: str
+    digest: str  # of the data
     family: io.Family
 
 
@@ -70,29 +79,39 @@ def run_trees(
     wants_ancestors = outputs.ancestors or outputs.parent_child or outputs.plot
     options = settings | {"progress": len(jobs) == 1 and not fit and wants_progress(run)}
 
-    def compute(key: Any, job: _Job) -> Finished:
+    def compute(context: RunContext, job: _Job) -> Finished:
         family = job.family
         if family.problem:
             raise InputError(family.problem)
         own: dict[str, Any] = options | {"reference": family.reference}
         rates = model_for(_ruler(family))
-        solve = trees.fit if fit else trees.estimate
-        result = solve(key, rates, family.tree, family.sequences, **own)
-        family, found = family._replace(tree=result.tree), None
+        query = tree_query(context, rates, family.tree, family.sequences, fitting=fit, **own)
+        result = fit_of([query]) if fit else estimate_of(query)
+        family, found = (
+            family._replace(tree=result.tree[0] if isinstance(result.tree, list) else result.tree),
+            None,
+        )
         if wants_ancestors:
-            found = trees.ancestors(key, rates, family.tree, family.sequences, **own)
+            found = ancestors_of(tree_query(context, rates, family.tree, family.sequences, **own))
             if outputs.plot and not jax.process_index():
                 plots.tree(found).savefig(outputs.plot)
         solved = tree_files.Solved(family, found, f"{family.id}/" * (len(jobs) > 1))
         row = {name: getattr(result, name) for name in _VALUES} | result.columns._asdict()
         row |= {"tree_length": float(family.tree.lengths.sum()), "sequences": len(family.sequences)}
         status = found.status if found and result.status == "ok" else result.status
-        score = Score(family.id, job.y, result.log_likelihood, result.standard_error)
+        score = Score(family.id, job.digest, result.log_likelihood, result.standard_error)
         pieces = [file.piece(solved) for file in further.values()]
         return Finished(family.id, status, [row], pieces=pieces, memo=score)
 
     def results(key: np.ndarray, done: int) -> Iterator[Finished]:
-        for job, finished, status in map_pairs(compute, key, jobs[done:], "tree"):
+        outcomes = map_batches(
+            functools.partial(attempt_each, compute),
+            run_context(key),
+            jobs[done:],
+            identify=lambda job: Identity((job.newick, job.digest)),
+            settings="tree",
+        )
+        for job, finished, status in outcomes:
             yield finished or Finished(job.family.id, status, [{}])
 
     given = vars(model) | vars(inputs) | dict.fromkeys(_FILES) | settings
@@ -100,7 +119,7 @@ def run_trees(
         command="tree",
         noun="tree",
         size=len(jobs),
-        digest="sha256:" + _digest([(job.family.id, job.x, job.y) for job in jobs]),
+        digest="sha256:" + _digest([(job.family.id, job.newick, job.digest) for job in jobs]),
         settings=deciding(given | {"fit": fit, "format": output_format(run)}),
         files=files,
         columns=_COLUMNS,

@@ -1,1 +1,1 @@
-"""What users call: each function checks its input, runs the sampler and judges the result."""
+"""What users call: each function checks its input, asks a solver and builds the result."""

@@ -1,30 +1,33 @@
-"""Many pairs, streamed: they are solved in pools, and a bad one spares the rest."""
+"""Many pairs or trees, streamed in batches. An item that fails spares the rest."""
 
-import contextlib
-import functools
 import hashlib
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from jaxsmc.backend.scheduler import Scheduler
-from jaxsmc.checks import check_time
+from jaxsmc.checks import check_time, refuses_unknown_keywords
 from jaxsmc.display import short_repr
-from jaxsmc.errors import InputError, SamplerError
-from jaxsmc.inference.estimation import Estimate, estimate
-from jaxsmc.inference.queries import Ticket, as_ticket
-from jaxsmc.inference.time_fitting import Goal, fit_time
+from jaxsmc.errors import Failure, InputError, attempt_each
+from jaxsmc.inference.estimation import EstimateTask
+from jaxsmc.inference.queries import pair_query, run_context
+from jaxsmc.inference.time_fitting import LogPrior, TimeFitTask
 from jaxsmc.models.base import Model, check_model
 from jaxsmc.paths.pair import as_text
-from jaxsmc.solvers.choice import takes_windows
-from jaxsmc.solvers.options import Options
-from jaxsmc.solvers.pooling import Seat, run_pooled
+from jaxsmc.solvers import dispatch
+from jaxsmc.solvers.interface import PairQuery, PairTask, RunContext
+from jaxsmc.solvers.options import OPTION_NAMES, Options
 
-_POOL_PAIRS = (8, 512)  # the first pool, so that results come soon, and the largest
-_POOL_COLUMNS = 200_000
+# Batches double from the first size, so that results come soon, up to what bounds their memory.
+_FIRST_BATCH = 8
+_LARGEST_BATCH = 512
+_MOST_COLUMNS = 200_000
+_BATCHES_AHEAD = 2  # for each thread
 _INDICES = tuple(f"{index}," for index in range(64))  # spells a pair that is given as numbers
+
+_Item = TypeVar("_Item")
 
 
 class Outcome(NamedTuple):
@@ -38,6 +41,7 @@ class Outcome(NamedTuple):
         return short_repr(self)
 
 
+@refuses_unknown_keywords(*OPTION_NAMES)
 def estimate_many(
     key: Any, model: Model, pairs: Iterable[Any], time: Any = None, **options: Any
 ) -> Iterator[Outcome]:
@@ -63,44 +67,47 @@ def estimate_many(
     ok
     x has 4 columns and y has 3; align them to equal lengths.
     """
-    check_model(model)
     chosen = Options(**options)
-
-    def of_pair(ticket: Ticket, timed: _Timed) -> Estimate:
-        x, y = usable_pair(timed.item)
-        if timed.time is None:
-            raise InputError(
-                "This pair has no time; pass time, or read the pairs with time_column."
-            )
-        return estimate(ticket, model, x, y, timed.time, **options)
-
-    outcomes = map_pairs(
-        of_pair, key, _with_times(pairs, time), (model, chosen), pooled=takes_windows(model, chosen)
-    )
-    return (outcome._replace(item=outcome.item.item) for outcome in outcomes)
+    return _solve_many(key, model, _with_times(pairs, time), chosen, _estimate_task)
 
 
-class _Timed(NamedTuple):
+class _Entry(NamedTuple):
+    """A user's pair, with the time that it is to be scored at, if any."""
+
     item: Any
-    time: Any
+    time: Any = None
 
 
-def _with_times(pairs: Iterable[Any], time: Any) -> Iterator[_Timed]:
+def _estimate_task(entry: _Entry) -> EstimateTask:
+    if entry.time is None:
+        raise InputError("This pair has no time; pass time, or read the pairs with time_column.")
+    return EstimateTask(check_time(entry.time))
+
+
+def _with_times(pairs: Iterable[Any], time: Any) -> Iterator[_Entry]:
     if time is None:
-        return (_Timed(item, getattr(item, "time", None)) for item in pairs)
+        return (_Entry(item, getattr(item, "time", None)) for item in pairs)
     if not np.ndim(time):
         time = check_time(time)
-        return (_Timed(item, time) for item in pairs)
+        return (_Entry(item, time) for item in pairs)
     times, items = [check_time(one, "A time") for one in np.asarray(time)], list(pairs)
     if len(times) not in (1, len(items)):
         raise InputError(
             f"There are {len(times)} times for {len(items)} pairs; give one, or one for each."
         )
-    return map(_Timed, items, itertools.cycle(times))
+    return map(_Entry, items, itertools.cycle(times))
 
 
+@refuses_unknown_keywords(*OPTION_NAMES)
 def fit_time_many(
-    key: Any, model: Model, pairs: Iterable[Any], **options: Any
+    key: Any,
+    model: Model,
+    pairs: Iterable[Any],
+    *,
+    level: float = 0.95,
+    max_time: float | None = None,
+    log_prior: LogPrior | None = None,
+    **options: Any,
 ) -> Iterator[Outcome]:
     """Run ``fit_time`` on each pair, as ``estimate_many`` runs ``estimate``.
 
@@ -111,98 +118,134 @@ def fit_time_many(
     >>> [row.result.time for row in fit_time_many(jax.random.key(0), jaxsmc.models.cpg(10), pairs)]
     [0.0]
     """
-    check_model(model)
-    chosen = Options(**{name: value for name, value in options.items() if name not in Goal._fields})
-    return map_pairs(
-        lambda key, item: fit_time(key, model, *usable_pair(item), **options),
-        key,
-        pairs,
-        (model, options),
-        pooled=takes_windows(model, chosen),
-    )
+    chosen, task = Options(**options), TimeFitTask.checked(level, max_time, log_prior)
+    return _solve_many(key, model, map(_Entry, pairs), chosen, lambda _: task, task)
 
 
-def map_pairs(
-    function: Callable[[Ticket, Any], Any],
+def _solve_many(
     key: Any,
-    items: Iterable[Any],
-    settings: Any,
-    *,
-    pooled: bool = False,
+    model: Model,
+    entries: Iterable[_Entry],
+    options: Options,
+    task_for: Callable[[_Entry], PairTask[Any]],
+    *details: Any,
 ) -> Iterator[Outcome]:
-    """Apply ``function(ticket, item)`` to several items at once, in bounded memory.
+    check_model(model)
+    options.check_for_pairs()
 
-    Each pair gets one thread, or if ``pooled`` each pool of pairs does, and a lone pair gets
-    everything. Hosts must agree on ``settings``.
+    def query_for(context: RunContext, entry: _Entry) -> PairQuery:
+        return pair_query(context, model, *usable_pair(entry.item), options)
+
+    def solve(contexts: list[RunContext], batch: list[_Entry]) -> list[Any]:
+        queries = attempt_each(query_for, contexts, batch)
+        return dispatch.solve_pairs(queries, attempt_each(task_for, batch))
+
+    outcomes = map_batches(
+        solve,
+        run_context(key),
+        entries,
+        identify=lambda entry: identify_pair(entry.item, entry.time),
+        settings=(model, options, details),
+        together=dispatch.takes_windows(model, options),
+    )
+    return (outcome._replace(item=outcome.item.item) for outcome in outcomes)
+
+
+class Identity(NamedTuple):
+    """All that decides an item's result. Equal items in one batch are solved once."""
+
+    texts: tuple[str, ...]  # They decide its random key too. The first gives its size.
+    details: str = ""
+
+
+def identify_pair(item: Any, time: Any = None) -> Identity:
+    """By its letters, its time and what its reader says of it."""
+    try:
+        x, y = _sequences(item)
+        texts = (as_text("x", x, _INDICES), as_text("y", y, _INDICES))
+    except InputError as error:  # Its own row will say so.
+        return Identity(("",), str(error))
+    said = [getattr(item, name, None) for name in ("time", "problem", "loci")]
+    return Identity(texts, repr((time, said, isinstance(x, str), isinstance(y, str))))
+
+
+def map_batches(
+    solve: Callable[[list[RunContext], list[_Item]], list[Any]],
+    context: RunContext,
+    items: Iterable[_Item],
+    *,
+    identify: Callable[[_Item], Identity],
+    settings: Any,
+    together: bool = False,
+) -> Iterator[Outcome]:
+    """Yield the outcome of each item, in order and in bounded memory.
+
+    ``solve`` takes a batch of items, each with a context of its own, and gives a result or a
+    ``Failure`` for each. A batch holds one item, unless they gain from being solved ``together``.
+    Each batch gets one thread, and a lone item gets everything. Hosts must agree on ``settings``.
     """
-    root, scheduler, _ = as_ticket(key)
-    seed, faults = root.tobytes(), list[InputError]()
+    faults = list[InputError]()
     items = _until_fault(items, faults)
     first = list(itertools.islice(items, 2))
-    scheduler.agree(root, len(first), settings)
+    context.scheduler.agree(context.key, len(first), settings)
+    many = len(first) > 1
+    inner = RunContext(context.key, Scheduler(), in_batch=True) if many else context
 
-    def attempt(item: Any, scheduler: Scheduler, seat: Seat) -> tuple[Any, str]:
-        try:
-            result = function(Ticket(seat.share(_pair_key, seed, item), scheduler, seat), item)
-        except (InputError, SamplerError) as error:
-            return None, str(error)
-        return result, getattr(result, "status", "ok")
+    def work(batch: list[tuple[Identity, _Item]]) -> list[tuple[Any, str]]:
+        distinct = dict(batch)  # A repertoire repeats its pairs.
+        contexts = [inner._replace(key=_key_for(context.key, one)) for one in distinct]
+        results = dict(zip(distinct, solve(contexts, list(distinct.values())), strict=True))
+        return [_with_status(results[identity]) for identity, _ in batch]
 
-    def work(pool: list[Any]) -> list[tuple[Any, str]]:
-        questions = list(map(_question, pool))
-        distinct = dict(zip(questions, pool, strict=True))  # A repertoire repeats its pairs.
-        found = run_pooled(
-            [functools.partial(attempt, one, Scheduler()) for one in distinct.values()]
-        )
-        return list(map(dict(zip(distinct, found, strict=True)).__getitem__, questions))
-
-    if len(first) < 2:
-        yield from (Outcome(item, *attempt(item, scheduler, Seat())) for item in first)
-    else:
-        jobs, pools = itertools.tee(_pools(itertools.chain(first, items), pooled))
-        scheduler = scheduler._replace(ahead=2) if pooled else scheduler
-        done = scheduler.map(work, jobs, lambda pool: list(map(_describe, pool)))
-        for results, pool in zip(done, pools, strict=True):
-            yield from (Outcome(item, *found) for item, found in zip(pool, results, strict=True))
+    scheduler = context.scheduler if many else Scheduler()
+    if together:
+        scheduler = scheduler._replace(ahead=_BATCHES_AHEAD)
+    identified = ((identify(item), item) for item in itertools.chain(first, items))
+    jobs, batches = itertools.tee(_cut_into_batches(identified, together))
+    done = scheduler.map(work, jobs, lambda batch: [identity for identity, _ in batch])
+    for results, batch in zip(done, batches, strict=True):
+        for (_, item), (result, status) in zip(batch, results, strict=True):
+            yield Outcome(item, result, status)
     if faults:
         raise faults[0]
 
 
-def _pools(items: Iterator[Any], pooled: bool) -> Iterator[list[Any]]:
-    size, most = _POOL_PAIRS if pooled else (1, 1)
-    pool, columns = [], 0
-    for item in items:
-        pool.append(item)
-        with contextlib.suppress(InputError, TypeError):  # The pair's own row will say so.
-            columns += len(_sequences(item)[0])
-        if len(pool) >= size or columns >= _POOL_COLUMNS:
-            yield pool
-            pool, columns, size = [], 0, min(2 * size, most)
-    if pool:
-        yield pool
+def _with_status(result: Any) -> tuple[Any, str]:
+    """Plain data, which can travel between hosts."""
+    if isinstance(result, Failure):
+        return None, str(result)
+    return result, getattr(result, "status", "ok")
 
 
-def _until_fault(items: Iterable[Any], faults: list[InputError]) -> Iterator[Any]:
-    """If a file breaks off, the pairs before that point still get their results."""
+def _cut_into_batches(
+    items: Iterable[tuple[Identity, _Item]], together: bool
+) -> Iterator[list[tuple[Identity, _Item]]]:
+    size, largest = (_FIRST_BATCH, _LARGEST_BATCH) if together else (1, 1)
+    batch, columns = [], 0
+    for identity, item in items:
+        batch.append((identity, item))
+        columns += len(identity.texts[0])
+        if len(batch) >= size or columns >= _MOST_COLUMNS:
+            yield batch
+            batch, columns, size = [], 0, min(2 * size, largest)
+    if batch:
+        yield batch
+
+
+def _until_fault(items: Iterable[_Item], faults: list[InputError]) -> Iterator[_Item]:
+    """If a file breaks off, the items before that point still get their results."""
     try:
         yield from items
     except InputError as fault:
         faults.append(fault)
 
 
-def _question(item: Any) -> Hashable:
-    """All that decides a result, if the item is plain enough to tell; else its identity."""
-    time, item = (item.time, item.item) if isinstance(item, _Timed) else (None, item)
-    x, y, *rest = (getattr(item, name, None) for name in ("x", "y", "time", "problem", "loci"))
-    plain = isinstance(x, str) and isinstance(y, str)
-    return (x, y, repr((time, rest))) if plain else (id(item), repr(time))
-
-
-def _describe(item: Any) -> Any:
-    try:
-        return _pair_key(b"", item), getattr(item, "time", None)
-    except InputError as error:
-        return str(error)
+def _key_for(key: np.ndarray, identity: Identity) -> np.ndarray:
+    """An item's own key, which does not depend on its place or on the other items."""
+    digest = hashlib.sha256(key.tobytes())
+    for text in identity.texts:
+        digest.update(text.upper().replace("U", "T").encode(errors="replace") + b"\0")
+    return np.frombuffer(digest.digest()[:8], np.uint32)
 
 
 def usable_pair(item: Any) -> tuple[Any, Any]:
@@ -213,18 +256,8 @@ def usable_pair(item: Any) -> tuple[Any, Any]:
 
 
 def _sequences(item: Any) -> tuple[Any, Any]:
-    if isinstance(item, _Timed):
-        return _sequences(item.item)
     if hasattr(item, "x"):
         return item.x, item.y
     if isinstance(item, str) or not hasattr(item, "__len__") or len(item) != 2:
         raise InputError("A pair must be a tuple (x, y), or have the attributes x and y.")
     return item[0], item[1]
-
-
-def _pair_key(root: bytes, item: Any) -> np.ndarray:
-    digest = hashlib.sha256(root)
-    for name, sequence in zip("xy", _sequences(item), strict=True):
-        text = as_text(name, sequence, _INDICES)
-        digest.update(text.upper().replace("U", "T").encode(errors="replace") + b"\0")
-    return np.frombuffer(digest.digest()[:8], np.uint32)

@@ -1,28 +1,42 @@
-"""What makes a pair hard, and what an estimate will cost."""
+"""What makes a pair hard, what an estimate will cost, and whether the two solvers agree on it."""
 
 import contextlib
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
-from jaxsmc.checks import check_time
-from jaxsmc.errors import report
+from jaxsmc.checks import check_time, refuses_unknown_keywords
+from jaxsmc.errors import SamplerError, report
 from jaxsmc.inference.bounds import Bounds, paper_bounds, zeta
-from jaxsmc.inference.comparison import Comparison, compare
-from jaxsmc.inference.queries import ask
+from jaxsmc.inference.queries import (
+    pair_query,
+    run_context,
+)
 from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Columns, Pair
+from jaxsmc.solvers import dispatch
+from jaxsmc.solvers.interface import PairQuery, Unreachable
 from jaxsmc.solvers.options import Options
-from jaxsmc.solvers.seam import Unreachable
 from jaxsmc.solvers.smc.forecast import Forecast, run_pilot
 from jaxsmc.solvers.smc.planning.islands import edge_sites, find_islands, island_partition
 from jaxsmc.solvers.smc.planning.plan import pose_problem
 from jaxsmc.solvers.smc.planning.survey import hidden_jumps
 
 _MODEST_RATIO = 3.0
+_DISAGREEMENT = 4.0  # standard errors
+
+
+class Comparison(NamedTuple):
+    """Two independent answers. The sampler has a small budget, so its error may be the larger."""
+
+    windows_log_likelihood: float = math.nan
+    windows_error: float = math.nan
+    smc_log_likelihood: float = math.nan
+    smc_error: float = math.nan
+    agreement: str = "not compared"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,6 +111,7 @@ SUMMARY_COLUMNS = tuple(
 )
 
 
+@refuses_unknown_keywords()
 def diagnose(
     key: Any, model: Model, x: Any, y: Any, time: float, *, tolerance: float = 0.05
 ) -> Diagnosis:
@@ -118,7 +133,13 @@ def diagnose(
     ([[2, 3], [6, 7]], 2)
     """
     time = check_time(time)
-    query = ask(key, model, x, y, Options(tolerance=tolerance), time)
+    options = Options(tolerance=tolerance)
+    return diagnosis_of(pair_query(run_context(key), model, x, y, options, time), time)
+
+
+def diagnosis_of(query: PairQuery, time: float) -> Diagnosis:
+    """``diagnose``, once the arguments are checked."""
+    model, tolerance = query.model, query.options.tolerance
     pair, problem = query.pair, pose_problem(model, query.pair)
     hidden = hidden_jumps(problem.survey, problem.sites, time)[: len(pair.start)]
     islands, blocks = _island_columns(pair), island_partition(pair, hidden)
@@ -130,7 +151,7 @@ def diagnose(
     if time > 0:
         with contextlib.suppress(Unreachable):
             forecast, problems = run_pilot(query, problem, time)
-        comparison, disagreement = compare(query, time)
+        comparison, disagreement = _compare(query, time)
         problems += disagreement
     bounds = paper_bounds(model, pair, blocks, time, tolerance)
     looseness, note = _judge_bounds(bounds, forecast, pair.columns)
@@ -185,3 +206,34 @@ def _judge_bounds(bounds: Bounds | str, forecast: Forecast, columns: Columns) ->
     if columns.summed:
         note += " The paper takes y as known, so ambiguous sites count as unchanged if they may be."
     return looseness, note
+
+
+def _compare(query: PairQuery, time: float) -> tuple[Comparison, list[str]]:
+    """The comparison, and a warning if the methods disagree."""
+    if not dispatch.takes_windows(query.model, query.options):
+        return Comparison(agreement="not compared: windows do not take this model"), []
+    try:
+        windows = _answer(query, time, method="windows")
+        sampled = _answer(
+            query, time, method="smc", max_particles=dispatch.brief_budget(query.pair) // 4
+        )
+    except (Unreachable, SamplerError):
+        return Comparison(agreement="not compared: y is out of reach, or nearly"), []
+    if not windows[1] <= query.options.tolerance:
+        return Comparison(*windows, *sampled, "not compared: the windows did not settle"), []
+    gap, error = abs(windows[0] - sampled[0]), math.hypot(windows[1], sampled[1])
+    if gap <= _DISAGREEMENT * error:
+        return Comparison(*windows, *sampled, "agree"), []
+    problem = (
+        f"Windows and particles differ by {gap:.2g} nats, or {gap / error:.0f} errors, so an error "
+        "is too small; run each with a smaller tolerance, and see which moves."
+    )
+    return Comparison(*windows, *sampled, "disagree"), [problem]
+
+
+def _answer(
+    query: PairQuery, time: float, method: str, max_particles: int | None = None
+) -> tuple[float, float]:
+    query = query.with_options(method=method, max_particles=max_particles)
+    points, _ = dispatch.solve_pair(query, lambda found: found.solve(np.array([time])))
+    return points.log_likelihood.item(), points.standard_error.item()

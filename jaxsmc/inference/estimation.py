@@ -1,35 +1,45 @@
-"""log p(y | x, T) at one time."""
+"""log p(y | x, T) at one time: by either solver, and exactly for a short pair."""
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxsmc.checks import check_time
+from jaxsmc.backend.jax_internals import is_traced
+from jaxsmc.checks import check_time, refuses_unknown_keywords
 from jaxsmc.display import short_repr
 from jaxsmc.errors import report
-from jaxsmc.inference.queries import ask
+from jaxsmc.inference.queries import (
+    pair_query,
+    run_context,
+)
 from jaxsmc.models.base import Model
-from jaxsmc.paths.pair import Columns
-from jaxsmc.solvers.choice import solve
+from jaxsmc.paths.pair import Columns, encode_pair
+from jaxsmc.solvers import dispatch
+from jaxsmc.solvers.exact import solve_exactly
+from jaxsmc.solvers.interface import (
+    Solution,
+    TimeRange,
+    Unreachable,
+)
 from jaxsmc.solvers.options import Options
-from jaxsmc.solvers.seam import Solution, Unreachable
 
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
-    """A log likelihood in nats, with its error and the sampler's diagnostics.
+    """A log likelihood in nats, with its error and, if particles gave it, their diagnostics.
 
     Attributes
     ----------
     log_likelihood, standard_error
-        The log of an unbiased estimate of p(y | x, T), and its Monte Carlo error.
+        log p(y | x, T), and its error. For particles that is the Monte Carlo error. Windows have no
+        noise, and theirs is a forecast of the terms that were left out, with the rounding.
     gradient, gradient_error
-        d log p / dT, and its Monte Carlo error.
+        d log p / dT, and its error.
     ess_fraction
-        The smallest effective share of the particles over the steps.
+        The smallest effective share of the particles over the steps; 1 without particles.
     temperatures, step_ess
         The first population's temperatures, and its ESS fraction at each.
     acceptance
@@ -37,7 +47,7 @@ class Estimate:
     truncation
         About the share of p in paths that did not fit the arrays. The error includes it.
     num_particles
-        How many went into the result; 0 for an exact answer.
+        How many went into the result; 0 for windows and for an exact answer.
     columns
         How many columns were ``dropped``, ``masked`` and ``summed`` over.
     status
@@ -70,6 +80,7 @@ class Estimate:
     __repr__ = short_repr
 
 
+@refuses_unknown_keywords()
 def estimate(
     key: Any,
     model: Model,
@@ -87,12 +98,16 @@ def estimate(
     max_particles: int | None = None,
     progress: bool = False,
 ) -> Estimate:
-    """Estimate log p(y | x, T), the log of entry (x, y) of exp(T Q), by sequential Monte Carlo.
+    """Estimate log p(y | x, T), the log of entry (x, y) of exp(T Q), with its error.
+
+    By default windows answer for DNA models, without noise. Particles answer for other models, and
+    where windows do not reach the tolerance. With ``num_particles`` fixed, the particles' estimate
+    of p is unbiased. A run that stops at ``tolerance`` can lie low if its weights are heavy-tailed.
 
     Parameters
     ----------
     key
-        A JAX key. The same key gives the same result on the same device.
+        A JAX key. The same key gives the same result on the same device. Windows ignore it.
     model
         From ``jaxsmc.models`` or ``jaxsmc.io``.
     x, y
@@ -104,8 +119,11 @@ def estimate(
     tolerance
         The standard error to reach, in nats.
     method
-        ``"auto"``, the quickest; ``"smc"``, the guided sampler; ``"paper"``, Algorithm 1 of Mathews
-        and Schmidler; or ``"importance"``, plain importance sampling from the base rates.
+        ``"windows"``, a sum over short stretches that are solved exactly; ``"smc"``, sequential
+        Monte Carlo with a guided proposal; ``"paper"``, Algorithm 1 of Mathews and Schmidler; or
+        ``"importance"``, plain importance sampling from the base rates. ``"auto"`` tries windows
+        and then ``"smc"``, and goes straight to the latter if any option of the particles is given:
+        ``num_particles``, or one from ``num_steps`` to ``max_particles``.
     num_steps
         The number of evenly spaced temperatures, the paper's V. By default a pilot run chooses.
     num_moves
@@ -146,35 +164,67 @@ def estimate(
         progress=progress,
     )
     time = check_time(time)
-    return solve(ask(key, model, x, y, options, time), lambda found: estimate_from(found, time))
+    query = pair_query(run_context(key), model, x, y, options, time)
+    return dispatch.solve_pair(query, EstimateTask(time).result)
 
 
-def estimate_from(solution: Solution, time: float) -> Estimate:
-    """The result at a checked time."""
-    problems: list[str] = []
-    try:
-        if time:
-            points, (problems,) = solution.solve(np.array([time]))
-            value, error, gradient, gradient_error = (field.item() for field in points)
-        else:
-            (value, gradient), error, gradient_error = solution.at_zero(), 0.0, 0.0
-    except Unreachable:
-        value, error, gradient, gradient_error = -math.inf, 0.0, 0.0, 0.0
-    effort = solution.effort()
-    return Estimate(
-        log_likelihood=value,
-        standard_error=error,
-        gradient=gradient,
-        gradient_error=gradient_error,
-        time=time,
-        ess_fraction=effort.ess_fraction,
-        temperatures=np.array(effort.temperatures),
-        step_ess=np.array(effort.step_ess),
-        acceptance=np.array(effort.acceptance),
-        truncation=effort.truncation,
-        num_particles=effort.num_particles,
-        columns=solution.pair.columns,
-        status=report(problems),
-        method=solution.method,
-        weight_histogram=effort.weight_histogram,
-    )
+class EstimateTask(NamedTuple):
+    """Reads an ``Estimate`` off a solution, at a checked time."""
+
+    time: float
+
+    def first_range(self, solution: Solution) -> TimeRange | None:
+        return TimeRange(self.time) if self.time else None
+
+    def result(self, solution: Solution) -> Estimate:
+        time, problems = self.time, list[str]()
+        try:
+            if time:
+                points, (problems,) = solution.solve(np.array([time]))
+                value, error, gradient, gradient_error = (field.item() for field in points)
+            else:
+                (value, gradient), error, gradient_error = solution.at_zero(), 0.0, 0.0
+        except Unreachable:
+            value, error, gradient, gradient_error = -math.inf, 0.0, 0.0, 0.0
+        diagnostics = solution.diagnostics()
+        return Estimate(
+            log_likelihood=value,
+            standard_error=error,
+            gradient=gradient,
+            gradient_error=gradient_error,
+            time=time,
+            ess_fraction=diagnostics.ess_fraction,
+            temperatures=np.array(diagnostics.temperatures),
+            step_ess=np.array(diagnostics.step_ess),
+            acceptance=np.array(diagnostics.acceptance),
+            truncation=diagnostics.truncation,
+            num_particles=diagnostics.num_particles,
+            columns=solution.pair.columns,
+            status=report(problems),
+            method=solution.method,
+            weight_histogram=diagnostics.weight_histogram,
+        )
+
+
+@refuses_unknown_keywords()
+def exact_log_likelihood(model: Model, x: Any, y: Any, time: Any) -> Any:
+    """Compute log p(y | x, T) from exp(T Q), for up to 2**20 states, or 10 bases.
+
+    Masked sites do not count. The result is a float, computed in float64. Under a JAX
+    transformation it is an array in JAX's precision, differentiable in the time and the model,
+    and NaN if the time and the largest total rate multiply to more than 256.
+
+    Parameters
+    ----------
+    model, x, y, time
+        As for ``estimate``.
+
+    Examples
+    --------
+    >>> from jaxsmc import models
+    >>> model = models.cpg(50, models.jc69(rate=1))
+    >>> round(exact_log_likelihood(model, "TTCATT", "TTTGTT", 0.001), 6)
+    -10.687073
+    """
+    pair = encode_pair(model, x, y)
+    return solve_exactly(model, pair, time if is_traced(time) else check_time(time))

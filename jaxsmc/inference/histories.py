@@ -1,17 +1,58 @@
-"""Posterior substitution histories, and the questions that they answer."""
+"""Posterior substitution histories of a pair: two ways to draw them, and what they answer."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsmc.checks import check_time
+from jaxsmc.checks import check_count, check_positive, check_time, refuses_unknown_keywords
 from jaxsmc.errors import InputError, report
-from jaxsmc.inference.events import EventTable, as_records
+from jaxsmc.inference.queries import (
+    pair_query,
+    run_context,
+)
 from jaxsmc.models.alphabets import Alphabet
+from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Columns, Pair, as_text, write_sites
-from jaxsmc.solvers.smc.sampled_paths import SampledPaths
+from jaxsmc.solvers import dispatch
+from jaxsmc.solvers.interface import PairPaths, PairQuery
+from jaxsmc.solvers.options import OPTION_NAMES, Options
+
+
+class EventTable:
+    """What the histories of a pair and of a tree share: a table of events, by particle."""
+
+    events: np.ndarray
+    num_paths: int
+    _families: Int[np.ndarray, "path"]  # paths that are related
+
+    def path(self, particle: int) -> np.ndarray:
+        """The events of one path."""
+        if not 0 <= particle < self.num_paths:
+            raise InputError(f"particle is {particle}; choose from 0 to {self.num_paths - 1}.")
+        first, stop = np.searchsorted(self.events["particle"], [particle, particle + 1])
+        return self.events[first:stop]
+
+    def expectation(self, function: Callable[[np.ndarray], Any]) -> tuple[Any, Any]:
+        """The posterior mean of ``function(events of one path)``, and its standard error."""
+        starts = np.searchsorted(self.events["particle"], np.arange(1, self.num_paths))
+        values = np.array([function(path) for path in np.split(self.events, starts)], float)
+        _, family = np.unique(self._families, return_inverse=True)
+        count = family.max() + 1
+        deviations = np.zeros((count, *values.shape[1:]))
+        np.add.at(deviations, family, values - values.mean(0))
+        factor = count / (count - 1) if count > 1 else np.nan
+        return values.mean(0), np.sqrt(factor * np.sum(deviations**2, 0)) / self.num_paths
+
+
+def as_records(fields: dict[str, np.ndarray]) -> np.ndarray:
+    """A structured array with these fields."""
+    records = np.empty(len(fields["particle"]), [(k, values.dtype) for k, values in fields.items()])
+    for name, values in fields.items():
+        records[name] = values
+    return records
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,20 +113,113 @@ class Histories(EventTable):
     def probability_before(self, first: int, second: int) -> float:
         """The probability that column ``first`` took its final residue before ``second`` did."""
         columns, times = self.settling_times()
-        for column in {first, second} - set(columns.tolist()):
-            raise InputError(f"x and y do not differ at column {column}, counting from 0.")
+        if unchanged := {first, second} - set(columns.tolist()):
+            raise InputError(f"x and y do not differ at column {min(unchanged)}, counting from 0.")
         one, other = times[:, np.searchsorted(columns, [first, second])].T
         return float(np.mean(one < other))
 
 
-def make_histories(
-    paths: SampledPaths, x: Any, pair: Pair, alphabet: Alphabet, time: float
+@refuses_unknown_keywords(*OPTION_NAMES)
+def sample_paths(
+    key: Any, model: Model, x: Any, y: Any, time: float, *, num_paths: int = 1000, **options: Any
 ) -> Histories:
-    """Put jumps in the user's terms, and warn of their problems."""
-    jumps, families = (
-        paths.jumps[np.argsort(paths.jumps["particle"], kind="stable")],
-        paths.families,
+    """Draw substitution histories from their posterior, given x, y and T.
+
+    Parameters
+    ----------
+    key, model, x, y, time
+        As for ``estimate``.
+    num_paths
+        How many to return. Without ``num_particles``, the sampler runs until it has about as many
+        independent ones.
+    **options
+        Those of ``estimate``. Only particles have histories, so ``method`` is not ``"windows"``.
+
+    Examples
+    --------
+    Under a strong CpG effect the A becomes G first, so that the C then decays as a CpG:
+
+    >>> import jax, jaxsmc
+    >>> model = jaxsmc.models.cpg(50, jaxsmc.models.jc69(rate=1))
+    >>> paths = jaxsmc.sample_paths(jax.random.key(0), model, "TTCATT", "TTTGTT", 0.001)
+    >>> paths.probability_before(3, 2) > 0.95
+    True
+    >>> paths.sequence_at(0.001)
+    'TTTGTT'
+    """
+    time, num_paths = check_time(time), check_count("num_paths", num_paths, 1)
+    query = pair_query(run_context(key), model, x, y, Options(**options), time, num_paths)
+    return histories_of(query, x, time, num_paths)
+
+
+def histories_of(query: PairQuery, x: Any, time: float, num_paths: int) -> Histories:
+    """``sample_paths``, once the arguments are checked."""
+    return _make_histories(dispatch.pair_paths(query, time, num_paths), query, x, time)
+
+
+@refuses_unknown_keywords()
+def sample_chain(
+    key: Any,
+    model: Model,
+    x: Any,
+    y: Any,
+    time: float,
+    *,
+    num_chains: int = 64,
+    num_draws: int = 16,
+    num_moves: int | None = None,
+    burn_in: int | None = None,
+    warm_start: bool = False,
+    partition: Any = None,
+) -> Histories:
+    """Draw histories by the random-scan blocked Metropolis chain of Mathews and Schmidler.
+
+    Each move redraws one island's paths from the base rates. A chain can mix slowly where
+    ``sample_paths`` does not; the standard errors come from the spread between chains.
+
+    Parameters
+    ----------
+    key, model, x, y, time, partition
+        As for ``estimate``.
+    num_chains, num_draws
+        Draw d of chain c is particle ``d * num_chains + c`` of the result.
+    num_moves
+        Block updates between draws; by default 10 for each block.
+    burn_in
+        Block updates before the first of those; by default 200 for each block, or none after a
+        warm start.
+    warm_start
+        Start from the particles of the paper's SMC rather than from the base rates.
+
+    Examples
+    --------
+    >>> import jax, jaxsmc
+    >>> model = jaxsmc.models.cpg(50, jaxsmc.models.jc69(rate=1))
+    >>> paths = jaxsmc.sample_chain(jax.random.key(0), model, "TTCATT", "TTTGTT", 0.001)
+    >>> paths.num_paths, paths.probability_before(3, 2) > 0.95
+    (1024, True)
+    """
+    time, steps = check_positive("time", time), None if warm_start else 1
+    num_chains = check_count("num_chains", num_chains, 2)
+    lengths = (
+        check_count("num_draws", num_draws, 1),
+        None if num_moves is None else check_count("num_moves", num_moves, 1),
+        None if burn_in is None else check_count("burn_in", burn_in, 0),
     )
+    options = Options(
+        method="paper", num_particles=num_chains, num_steps=steps, partition=partition
+    )
+    query = pair_query(run_context(key), model, x, y, options, time, lengths)
+    from jaxsmc.solvers.smc.chain import run_chains  # The sampler takes long to import.
+
+    paths = run_chains(query, time, *lengths, warm_start=warm_start)
+    return _make_histories(paths, query, x, time)
+
+
+def _make_histories(paths: PairPaths, query: PairQuery, x: Any, time: float) -> Histories:
+    """Put jumps in the user's terms, and warn of their problems."""
+    pair, alphabet = query.pair, query.model.alphabet
+    jumps = paths.jumps[np.argsort(paths.jumps["particle"], kind="stable")]
     letters = np.array(list(alphabet))
     fields = {
         "particle": jumps["particle"],
@@ -94,7 +228,15 @@ def make_histories(
         "from": letters[jumps["before"]],
         "to": letters[jumps["after"]],
     }
-    events = as_records(fields)
-    status, x = report(paths.problems), as_text("x", x, alphabet)
-    public = (events, len(families), time, pair.columns, status, paths.acceptance)
-    return Histories(*public, x, pair, alphabet, families)
+    return Histories(
+        events=as_records(fields),
+        num_paths=len(paths.families),
+        time=time,
+        columns=pair.columns,
+        status=report(paths.problems),
+        acceptance=paths.acceptance,
+        _x=as_text("x", x, alphabet),
+        _pair=pair,
+        _alphabet=alphabet,
+        _families=paths.families,
+    )

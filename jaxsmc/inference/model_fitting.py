@@ -9,21 +9,23 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsmc.backend.scheduler import Scheduler
-from jaxsmc.checks import check_count, check_positive, check_time
+from jaxsmc.checks import check_count, check_positive, check_time, refuses_unknown_keywords
 from jaxsmc.display import short_repr
 from jaxsmc.errors import InputError, naming_pair, report
 from jaxsmc.inference.batches import usable_pair
 from jaxsmc.inference.fitting.routes import Effort, fit
 from jaxsmc.inference.fitting.task import Task
 from jaxsmc.inference.parameters import Coordinates
-from jaxsmc.inference.queries import Ticket, as_ticket, ask
-from jaxsmc.inference.time_search import first_guess
+from jaxsmc.inference.queries import (
+    pair_query,
+    run_context,
+)
+from jaxsmc.inference.time_fitting import first_guess
 from jaxsmc.models.base import Model, check_model
-from jaxsmc.solvers.choice import solve
+from jaxsmc.solvers import dispatch
+from jaxsmc.solvers.interface import PairQuery, RunContext
 from jaxsmc.solvers.options import Options
-from jaxsmc.solvers.pooling import Seat
 from jaxsmc.solvers.saturation import describe_saturation
-from jaxsmc.solvers.seam import Query
 
 if TYPE_CHECKING:
     import optax
@@ -70,6 +72,7 @@ class ModelFit:
     __repr__ = short_repr
 
 
+@refuses_unknown_keywords()
 def fit_model(
     key: Any,
     model: Model,
@@ -136,11 +139,11 @@ def fit_model(
         if method == "windows":
             raise InputError("method='windows' has no paths; leave out num_paths, or use 'smc'.")
     options = Options(tolerance=tolerance, method="smc" if num_paths else method)
-    ticket, coordinates = as_ticket(key), Coordinates(model, free, fit_times=times is None)
-    queries, penalty = _queries(ticket, model, pairs, options), check_time(penalty, "penalty")
+    context, coordinates = run_context(key), Coordinates(model, free, fit_times=times is None)
+    queries, penalty = _queries(context, model, pairs, options), check_time(penalty, "penalty")
     all_times, limits = _starting_times(queries, times)
     settings = (times, coordinates.sizes, penalty, options, num_steps, max_rounds, num_paths)
-    ticket.scheduler.agree(ticket.key, model, [query.pair for query in queries], settings)
+    context.scheduler.agree(context.key, model, [query.pair for query in queries], settings)
 
     used = np.flatnonzero((all_times > 0) & (all_times < math.inf))
     if not len(used):
@@ -172,18 +175,20 @@ def fit_model(
     )
 
 
-def _queries(ticket: Ticket, model: Model, pairs: Iterable[Any], options: Options) -> list[Query]:
-    queries, own = [], ticket._replace(scheduler=Scheduler())
+def _queries(
+    context: RunContext, model: Model, pairs: Iterable[Any], options: Options
+) -> list[PairQuery]:
+    queries, own = [], context._replace(scheduler=Scheduler())
     for index, pair in enumerate(pairs):
         with naming_pair(index):
-            query = ask(own, model, *usable_pair(pair), options)
-        queries.append(query._replace(scheduler=ticket.scheduler))
+            query = pair_query(own, model, *usable_pair(pair), options)
+        queries.append(query.on(context.scheduler))
     if not queries:
         raise InputError("pairs is empty; give at least one (x, y).")
     return queries
 
 
-def _starting_times(queries: list[Query], times: Any) -> tuple[np.ndarray, np.ndarray]:
+def _starting_times(queries: list[PairQuery], times: Any) -> tuple[np.ndarray, np.ndarray]:
     """Each pair's time, and the longest that it may get."""
     if times is not None:
         if np.shape(times) not in ((), (len(queries),)):
@@ -191,11 +196,11 @@ def _starting_times(queries: list[Query], times: Any) -> tuple[np.ndarray, np.nd
         given = np.broadcast_to(times, len(queries))
         known = np.array([check_positive("A time", time) for time in given])
         return known, known
-    guesses, seat = np.zeros((2, len(queries))), Seat({})
+    guesses, tables = np.zeros((2, len(queries))), dispatch.RateTables()
     for index, query in enumerate(queries):
         if describe_saturation(query.pair, errors=2):
             guesses[:, index] = math.inf
         elif query.pair.mutated.any():
             with naming_pair(index):
-                guesses[:, index] = solve(query._replace(seat=seat), first_guess)
+                guesses[:, index] = dispatch.solve_pair(query, first_guess, tables)
     return guesses[0], guesses[1]

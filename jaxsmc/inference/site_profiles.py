@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsmc.backend.scheduler import Scheduler
-from jaxsmc.checks import check_positive
+from jaxsmc.checks import check_positive, refuses_unknown_keywords
 from jaxsmc.errors import InputError, report
-from jaxsmc.inference.queries import Ticket, ask
+from jaxsmc.inference.queries import local_context, pair_query
 from jaxsmc.models.base import Model
 from jaxsmc.paths.coordinates import Coordinates, genome_positions
 from jaxsmc.paths.pair import Columns, as_text
-from jaxsmc.solvers.choice import by_site
+from jaxsmc.solvers import dispatch
+from jaxsmc.solvers.interface import UNREACHABLE, PairQuery, Unreachable
 from jaxsmc.solvers.options import Options
-from jaxsmc.solvers.seam import Unreachable
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +55,7 @@ class SiteProfile:
     status: str
 
 
+@refuses_unknown_keywords()
 def site_profile(
     model: Model,
     x: Any,
@@ -85,29 +85,20 @@ def site_profile(
     >>> sites.substitutions.round(1).tolist(), round(float(sites.share.sum()), 2)
     ([0.0, 0.0, 1.0, 1.0, 0.0, 0.0], -10.69)
     """
-    ticket = Ticket(np.zeros(1, np.uint32), Scheduler.local())
-    return profile_sites(ticket, model, x, y, time, tolerance, coordinates)
-
-
-def profile_sites(
-    ticket: Ticket,
-    model: Model,
-    x: Any,
-    y: Any,
-    time: Any,
-    tolerance: float,
-    coordinates: Coordinates,
-) -> SiteProfile:
-    """The same, on the threads of a ticket."""
     time = check_positive("time", time)
-    query = ask(ticket, model, x, y, Options(tolerance=tolerance), time)
+    query = pair_query(local_context(), model, x, y, Options(tolerance=tolerance))
+    return site_profile_of(query, x, y, time, coordinates)
+
+
+def site_profile_of(
+    query: PairQuery, x: Any, y: Any, time: float, coordinates: Coordinates
+) -> SiteProfile:
+    """``site_profile``, once the arguments are checked."""
     try:
-        values, problems = by_site(query, time)
+        values, problems = dispatch.site_values(query, time)
     except Unreachable:
-        raise InputError(
-            "The model cannot turn x into y at any time; check its zero rates."
-        ) from None
-    column = query.pair.column
+        raise InputError(UNREACHABLE) from None
+    model, column = query.model, query.pair.column
     ancestor, descendant = (
         np.array([as_text(name, row, model.alphabet).upper()]).view("U1")[column]
         for name, row in (("x", x), ("y", y))

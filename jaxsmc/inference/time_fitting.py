@@ -4,24 +4,25 @@ import dataclasses
 import math
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxsmc.checks import check_positive
+from jaxsmc.checks import check_positive, refuses_unknown_keywords
 from jaxsmc.display import short_repr
 from jaxsmc.errors import InputError, report
-from jaxsmc.inference.queries import ask
-from jaxsmc.inference.time_search import Search, first_guess
+from jaxsmc.inference.queries import pair_query, run_context
+from jaxsmc.inference.time_search import TimeSearch
 from jaxsmc.models.base import Model
-from jaxsmc.paths.pair import Columns
-from jaxsmc.solvers.choice import solve
-from jaxsmc.solvers.options import Options
+from jaxsmc.paths.pair import Columns, count_true
+from jaxsmc.solvers import dispatch
+from jaxsmc.solvers.interface import UNREACHABLE, Solution, TimeRange, Unreachable
+from jaxsmc.solvers.options import OPTION_NAMES, Options
 from jaxsmc.solvers.saturation import describe_saturation
-from jaxsmc.solvers.seam import Solution, Unreachable
 
 _POSTERIOR_DROP = 10.0  # nats below the mode, beyond which the posterior is ignored
+_SATURATION = 3.0  # substitutions at a typical site
 _MOST_REVISIONS = 4
 LogPrior = Callable[[np.ndarray], Any]
 
@@ -49,7 +50,7 @@ class TimeFit:
         limit. A ``saturated`` pair has no upper limit, and its time is inf if the likelihood still
         rises at ``max_time``.
     time_error, interval_error
-        Their Monte Carlo errors, which more particles would shrink.
+        Their numerical errors, which a smaller tolerance would shrink.
     log_likelihood, standard_error
         At the fitted time, or at ``max_time`` if that is inf.
     posterior
@@ -78,6 +79,7 @@ class TimeFit:
     __repr__ = short_repr
 
 
+@refuses_unknown_keywords(*OPTION_NAMES)
 def fit_time(
     key: Any,
     model: Model,
@@ -114,42 +116,67 @@ def fit_time(
     >>> fit.time, round(fit.interval[1], 2)
     (0.0, 0.02)
     """
-    chosen, goal = Options(**options), check_goal(level, max_time, log_prior)
-    return solve(ask(key, model, x, y, chosen, goal), lambda solution: fit_from(solution, goal))
+    chosen, task = Options(**options), TimeFitTask.checked(level, max_time, log_prior)
+    return dispatch.solve_pair(pair_query(run_context(key), model, x, y, chosen, task), task.result)
 
 
-class Goal(NamedTuple):
-    """What ``fit_time`` is asked for."""
+class TimeFitTask(NamedTuple):
+    """Reads a ``TimeFit`` off a solution. ``fit_time`` describes the fields."""
 
-    level: float
-    max_time: float | None
-    log_prior: LogPrior | None
+    level: float = 0.95
+    max_time: float | None = None
+    log_prior: LogPrior | None = None
+
+    @classmethod
+    def checked(cls, level: float, max_time: float | None, log_prior: LogPrior | None) -> Self:
+        if not check_positive("level", level) < 1:
+            raise InputError(f"level is {level}; give a probability below 1, such as 0.95.")
+        limit = None if max_time is None else check_positive("max_time", max_time)
+        return cls(float(level), limit, log_prior)
+
+    def first_range(self, solution: Solution) -> TimeRange | None:
+        if self._reason_not_to_search(solution):
+            return None
+        return TimeRange.around(self._search_for(solution).first_time)
+
+    def result(self, solution: Solution) -> TimeFit:
+        search = self._search_for(solution)
+        drop = NormalDist().inv_cdf((1 + self.level) / 2) ** 2 / 2
+        if cause := self._reason_not_to_search(solution):
+            return _saturated(solution, drop, cause)
+        try:
+            search.start()
+        except Unreachable:
+            raise InputError(UNREACHABLE) from None
+        return _fit(solution, search, drop, self)
+
+    def _search_for(self, solution: Solution) -> TimeSearch:
+        guess, limit = first_guess(solution)
+        num_mutations = int(np.count_nonzero(solution.pair.mutated))
+        return TimeSearch(solution, num_mutations, guess, self.max_time or limit)
+
+    def _reason_not_to_search(self, solution: Solution) -> str | None:
+        """Saturation, unless the user has said how far to look."""
+        if self.max_time is None and self.log_prior is None:
+            return describe_saturation(solution.pair, errors=2)
+        return None
 
 
-def check_goal(
-    level: float = 0.95, max_time: float | None = None, log_prior: LogPrior | None = None
-) -> Goal:
-    if not check_positive("level", level) < 1:
-        raise InputError(f"level is {level}; give a probability below 1, such as 0.95.")
-    limit = None if max_time is None else check_positive("max_time", max_time)
-    return Goal(float(level), limit, log_prior)
+def first_guess(solution: Solution) -> tuple[float, float]:
+    """A time from the share of changed sites with the context frozen, and that of saturation."""
+    pair = solution.pair
+    leave = solution.leaving_rates()[count_true(pair.allowed) < pair.allowed.shape[1]]
+    rates = np.sort(leave[leave > 0])
+    if not len(rates):
+        raise InputError("No site that can change is known in both x and y, so T has no estimate.")
+    limit = 2 * _SATURATION / float(rates[len(rates) // 2] + rates[(len(rates) - 1) // 2])
+    changed = max(int(np.count_nonzero(pair.mutated)), 1)
+    correction = min(changed / len(leave) / (1 - 1 / pair.allowed.shape[1]), 0.9)
+    return min(changed / float(rates.sum()) * -math.log1p(-correction) / correction, limit), limit
 
 
-def fit_from(solution: Solution, goal: Goal) -> TimeFit:
-    """The fit that a solution gives."""
-    drop = NormalDist().inv_cdf((1 + goal.level) / 2) ** 2 / 2
-    guess, limit = first_guess(solution)
-    limit = goal.max_time or limit
-    cause = describe_saturation(solution.pair, errors=2)
-    if cause and goal.max_time is None and goal.log_prior is None:
-        return _saturated(solution, drop, cause)
-    try:
-        search = Search(solution, guess, limit)
-    except Unreachable:
-        raise InputError(
-            "The model cannot turn x into y at any time; check its zero rates."
-        ) from None
-
+def _fit(solution: Solution, search: TimeSearch, drop: float, task: TimeFitTask) -> TimeFit:
+    limit = search.limit
     for _ in range(_MOST_REVISIONS):  # Reaching the tolerance at the marks can move them.
         low, best, high = marks = search.profile(drop)
         revision = solution.revision
@@ -163,8 +190,8 @@ def fit_from(solution: Solution, goal: Goal) -> TimeFit:
             "lower limit.",
         )
     posterior = None
-    if goal.log_prior is not None:
-        posterior = _posterior(search, goal.log_prior, goal.level, problems)
+    if task.log_prior is not None:
+        posterior = _posterior(solution, search, task.log_prior, task.level, problems)
 
     value, value_error, errors = _errors(solution, marks, limit)
     return TimeFit(
@@ -176,7 +203,7 @@ def fit_from(solution: Solution, goal: Goal) -> TimeFit:
         standard_error=value_error,
         saturated=high == math.inf,
         posterior=posterior,
-        num_particles=solution.effort().num_particles,
+        num_particles=solution.diagnostics().num_particles,
         columns=solution.pair.columns,
         status=report(problems),
         method=solution.method,
@@ -232,8 +259,10 @@ def _errors(
     return float(points.log_likelihood[-1]), float(points.standard_error[-1]), errors
 
 
-def _posterior(search: Search, log_prior: LogPrior, level: float, problems: list[str]) -> Posterior:
-    solution, limit = search.solution, search.limit
+def _posterior(
+    solution: Solution, search: TimeSearch, log_prior: LogPrior, level: float, problems: list[str]
+) -> Posterior:
+    limit = search.limit
 
     def log_mass(times: np.ndarray, log_likelihood: np.ndarray) -> np.ndarray:
         """The posterior density of log T."""

@@ -2,42 +2,38 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from jaxsmc.errors import InputError
-from jaxsmc.paths.pair import count_true
-from jaxsmc.solvers.seam import REACH, Solution
+from jaxsmc.solvers.interface import ONE_CURVE_FACTOR, REACH, interval_factor
 
-_SATURATION = 3.0  # substitutions at a typical site
 _GRID_STEP = 1.25
 
 
-def first_guess(solution: Solution) -> tuple[float, float]:
-    """A time from the share of changed sites with the context frozen, and that of saturation."""
-    pair = solution.pair
-    leave = solution.leaving_rates()[count_true(pair.allowed) < pair.allowed.shape[1]]
-    rates = np.sort(leave[leave > 0])
-    if not len(rates):
-        raise InputError("No site that can change is known in both x and y, so T has no estimate.")
-    limit = 2 * _SATURATION / float(rates[len(rates) // 2] + rates[(len(rates) - 1) // 2])
-    changed = max(int(np.count_nonzero(pair.mutated)), 1)
-    correction = min(changed / len(leave) / (1 - 1 / pair.allowed.shape[1]), 0.9)
-    return min(changed / float(rates.sum()) * -math.log1p(-correction) / correction, limit), limit
+class TimeCurve(Protocol):
+    """log p as a function of T, worked out where it is asked for, as a solver's ``Solution`` is."""
+
+    def extend(self, time: float) -> None: ...
+
+    def sketch(self, times: np.ndarray) -> np.ndarray: ...
+
+    def shape_at(self, time: float) -> tuple[float, float, float]: ...
 
 
-class Search:
-    """Extends a solution, from a guess and never beyond a limit, as far as the questions need."""
+class TimeSearch:
+    """Extends a curve, from a guess and never beyond a limit, as far as the questions need."""
 
-    def __init__(self, solution: Solution, guess: float, limit: float) -> None:
-        self.solution, self.limit = solution, limit
-        self._mutations = int(solution.pair.mutated.sum())
+    def __init__(self, curve: TimeCurve, num_mutations: int, guess: float, limit: float) -> None:
+        self._curve, self._mutations, self.limit = curve, num_mutations, limit
         self._centres: list[float] = []
         self.outline = np.empty((2, 0))  # the times and values that the last profile found
         # A curve that holds around a time a little above the guess usually spans the interval.
-        count = max(self._mutations, 1)
-        self._extend(guess * max(1, (1 + 2 / math.sqrt(count) + 1.4 / count) / 1.7))
+        above = max(1, interval_factor(num_mutations) / ONE_CURVE_FACTOR)
+        self.first_time = min(guess * above, limit)
+
+    def start(self) -> None:
+        self._extend(self.first_time)
 
     def explore(
         self, objective: Callable[[Any, Any], Any], drop: float
@@ -51,7 +47,7 @@ class Search:
             count = math.ceil(math.log(high / low, _GRID_STEP))
             grid = high * (low / high) ** (np.arange(count + 1) / count)
             times = np.array(sorted({*grid.tolist(), *self._centres}))
-            sketch = self.solution.sketch(times)
+            sketch = self._curve.sketch(times)
             unknown = np.isnan(sketch)
             values = np.where(unknown, -np.inf, objective(times, sketch))
             floor = max(values.max(), at_zero) - drop
@@ -73,7 +69,7 @@ class Search:
     def profile(self, drop: float) -> tuple[float, float, float]:
         """The lower end, the maximum and the upper end."""
         times, values = self.explore(lambda times, values: values, drop)
-        shape_at, low, best, top = self.solution.shape_at, 0.0, 0.0, 0.0
+        shape_at, low, best, top = self._curve.shape_at, 0.0, 0.0, 0.0
         reach = 0.0  # in log T, to the ends of a parabola
         if self._mutations:
             peak = int(values.argmax())
@@ -101,7 +97,7 @@ class Search:
 
     def _extend(self, time: float) -> None:
         self._centres.append(min(time, self.limit))
-        self.solution.extend(self._centres[-1])
+        self._curve.extend(self._centres[-1])
 
 
 def _as_if_poisson(best: float, reach: float) -> float:

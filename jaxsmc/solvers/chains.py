@@ -4,31 +4,22 @@ Taken whole, it would need a table for every site and programs for every length.
 shares its table and its programs with all others under the same model.
 """
 
-import dataclasses
 import itertools
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxsmc.models.base import Model
 from jaxsmc.models.chains import ByChain
 from jaxsmc.paths.pair import Pair
-from jaxsmc.solvers.seam import Points, Query, Solution
+from jaxsmc.solvers.interface import PairQuery, Points, Solution
 
 
 class SumOfChains(Solution):
     """Errors are added as they are, since those of windows need not cancel."""
 
-    def __init__(self, query: Query, solver: Callable[[Query], Solution]) -> None:
-        chains = query.seat.share(_split, query.model, query.pair)
-        tolerance = query.options.tolerance / len(chains)
-        options = dataclasses.replace(query.options, tolerance=tolerance)
-        self._parts = [
-            solver(query._replace(model=model, pair=pair, options=options))
-            for model, pair in chains
-        ]
-        self.pair, self.method = query.pair, self._parts[0].method
+    def __init__(self, pair: Pair, parts: Sequence[Solution]) -> None:
+        self.pair, self.method, self._parts = pair, parts[0].method, parts
         self.reachable = all(part.reachable for part in self._parts)
 
     def leaving_rates(
@@ -63,27 +54,28 @@ class SumOfChains(Solution):
         return tuple(np.sum([part.shape_at(time) for part in self._parts], 0).tolist())
 
 
-def separate_models(model: Model, pair: Pair) -> tuple[Model, ...]:
-    """Each chain's own model, if it has one and no context reaches into another chain."""
+def split_chains(query: PairQuery) -> list[PairQuery]:
+    """A query for each chain with its own model, unless a context reaches into another chain."""
+    model, pair = query.model, query.pair
     if not isinstance(model, ByChain):
-        return ()
+        return [query]
     chain = np.searchsorted(model.starts(), np.arange(len(pair.start)), "right")
-    within = (pair.contexts < 0) | (chain[pair.contexts] == chain[:, None])
-    return model.models if within.all() else ()
-
-
-def _split(model: ByChain, pair: Pair) -> list[tuple[Model, Pair]]:
+    if not np.all((pair.contexts < 0) | (chain[pair.contexts] == chain[:, None])):
+        return [query]
     spans = itertools.pairwise([*model.starts(), len(pair.start)])
-    return [
-        (
-            own,
-            pair._replace(
-                start=pair.start[first:end],
-                allowed=pair.allowed[first:end],
-                contexts=np.maximum(pair.contexts[first:end] - first, -1),
-                column=pair.column[first:end],
-            ),
-        )
+    chains = [
+        (own, _part(pair, first, end))
         for own, (first, end) in zip(model.models, spans, strict=True)
         if end > first
     ]
+    shared = query.with_options(tolerance=query.options.tolerance / len(chains))
+    return [shared.replace(model=own, pair=part) for own, part in chains]
+
+
+def _part(pair: Pair, first: int, end: int) -> Pair:
+    return pair._replace(
+        start=pair.start[first:end],
+        allowed=pair.allowed[first:end],
+        contexts=np.maximum(pair.contexts[first:end] - first, -1),
+        column=pair.column[first:end],
+    )

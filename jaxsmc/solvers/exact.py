@@ -12,6 +12,10 @@ from jaxsmc.backend.jax_internals import is_traced, outside_trace
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Pair
+from jaxsmc.solvers.autodiff import (
+    in_domain,
+    nan_unless,
+)
 from jaxsmc.solvers.whole_sequences import Rates, check_states, propagate, state_rates, wide_rates
 
 
@@ -25,7 +29,9 @@ def solve_exactly(model: Model, pair: Pair, time: Any) -> Any:
     arrays = (free, rank[pair.contexts[free]].astype(np.int32))
     ends = (pair.start[free], pair.allowed[free])
     if is_traced((model, time)):
-        return _solve(state_rates(model, *arrays), *ends, jnp.asarray(time, float), traced=True)
+        time = jnp.asarray(time, float)
+        value = _solve(state_rates(model, *arrays), *ends, time, traced=True)
+        return nan_unless(in_domain(model, time), value, time)
     with jax.enable_x64(), outside_trace():
         value = float(_solve(wide_rates(model, *arrays), *ends, np.float64(time), traced=False))
     if math.isnan(value):

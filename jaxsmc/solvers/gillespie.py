@@ -12,9 +12,12 @@ from jaxtyping import Array, Float, Int
 from jaxsmc.backend.keys import folded_key
 from jaxsmc.backend.programs import program
 from jaxsmc.errors import InputError
-from jaxsmc.models.base import NOT_FINITE, Model, named_parameters
+from jaxsmc.models.base import NOT_FINITE, Model
 from jaxsmc.paths.pair import Pair
 from jaxsmc.paths.sites import Sites, is_packed, make_sites
+from jaxsmc.solvers.autodiff import (
+    has_valid_signs,
+)
 from jaxsmc.solvers.numerics import as_float, residues_at
 from jaxsmc.solvers.smc.kernel.density import leave_in_x
 from jaxsmc.solvers.smc.planning.arrangement import round_up
@@ -42,9 +45,7 @@ def evolve_traced(
     """The same under a JAX transformation, from ``start``. A fault gives ``FAILED`` everywhere."""
     sites = _padded(model, pair)
     sites = sites._replace(start=jnp.asarray(sites.start).at[: len(start)].set(start))
-    valid = jnp.all((start >= -1) & (start < len(model.alphabet)))
-    for _, leaf, signed in named_parameters(model):
-        valid &= signed | jnp.all(leaf >= 0)
+    valid = jnp.all((start >= -1) & (start < len(model.alphabet))) & has_valid_signs(model)
     arguments = lax.stop_gradient((model, sites, jnp.where(valid, time, jnp.nan)))
     return _evolve(words, *arguments)[0][: len(start)]
 

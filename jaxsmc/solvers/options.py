@@ -1,12 +1,14 @@
 """How a pair or a tree is to be solved."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NoReturn
 
 from jaxsmc.checks import check_count, check_positive
-from jaxsmc.errors import InputError
+from jaxsmc.errors import InputError, UnknownOption
 
-METHODS = ("auto", "windows", "smc", "paper", "importance")
+_METHODS = ("auto", "windows", "smc")
+_ONLY_FOR_PAIRS = ("paper", "importance")
+_ONLY_FOR_TREES = ("exact",)
 MAX_PARTICLES = 2**26
 MAX_STEPS = 1024
 SCHEMES = ("systematic", "multinomial")
@@ -22,7 +24,7 @@ _SAMPLER_OPTIONS = (
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
-    """``jaxsmc.estimate`` describes each field."""
+    """The same for pairs, batches and trees. ``jaxsmc.estimate`` describes each field."""
 
     num_particles: int | None = None
     tolerance: float = 0.05
@@ -35,9 +37,10 @@ class Options:
     progress: bool = False
 
     def __post_init__(self) -> None:
-        for name, choices in (("method", METHODS), ("resampling", SCHEMES)):
-            if getattr(self, name) not in (*choices, getattr(Options, name)):
-                raise InputError(f"{name} is {getattr(self, name)!r}; choose one of {choices}.")
+        if self.method not in (*_METHODS, *_ONLY_FOR_PAIRS, *_ONLY_FOR_TREES):
+            self._refuse_method()
+        if self.resampling not in (*SCHEMES, None):
+            raise InputError(f"resampling is {self.resampling!r}; choose one of {SCHEMES}.")
         check_positive("tolerance", self.tolerance)
         limits = (("num_particles", 2), ("max_particles", 2), ("num_steps", 1), ("num_moves", 0))
         for name, least in limits:
@@ -53,10 +56,10 @@ class Options:
             raise InputError(f"num_steps is above the limit of {MAX_STEPS}; add moves instead.")
         if self.method == "importance" and ((self.num_steps or 1) > 1 or self.num_moves):
             raise InputError("Importance sampling has no steps or moves; use method='paper'.")
-        if self.method == "windows" and self.for_sampler:
+        if self.method in ("windows", "exact") and self.for_sampler:
             raise InputError(
-                f"method='windows' has no particles, so it takes no {self.for_sampler[0]}; leave "
-                "that out, or use method='smc'."
+                f"method={self.method!r} has no particles, so it takes no {self.for_sampler[0]}; "
+                "leave that out, or use method='smc'."
             )
 
     @property
@@ -67,3 +70,22 @@ class Options:
     @property
     def tries_windows(self) -> bool:
         return self.method in ("auto", "windows") and not self.for_sampler
+
+    def check_for_pairs(self) -> None:
+        if self.method in _ONLY_FOR_TREES:
+            self._refuse_method()
+
+    def check_for_trees(self) -> None:
+        if self.method in _ONLY_FOR_PAIRS:
+            self._refuse_method()
+        if self.partition is not None:
+            raise UnknownOption("There is no option 'partition' on a tree; leave it out.")
+
+    def _refuse_method(self) -> NoReturn:
+        raise InputError(
+            f"method is {self.method!r}; choose one of {_METHODS}. Pairs also take "
+            f"{' and '.join(map(repr, _ONLY_FOR_PAIRS))}, and trees {_ONLY_FOR_TREES[0]!r}."
+        )
+
+
+OPTION_NAMES = tuple(field.name for field in dataclasses.fields(Options))

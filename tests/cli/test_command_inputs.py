@@ -9,6 +9,9 @@ import pytest
 
 import jaxsmc
 from jaxsmc.cli.formats import Delimited
+from jaxsmc.inference.queries import (
+    pair_query,
+)
 
 INPUTS = Path(__file__).parents[1] / "io" / "inputs"
 # At T = 0 no solver runs, and yet every row is read and checked.
@@ -29,13 +32,13 @@ def run(command):
 @pytest.fixture
 def scored(monkeypatch):
     """The model and the letters of each pair that reaches the solver."""
-    problems, estimate = [], jaxsmc.estimate
+    problems = []
 
-    def watch(key, model, x, y, time, **settings):
+    def watch(context, model, x, y, *rest):
         problems.append((model, x, y))
-        return estimate(key, jaxsmc.models.jc69(), "A", "A", 0, **settings)
+        return pair_query(context, jaxsmc.models.jc69(), "A", "A", *rest)
 
-    monkeypatch.setattr("jaxsmc.estimate", watch)
+    monkeypatch.setattr("jaxsmc.inference.queries.pair_query", watch)
     return problems
 
 

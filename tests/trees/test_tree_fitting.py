@@ -6,8 +6,11 @@ from plain_trees import CHAIN
 from scipy.optimize import minimize
 
 from jaxsmc import InputError, SamplerWarning, io, trees
+from jaxsmc.inference.queries import (
+    local_context,
+    tree_query,
+)
 from jaxsmc.inference.trees.length_fitting import LengthFitter
-from jaxsmc.inference.trees.problems import pose
 
 KEY, MODEL = jax.random.key(0), cpg_model()
 EXACTLY = {"method": "exact", "root_transitions": CHAIN}
@@ -32,7 +35,7 @@ def test_lengths_reach_the_maximum_and_zero_from_any_start(start):
 def test_a_length_leaves_zero():
     tree = TREE.with_lengths([0, 0, 0.1, 0.1, 0.1, 0.1])
     fitter = LengthFitter(np.random.default_rng(0), "exact", 50)
-    point = fitter.climb(fitter.evaluate(pose(MODEL, tree, ROWS)))
+    point = fitter.climb(fitter.evaluate(tree_query(local_context(), MODEL, tree, ROWS)))
     best = trees.fit(KEY, MODEL, TREE, ROWS, **EXACTLY)
     assert point.answer.log_likelihood == pytest.approx(best.log_likelihood, abs=0.005)
 

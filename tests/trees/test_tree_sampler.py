@@ -10,7 +10,10 @@ from plain_trees import CHAIN, UNTIDY, UNTIDY_ROWS
 import jaxsmc
 from jaxsmc import InputError, SamplerWarning, models, trees
 from jaxsmc.backend.scheduler import Scheduler
-from jaxsmc.inference.trees.problems import pose
+from jaxsmc.inference.queries import (
+    local_context,
+    tree_query,
+)
 from jaxsmc.solvers.smc.control import Control
 from jaxsmc.solvers.smc.trees.engine import TreeEngine
 
@@ -71,7 +74,9 @@ def test_z_is_unbiased_even_with_few_particles(way, exact_fork, monkeypatch):
     monkeypatch.setenv("JAXSMC_LOOPS", "accelerator" if way == "accelerator" else "cpu")
     model, exact = cpg_model(3), 2 * exact_fork
     rows = {name: f"{row}|{row}" for name, row in FORK_ROWS.items()}
-    engine = TreeEngine(pose(model, FORK, rows, root_transitions=CHAIN, num_particles=32))
+    engine = TreeEngine(
+        tree_query(local_context(), model, FORK, rows, root_transitions=CHAIN, num_particles=32)
+    )
     engine = engine.tempered() if way == "tempered" else engine
     assert engine.num_blocks > 2
     control = Control(np.random.default_rng(1), Scheduler())

@@ -12,6 +12,10 @@ from plain_trees import CHAIN, UNTIDY, UNTIDY_ROWS, random_tree
 
 import jaxsmc
 from jaxsmc import SamplerError, SamplerWarning, io, models, trees
+from jaxsmc.inference.queries import (
+    local_context,
+    tree_query,
+)
 from jaxsmc.solvers.windows.trees import expansion, ledger, solving
 
 KEY, MODEL, TREE = jax.random.key(0), cpg_model(), io.read_tree(UNTIDY)
@@ -75,7 +79,7 @@ def test_by_name_unsettled_windows_warn_and_otherwise_they_hand_over(monkeypatch
         found = trees.estimate(KEY, MODEL, tree, rows, **CLOSELY)
     exact = trees.exact_log_likelihood(MODEL, tree, rows, root_transitions=CHAIN)
     assert abs(found.log_likelihood - exact) < 2 * found.standard_error
-    problem = jaxsmc.inference.trees.problems.pose(MODEL, tree, rows, tolerance=1e-3)
+    problem = tree_query(local_context(), MODEL, tree, rows, tolerance=1e-3)
     with pytest.raises(expansion.Unsettled, match="did not settle"):
         expansion.expand(problem)
 

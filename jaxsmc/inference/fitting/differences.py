@@ -13,8 +13,8 @@ from jaxtyping import Float
 from tqdm import trange
 
 from jaxsmc.inference.fitting.task import NOT_CONVERGED, Found, Task, Times, Vector
-from jaxsmc.solvers import choice
-from jaxsmc.solvers.seam import Shapes, Unsettled
+from jaxsmc.solvers import dispatch
+from jaxsmc.solvers.interface import Shapes, Unsettled
 
 _PROBE = 0.05  # in the logarithm of a parameter; differences are then good to its square over 6
 FLAT = 2e-3  # the share of a direction's information that must survive fitting the times
@@ -35,7 +35,7 @@ class Point:
         self.task, self.vector, self.times = task, vector, times
         queries = task.queries_at(vector)
         for _ in range(_MOST_HOLDS):
-            self._held, given = choice.hold(queries, self.times), self.times
+            self._held, given = dispatch.hold(queries, self.times), self.times
             self.error, self.problems = _judge(self._held.errors, task)
             _, self.log_likelihood, self.times = self._profile(self._held.shapes, 5)
             if np.all((self.times <= self._held.longest) & (self.times > given / 2)):

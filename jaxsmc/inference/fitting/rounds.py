@@ -21,7 +21,7 @@ from jaxsmc.errors import InputError
 from jaxsmc.inference.fitting.task import NOT_CONVERGED, Found, Task, Vector
 from jaxsmc.inference.parameters import MOST_FOR_ERRORS, detached
 from jaxsmc.models.base import Model
-from jaxsmc.solvers.seam import Nearby, Rounds
+from jaxsmc.solvers.interface import Nearby, Rounds
 
 _ENOUGH = (0.02, 5e-5)  # nats in a round: in all, and for each number, a hundredth of its error
 _Point = tuple[Array, Array]  # the parameters' coordinates, and log(T / the starting T)

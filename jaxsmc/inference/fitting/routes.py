@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsmc.backend.scheduler import Scheduler
-from jaxsmc.errors import InputError, SamplerError, naming_pair
+from jaxsmc.errors import InputError, naming_pair
 from jaxsmc.inference.fitting.differences import FLAT, Point, fit_by_differences
 from jaxsmc.inference.fitting.task import Found, Task, Vector
 from jaxsmc.inference.parameters import MOST_FOR_ERRORS
 from jaxsmc.models.neighbours import Kmer
-from jaxsmc.solvers import choice
-from jaxsmc.solvers.seam import Query, Rounds, Unsettled
+from jaxsmc.solvers import dispatch
+from jaxsmc.solvers.interface import PairQuery, Rounds
 
 _MOST_FOR_DIFFERENCES = 16  # coordinates, whose Hessian takes their square in passes
 _NUM_PATHS, _SAMPLING_TOLERANCE = 128, 0.2
@@ -28,16 +28,14 @@ class Effort(NamedTuple):
 
 def fit(task: Task, effort: Effort) -> tuple[Found, str]:
     """The maximum, and the method that found it."""
-    first, found, method = next(iter(task.queries.values())), None, "windows"
-    if choice.takes_windows(first.model, first.options):
-        try:
-            few = effort.optimizer is None and task.coordinates.live.sum() <= _MOST_FOR_DIFFERENCES
-            found = fit_by_differences(task) if few else _in_window_rounds(task, effort)
-        except Unsettled as reason:
-            if first.options.method == "windows":
-                raise SamplerError(f"{reason}; use method='auto'.") from None
-    if found is None:
-        found, method = _in_sampled_rounds(task, effort), "smc"
+    first = next(iter(task.queries.values()))
+    few = effort.optimizer is None and task.coordinates.live.sum() <= _MOST_FOR_DIFFERENCES
+    found, method = dispatch.first_to_settle(
+        first.model,
+        first.options,
+        lambda: (fit_by_differences(task) if few else _in_window_rounds(task, effort), "windows"),
+        lambda: (_in_sampled_rounds(task, effort), "smc"),
+    )
     if task.coordinates.size > MOST_FOR_ERRORS and isinstance(first.model, Kmer):
         found = found._replace(standard_errors={"rates": _table_errors(task, found)})
     return found, method
@@ -56,7 +54,7 @@ def _in_window_rounds(task: Task, effort: Effort) -> Found:
     point, totals = Point(task, np.zeros(task.coordinates.size), task.start), list[float]()
     tolerance = next(iter(task.queries.values())).options.tolerance
     for _ in range(_MOST_PLANS):
-        rounds = choice.window_rounds(task.queries_at(point.vector), point.times)
+        rounds = dispatch.window_rounds(task.queries_at(point.vector), point.times)
         found = _run(task._replace(start=point.times), rounds, point.vector, effort)
         point, totals = Point(task, found.vector, found.times), totals + found.totals
         allowed = point.error + tolerance * math.sqrt(len(point.times))
@@ -78,18 +76,21 @@ def _in_sampled_rounds(task: Task, effort: Effort) -> Found:
     """The rounds' own totals are rough, so each pair is solved once more at the end."""
     first = next(iter(task.queries.values()))
     rough = dataclasses.replace(first.options, method="smc", tolerance=_SAMPLING_TOLERANCE)
-    queries = {number: query._replace(options=rough) for number, query in task.queries.items()}
-    rounds = choice.sampled_rounds(queries, effort.num_paths or _NUM_PATHS)
+    queries = {number: query.replace(options=rough) for number, query in task.queries.items()}
+    rounds = dispatch.sampled_rounds(queries, effort.num_paths or _NUM_PATHS)
     found = _run(task, rounds, np.zeros(task.coordinates.size), effort)
 
-    def finish(job: tuple[int, Query, float]) -> tuple[float, float, list[str]]:
+    def finish(job: tuple[int, PairQuery, float]) -> tuple[float, float, list[str]]:
         number, query, time = job
-        options = dataclasses.replace(query.options, max_particles=choice.brief_budget(query.pair))
-        key = np.append(query.key, number)
-        own = query._replace(key=key, scheduler=Scheduler(), options=options)
+        options = dataclasses.replace(
+            query.options, max_particles=dispatch.brief_budget(query.pair)
+        )
+        own = query.replace(options=options).with_subkey(number).on(Scheduler())
         try:
             with naming_pair(number):
-                points, _ = choice.solve(own, lambda solution: solution.solve(np.array([time])))
+                points, _ = dispatch.solve_pair(
+                    own, lambda solution: solution.solve(np.array([time]))
+                )
         except InputError as error:
             return math.nan, math.nan, [f"There is no final log likelihood. {error}"]
         return points.log_likelihood.item(), points.standard_error.item(), []

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxsmc.inference.parameters import Coordinates, detached
 from jaxsmc.models.base import Model
-from jaxsmc.solvers.seam import Query
+from jaxsmc.solvers.interface import PairQuery
 
 Vector = Float[np.ndarray, "free"]
 Times = Float[np.ndarray, "pair"]
@@ -17,7 +17,7 @@ NOT_CONVERGED = "The fit has not converged; raise max_rounds."
 class Task(NamedTuple):
     """Only the pairs that bear on the parameters are here."""
 
-    queries: dict[int, Query]  # by the user's numbers
+    queries: dict[int, PairQuery]  # by the user's numbers
     coordinates: Coordinates
     start: Times
     limits: Times | None  # the longest times; None if the times are known
@@ -28,9 +28,9 @@ class Task(NamedTuple):
     def model(self, vector: Vector) -> Model:
         return detached(self.coordinates.model(vector))
 
-    def queries_at(self, vector: Vector) -> list[Query]:
+    def queries_at(self, vector: Vector) -> list[PairQuery]:
         model = self.model(vector)
-        return [query._replace(model=model) for query in self.queries.values()]
+        return [query.replace(model=model) for query in self.queries.values()]
 
     def cost(self, vector: Any) -> Any:
         """The penalty, in nats."""

@@ -7,13 +7,19 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsmc.checks import refuses_unknown_keywords
 from jaxsmc.errors import InputError, report
-from jaxsmc.inference.trees.problems import begin, pose
+from jaxsmc.inference.queries import (
+    TREE_OPTION_NAMES,
+    run_context,
+    tree_query,
+)
 from jaxsmc.models.alphabets import Alphabet
 from jaxsmc.models.base import Model
 from jaxsmc.paths.tree import Tree
 from jaxsmc.paths.tree_sites import TreeSites, write_row
-from jaxsmc.solvers.trees import choice
+from jaxsmc.solvers import dispatch
+from jaxsmc.solvers.interface import TreeQuery
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +57,7 @@ class Ancestors:
         }
 
 
+@refuses_unknown_keywords(*TREE_OPTION_NAMES)
 def ancestors(
     key: Any, model: Model, tree: Any, sequences: Any, *, method: str = "auto", **options: Any
 ) -> Ancestors:
@@ -70,19 +77,26 @@ def ancestors(
     >>> found.probabilities.shape, found.sequences()["ab"]
     ((5, 4, 4), 'ACGT')
     """
-    problem = pose(model, tree, sequences, **options)
-    answer = choice.solve(*begin(key, problem, method, "ancestors"), method, ancestors=True)
+    context = run_context(key)
+    return ancestors_of(
+        tree_query(context, model, tree, sequences, "ancestors", method=method, **options)
+    )
+
+
+def ancestors_of(query: TreeQuery) -> Ancestors:
+    """``ancestors``, once the arguments are checked."""
+    answer = dispatch.solve_tree(query, ancestors=True)
     if answer.log_likelihood == -math.inf:
         raise InputError("The model cannot produce these sequences, so they have no ancestors.")
     assert answer.probabilities is not None
     return Ancestors(
-        answer.probabilities,
-        problem.sites.tree,
-        model.alphabet,
-        problem.sites.column,
-        float(answer.log_likelihood),
-        float(answer.standard_error),
-        answer.method,
-        report(answer.problems),
-        problem.sites,
+        probabilities=answer.probabilities,
+        tree=query.sites.tree,
+        alphabet=query.model.alphabet,
+        column=query.sites.column,
+        log_likelihood=float(answer.log_likelihood),
+        standard_error=float(answer.standard_error),
+        method=answer.method,
+        status=report(answer.problems),
+        _sites=query.sites,
     )

@@ -10,15 +10,22 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsmc.backend.jax_internals import is_traced, known_values, outside_trace
-from jaxsmc.backend.keys import key_data
-from jaxsmc.backend.scheduler import Scheduler
+from jaxsmc.checks import refuses_unknown_keywords
 from jaxsmc.errors import InputError, report
-from jaxsmc.inference.trees.problems import begin, pose
-from jaxsmc.models.base import Model, check_same_kind
+from jaxsmc.inference.differentiable import PlannedFunction
+from jaxsmc.inference.queries import (
+    TREE_OPTION_NAMES,
+    local_context,
+    run_context,
+    tree_query,
+)
+from jaxsmc.models.base import Model
 from jaxsmc.paths.newick import as_tree
 from jaxsmc.paths.pair import Columns
 from jaxsmc.paths.tree import Tree
-from jaxsmc.solvers.trees import choice, exact
+from jaxsmc.solvers import dispatch
+from jaxsmc.solvers.interface import TreeQuery
+from jaxsmc.solvers.trees import exact
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +60,7 @@ class TreeEstimate:
     status: str
 
 
+@refuses_unknown_keywords()
 def estimate(
     key: Any,
     model: Model,
@@ -64,6 +72,9 @@ def estimate(
     tolerance: float = 0.05,
     method: str = "auto",
     num_particles: int | None = None,
+    num_steps: int | None = None,
+    num_moves: int | None = None,
+    resampling: str | None = None,
     max_particles: int | None = None,
     progress: bool = False,
 ) -> TreeEstimate:
@@ -87,8 +98,8 @@ def estimate(
     method
         ``"windows"``, ``"smc"`` or ``"exact"``. ``"auto"`` takes windows where they apply and
         settle, and otherwise particles.
-    num_particles, max_particles, progress
-        As for ``jaxsmc.estimate``. Either number selects particles.
+    num_particles, num_steps, num_moves, resampling, max_particles, progress
+        As for ``jaxsmc.estimate``. Any of them but ``progress`` selects particles.
 
     Examples
     --------
@@ -99,18 +110,28 @@ def estimate(
     >>> round(result.log_likelihood, 3), result.gradient.shape
     (-15.018, (5,))
     """
-    problem = pose(
+    query = tree_query(
+        run_context(key),
         model,
         tree,
         sequences,
         root_transitions=root_transitions,
         reference=reference,
         tolerance=tolerance,
+        method=method,
         num_particles=num_particles,
+        num_steps=num_steps,
+        num_moves=num_moves,
+        resampling=resampling,
         max_particles=max_particles,
         progress=progress,
     )
-    answer = choice.solve(*begin(key, problem, method), method)
+    return estimate_of(query)
+
+
+def estimate_of(query: TreeQuery) -> TreeEstimate:
+    """``estimate``, once the arguments are checked."""
+    answer = dispatch.solve_tree(query)
     return TreeEstimate(
         log_likelihood=float(answer.log_likelihood),
         standard_error=float(answer.standard_error),
@@ -118,15 +139,22 @@ def estimate(
         gradient_error=answer.gradient_error,
         method=answer.method,
         num_particles=answer.num_particles,
-        tree=problem.sites.tree,
-        columns=problem.sites.columns,
+        tree=query.sites.tree,
+        columns=query.sites.columns,
         status=report(answer.problems),
     )
 
 
+@refuses_unknown_keywords(*TREE_OPTION_NAMES)
 def log_likelihood_fn(
-    model: Model, tree: Any, sequences: Any, *, method: str = "auto", **options: Any
-) -> Callable[..., Array]:
+    model: Model,
+    tree: Any,
+    sequences: Any,
+    *,
+    method: str = "auto",
+    has_aux: bool = False,
+    **options: Any,
+) -> Callable[..., Any]:
     """Return a pure ``f(key, lengths, model=model)`` for ``jit``, ``vmap`` and ``grad``.
 
     ``lengths`` has an entry for each node, as ``tree.lengths`` has; the root's is ignored. The
@@ -137,6 +165,8 @@ def log_likelihood_fn(
     ----------
     model, tree, sequences, method, **options
         As for ``trees.estimate``. With windows, ``f`` is smooth and ignores its key.
+    has_aux
+        As for ``jaxsmc.log_likelihood_fn``. ``bad_time`` means a negative or infinite length.
 
     Examples
     --------
@@ -146,20 +176,20 @@ def log_likelihood_fn(
     >>> round(float(f(jax.random.key(0), [0, 0.1, 0.1, 0.2, 0.1])), 3)
     -15.018
     """
-    default = model
-    with outside_trace():  # The planning runs now, even if the caller is being traced.
-        problem = pose(known_values(model), tree, sequences, **options)
-        problem = problem._replace(scheduler=Scheduler.local())  # f belongs to this host.
-        function = choice.function(np.random.default_rng(0), problem, method)
+    with outside_trace():
+        values = known_values(model)
+        query = tree_query(local_context(), values, tree, sequences, method=method, **options)
+        function, problems = dispatch.tree_function(query)
+    report(problems)
+    planned = PlannedFunction(function, model, values, has_aux)
 
-    def log_likelihood(key: Any, lengths: Any, model: Model = default) -> Array:
-        key_data(key)
-        check_same_kind(default, model)
-        return function(key, _as_lengths(problem.sites.tree, lengths), model)
+    def log_likelihood(key: Any, lengths: Any, model: Model = model) -> Any:
+        return planned.call(key, _as_lengths(query.sites.tree, lengths), model)
 
     return log_likelihood
 
 
+@refuses_unknown_keywords("root_transitions", "reference")
 def exact_log_likelihood(
     model: Model, tree: Any, sequences: Any, lengths: Any = None, **conventions: Any
 ) -> Any:
@@ -192,11 +222,13 @@ def exact_log_likelihood(
         tree, lengths = tree.with_lengths(lengths), None
     # Only the model's structure matters to the sites.
     shape = jax.tree.map(lambda leaf: np.ones(leaf.shape) if is_traced(leaf) else leaf, model)
-    problem = pose(shape, tree, sequences, fitting=lengths is not None, **conventions)
+    query = tree_query(
+        local_context(), shape, tree, sequences, fitting=lengths is not None, **conventions
+    )
     if not is_traced((model, lengths)):
-        return exact.log_likelihood(problem)
+        return exact.log_likelihood(query)
     lengths = _as_lengths(tree, tree.lengths if lengths is None else lengths)
-    return exact.traced_log_likelihood(problem.sites, lengths, model)
+    return exact.traced_log_likelihood(query.sites, lengths, model)
 
 
 def _as_lengths(tree: Tree, lengths: Any) -> Array:

@@ -11,10 +11,15 @@ from jaxtyping import Float
 from tqdm import tqdm
 
 from jaxsmc.backend.scheduler import Scheduler
-from jaxsmc.checks import check_count
+from jaxsmc.checks import check_count, refuses_unknown_keywords
 from jaxsmc.display import short_repr
 from jaxsmc.errors import InputError, report
 from jaxsmc.inference.parameters import Coordinates
+from jaxsmc.inference.queries import (
+    TREE_OPTION_NAMES,
+    run_context,
+    tree_query,
+)
 from jaxsmc.inference.trees.length_fitting import (
     MOST_PER_SITE,
     LengthFitter,
@@ -22,10 +27,10 @@ from jaxsmc.inference.trees.length_fitting import (
     check_possible,
 )
 from jaxsmc.inference.trees.parameter_fitting import MOST_FOR_ERRORS, ParameterFitter
-from jaxsmc.inference.trees.problems import begin, pose
 from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Columns
 from jaxsmc.paths.tree import Tree, listed
+from jaxsmc.solvers.interface import TreeQuery
 
 _NOT_CONVERGED = "The fit has not converged; raise max_steps, or free fewer parameters."
 
@@ -66,6 +71,7 @@ class TreeFit:
     __repr__ = short_repr
 
 
+@refuses_unknown_keywords(*TREE_OPTION_NAMES)
 def fit(
     key: Any,
     model: Model,
@@ -109,18 +115,37 @@ def fit(
     """
     many = isinstance(tree, list | tuple)
     check_count("max_steps", max_steps, 1)
-    problems = []
+    context, queries = run_context(key), []
+    details, options = (free, fit_lengths, max_steps), options | {"method": method}
     for number, (one, rows) in enumerate(_paired(tree, sequences) if many else [(tree, sequences)]):
         try:
-            problems.append(pose(model, one, rows, fitting=fit_lengths, **options))
+            queries.append(
+                tree_query(context, model, one, rows, details, fitting=fit_lengths, **options)
+            )
         except InputError as error:
             raise InputError(f"Tree {number}: {error}" if many else str(error)) from None
-    coordinates = Coordinates(model, free, fit_times=fit_lengths)
-    random, first = begin(key, problems[0], problems[1:], free, fit_lengths, max_steps, method)
+    result = fit_of(
+        queries, free=free, fit_lengths=fit_lengths, max_steps=max_steps, progress=progress
+    )
+    return result if many else dataclasses.replace(result, tree=result.tree[0])
+
+
+def fit_of(
+    queries: Sequence[TreeQuery],
+    *,
+    free: Sequence[str] = (),
+    fit_lengths: bool = True,
+    max_steps: int = 100,
+    progress: bool = False,
+) -> TreeFit:
+    """``fit``, once the arguments are checked. Its ``tree`` is a list."""
+    first = queries[0]
+    coordinates = Coordinates(first.model, free, fit_times=fit_lengths)
     # Several trees take a thread each, and a lone tree takes everything.
-    threads = Scheduler() if len(problems) == 1 else first.scheduler._replace(num_hosts=1)
-    problems = [first] if len(problems) == 1 else problems
-    fitters = [LengthFitter(source, method, max_steps) for source in random.spawn(len(problems))]
+    threads = Scheduler() if len(queries) == 1 else first.scheduler._replace(num_hosts=1)
+    problems = [first] if len(queries) == 1 else [query.on(Scheduler()) for query in queries]
+    sources = first.random().spawn(len(problems))
+    fitters = [LengthFitter(source, first.options.method, max_steps) for source in sources]
     work = LengthFitter.fit if fit_lengths else LengthFitter.evaluate
     found = threads.map(lambda job: work(*job), zip(fitters, problems, strict=True))
     points = list(tqdm(found, total=len(problems), unit="tree", disable=not progress))
@@ -147,7 +172,7 @@ def fit(
             for doubt in _saturated(point, one)
         ]
     return TreeFit(
-        tree=trees if many else trees[0],
+        tree=trees,
         model=points[0].problem.model,
         parameters=parameters,
         standard_errors=errors,

@@ -6,16 +6,20 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsmc.checks import check_count
+from jaxsmc.checks import check_count, refuses_unknown_keywords
 from jaxsmc.errors import InputError, report
-from jaxsmc.inference.events import EventTable, as_records
+from jaxsmc.inference.histories import EventTable, as_records
+from jaxsmc.inference.queries import (
+    TREE_OPTION_NAMES,
+    run_context,
+    tree_query,
+)
 from jaxsmc.inference.trees.first_lengths import leaving_rate
-from jaxsmc.inference.trees.problems import begin, pose
 from jaxsmc.models.alphabets import Alphabet
 from jaxsmc.models.base import Model
 from jaxsmc.paths.tree import Tree
 from jaxsmc.paths.tree_sites import TreeSites, write_row
-from jaxsmc.solvers.trees import choice
+from jaxsmc.solvers import dispatch
 
 _MOST_BYTES = 2**34
 _BYTES_PER_EVENT = 100
@@ -63,6 +67,7 @@ class TreeHistories(EventTable):
         return np.bincount(self.events["node"], minlength=len(self.tree)) / self.num_paths
 
 
+@refuses_unknown_keywords(*TREE_OPTION_NAMES)
 def sample_paths(
     key: Any, model: Model, tree: Any, sequences: Any, *, num_paths: int = 1000, **options: Any
 ) -> TreeHistories:
@@ -84,17 +89,15 @@ def sample_paths(
     >>> paths.sequences(7)["b"]  # doctest: +SKIP
     'ATGT'
     """
-    if options.pop("method", "auto") not in ("auto", "smc"):
-        raise InputError("Only particles have histories; leave method out, or choose 'smc'.")
-    problem = pose(model, tree, sequences, **options)
-    sites, lengths = problem.sites, problem.lengths
+    query = tree_query(run_context(key), model, tree, sequences, num_paths, **options)
+    sites, lengths = query.sites, query.lengths
     each = len(sites.column) + _BYTES_PER_EVENT * lengths.sum() * leaving_rate(model, sites)
     if check_count("num_paths", num_paths, 1) * each > _MOST_BYTES:
         raise InputError(
             f"{num_paths:,} paths would need about {num_paths * each / 2**30:,.0f} GiB; ask for "
             "fewer at a time."
         )
-    paths = choice.sample(*begin(key, problem, num_paths), num_paths)
+    paths = dispatch.tree_paths(query, num_paths)
     jumps = paths.jumps
     jumps = jumps[np.lexsort((-jumps["remaining"], jumps["node"], jumps["particle"]))]
     letters = np.array(list(model.alphabet))

@@ -15,8 +15,8 @@ from jaxsmc.errors import InputError
 from jaxsmc.inference.trees.first_lengths import first_lengths
 from jaxsmc.inference.trees.secants import Secants, Vector
 from jaxsmc.paths.tree_sites import zero_length_clash
-from jaxsmc.solvers.trees import choice
-from jaxsmc.solvers.trees.seam import TreeAnswer, TreeProblem
+from jaxsmc.solvers import dispatch
+from jaxsmc.solvers.interface import TreeAnswer, TreeQuery
 
 MOST_PER_SITE = 3.0  # expected substitutions on a branch; beyond it the data say next to nothing
 LEAST_REACH = 0.02  # of a step; one that must be cut further has met a wall, not a maximum
@@ -28,7 +28,7 @@ _LONGEST_STRETCH = 4.0  # of a length in one step
 class Point(NamedTuple):
     """A problem at some lengths, and its answer."""
 
-    problem: TreeProblem
+    problem: TreeQuery
     answer: TreeAnswer
     converged: bool = True
 
@@ -53,25 +53,34 @@ class LengthFitter:
         self.random, self.method, self.max_steps, self.evaluations = random, method, max_steps, 0
         self._secants = Secants()  # They serve on when the model changes a little.
 
-    def evaluate(self, problem: TreeProblem) -> Point:
-        answer = choice.solve(self.random, problem, self.method)
+    def next_query(self, problem: TreeQuery) -> TreeQuery:
+        """With fresh random numbers."""
+        return problem.with_options(method=self.method).with_subkey(
+            int(self.random.integers(2**32))
+        )
+
+    def evaluate(self, problem: TreeQuery) -> Point:
+        answer = dispatch.solve_tree(self.next_query(problem))
         self.evaluations += 1
         if answer.num_particles:
             self.method = answer.method
         return Point(problem, answer)
 
-    def fit(self, problem: TreeProblem) -> Point:
+    def fit(self, problem: TreeQuery) -> Point:
         """From a guess, or from the problem's own lengths if those are better."""
-        method, loose = self.method, problem._replace(tolerance=max(problem.tolerance, _LOOSE))
+        method, loose = (
+            self.method,
+            problem.with_options(tolerance=max(problem.options.tolerance, _LOOSE)),
+        )
         guess, given = first_lengths(problem.model, problem.sites), problem.lengths
-        point = self.evaluate(loose._replace(lengths=guess))
+        point = self.evaluate(loose.replace(lengths=guess))
         plausible = 0.5 * guess.sum() < given.sum() < 2 * guess.sum()
         if plausible and zero_length_clash(problem.sites, given) is None:
             point = max(point, self.evaluate(loose), key=lambda at: at.answer.log_likelihood)
         check_possible(point)
         point = self.climb(point)
-        final = point.problem._replace(tolerance=problem.tolerance)
-        if point.answer.standard_error <= problem.tolerance:
+        final = point.problem.with_options(tolerance=problem.options.tolerance)
+        if point.answer.standard_error <= problem.options.tolerance:
             return self.climb(point._replace(problem=final))
         self.method = method  # Windows that failed at the guess may settle at the maximum.
         return self.climb(self.evaluate(final))
@@ -90,10 +99,10 @@ class LengthFitter:
                 step = plain
             noise = np.nansum(scale * free * point.answer.gradient_error**2)
             sampled = noise if point.answer.num_particles else 0.0
-            enough = _GAIN_LEFT * point.problem.tolerance + sampled + slack
+            enough = _GAIN_LEFT * point.problem.options.tolerance + sampled + slack
             if reach * (gradient @ step) / 2 <= enough:
                 return point._replace(converged=reach > LEAST_REACH)
-            new = self.evaluate(point.problem._replace(lengths=_bounded(point, reach * step)))
+            new = self.evaluate(point.problem.replace(lengths=_bounded(point, reach * step)))
             if not is_no_worse(new.answer, point.answer):
                 reach = reach / 3
                 secants.pairs.clear()

@@ -14,13 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsmc.backend.keys import new_seed
 from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.errors import SamplerError
 from jaxsmc.inference.parameters import MOST_FOR_ERRORS, Coordinates, detached
 from jaxsmc.inference.trees.first_lengths import leaving_rate
 from jaxsmc.inference.trees.length_fitting import LEAST_REACH, LengthFitter, Point
 from jaxsmc.inference.trees.secants import Secants, Vector
-from jaxsmc.solvers.trees import choice
+from jaxsmc.solvers import dispatch
 
 _PROBE = 0.1  # in the logarithm of a parameter
 _LONGEST_STEP = 1.0
@@ -61,7 +62,7 @@ class ParameterFitter:
             sampled = any(point.answer.num_particles for point in profile.points)
             # The gradient's noise, in units of its curvature, is about the worst tree's error.
             error = max(point.answer.standard_error for point in profile.points) * sampled
-            enough = 0.1 * points[0].problem.tolerance + 2 * len(step) * error**2
+            enough = 0.1 * points[0].problem.options.tolerance + 2 * len(step) * error**2
             if reach * (profile.slope @ step) / 2 <= enough:
                 if not slack:
                     return profile, reach > LEAST_REACH
@@ -114,10 +115,10 @@ class ParameterFitter:
         def refit(number: int) -> Point:
             fitter, old = self._fitters[number], profile.points[number].problem
             if not self._fit_lengths:
-                return fitter.evaluate(old._replace(model=model))
+                return fitter.evaluate(old.replace(model=model))
             # Start from as many substitutions as before.
             ratio = leaving_rate(old.model, old.sites) / leaving_rate(model, old.sites)
-            start = fitter.evaluate(old._replace(model=model, lengths=old.lengths * ratio))
+            start = fitter.evaluate(old.replace(model=model, lengths=old.lengths * ratio))
             return fitter.climb(start, slack)
 
         return self._with_slope(vector, list(self._threads.map(refit, range(len(self._fitters)))))
@@ -125,10 +126,10 @@ class ParameterFitter:
     def _with_slope(self, vector: Vector, points: list[Point]) -> Profile:
         def slope_function(number: int) -> Callable[[Array], Array]:
             fitter, problem = self._fitters[number], points[number].problem
-            function = choice.function(fitter.random, problem, fitter.method)
-            key = jax.random.key(fitter.random.integers(2**31))
+            function, _ = dispatch.tree_function(fitter.next_query(problem))
+            key = new_seed(fitter.random)
             lengths = jnp.asarray(problem.lengths, float)
-            return jax.grad(lambda at: function(key, lengths, self._coordinates.model(at)))
+            return jax.grad(lambda at: function(key, lengths, self._coordinates.model(at))[0])
 
         slopes = list(self._threads.map(slope_function, range(len(points))))
 

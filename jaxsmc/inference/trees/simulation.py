@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxsmc.backend.keys import host_random
-from jaxsmc.checks import check_count
+from jaxsmc.checks import check_count, refuses_unknown_keywords
 from jaxsmc.errors import InputError
 from jaxsmc.inference import simulation
 from jaxsmc.models.base import Model, check_model
@@ -16,6 +16,7 @@ from jaxsmc.paths.tree import Tree
 from jaxsmc.paths.tree_sites import TreeSites, check_complete, encode_tree, write_row
 
 
+@refuses_unknown_keywords()
 def simulate(
     key: Any, model: Model, tree: Any, root: Any, *, root_transitions: Any = None
 ) -> dict[str, str]:

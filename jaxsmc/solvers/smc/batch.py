@@ -16,9 +16,12 @@ from jaxsmc.backend.device import current_device, over_devices
 from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.errors import naming_pair
 from jaxsmc.models.base import Model
+from jaxsmc.solvers.autodiff import (
+    SamplerState,
+)
+from jaxsmc.solvers.interface import PairQuery, PureFunction, Unreachable
 from jaxsmc.solvers.numerics import as_float
 from jaxsmc.solvers.options import Options
-from jaxsmc.solvers.seam import BatchFunction, Query, Unreachable
 from jaxsmc.solvers.smc import health
 from jaxsmc.solvers.smc.control import Control
 from jaxsmc.solvers.smc.differentiable import Constants, fastest_rate, log_likelihood
@@ -33,9 +36,9 @@ from jaxsmc.solvers.smc.planning.reachability import is_blocked_by_context
 from jaxsmc.solvers.smc.planning.stacking import stack, stack_plans
 
 
-def sampled_batch_function(
-    queries: Sequence[Query], max_times: Sequence[float]
-) -> tuple[BatchFunction, list[str]]:
+def batch_function(
+    queries: Sequence[PairQuery], max_times: Sequence[float]
+) -> tuple[PureFunction, list[str]]:
     """Each pair gets a pilot run at its longest time, and is tempered only if that collapses."""
     first, problems = queries[0], []
     for number, query in enumerate(queries):
@@ -77,7 +80,9 @@ def sampled_batch_function(
         ("populations", populations),
     )
 
-    def function(words: Array, times: Array, model: Model, index: Array) -> Array:
+    def function(
+        words: Array, times: Array, model: Model, index: Array
+    ) -> tuple[Array, SamplerState]:
         return _log_likelihoods(
             words,
             times,
@@ -117,20 +122,20 @@ def _log_likelihoods(
     *,
     static: tuple[tuple[str, Any], ...],
     fitting: int,
-) -> Float[Array, "value"]:
+) -> tuple[Float[Array, "value"], SamplerState]:
     """``fitting`` pairs fit in a device's memory at once."""
 
-    def on_device(shared: Any, *jobs: Array) -> Array:
+    def on_device(shared: Any, *jobs: Array) -> tuple[Array, SamplerState]:
         words, model, stored = shared
 
-        def of_pair(job: tuple[Array, Array]) -> Array:
+        def of_pair(job: tuple[Array, Array]) -> tuple[Array, SamplerState]:
             def chosen(field: Array) -> Array:
                 return field[job[0]].astype(jnp.int32 if field.dtype.kind == "i" else field.dtype)
 
             seed = jnp.append(words, job[0].astype(jnp.uint32))
             return log_likelihood(
                 seed, job[1], model, None, jax.tree.map(chosen, stored), **dict(static)
-            )[0]
+            )
 
         # Where the paths of all would not fit, a derivative samples them again.
         of_each = of_pair if len(jobs[0]) <= fitting else jax.checkpoint(of_pair)
@@ -139,7 +144,8 @@ def _log_likelihoods(
         steps = -(-len(jobs[0]) // fitting)
         width = -(-len(jobs[0]) // steps)
         rows = jax.tree.map(lambda field: jnp.resize(field, (steps, width)), jobs)
-        return lax.map(jax.vmap(of_each), rows).ravel()[: len(jobs[0])]
+        found = lax.map(jax.vmap(of_each), rows)
+        return jax.tree.map(lambda field: field.ravel()[: len(jobs[0])], found)
 
     return over_devices(on_device, (words, model, lax.optimization_barrier(stored)), index, times)
 

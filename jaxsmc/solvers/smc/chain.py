@@ -8,8 +8,8 @@ from jaxtyping import Array
 from jaxsmc.backend.keys import as_key, new_seed
 from jaxsmc.errors import InputError, SamplerError
 from jaxsmc.models.base import Model
+from jaxsmc.solvers.interface import PairPaths, PairQuery
 from jaxsmc.solvers.numerics import as_float
-from jaxsmc.solvers.seam import Query
 from jaxsmc.solvers.smc import health
 from jaxsmc.solvers.smc.control import Control
 from jaxsmc.solvers.smc.kernel.density import jump_reader
@@ -22,18 +22,18 @@ from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates
 from jaxsmc.solvers.smc.moments import normalised
 from jaxsmc.solvers.smc.pair_engine import PairEngine
 from jaxsmc.solvers.smc.planning.plan import Plan
-from jaxsmc.solvers.smc.sampled_paths import NO_HISTORY, SampledPaths, list_jumps, pose_histories
+from jaxsmc.solvers.smc.sampled_paths import NO_HISTORY, list_jumps, pose_histories
 
 
 def run_chains(
-    query: Query,
+    query: PairQuery,
     time: float,
     num_draws: int,
     num_moves: int | None,
     burn_in: int | None,
     *,
     warm_start: bool,
-) -> SampledPaths:
+) -> PairPaths:
     """One chain for each of the query's particles, as ``jaxsmc.sample_chain`` describes."""
     num_chains = query.options.num_particles or 0
     engine = PairEngine(pose_histories(query, time, num_chains * num_draws), time, query.options)
@@ -45,7 +45,7 @@ def run_chains(
     while (outcome := _run(random, engine, schedule, moves, warm_start)) is None:
         engine = engine.grown()
     jumps, tried, accepted = outcome
-    return SampledPaths(
+    return PairPaths(
         jumps,
         np.arange(num_chains * num_draws) % num_chains,
         health.describe_stuck(engine, tried, accepted),

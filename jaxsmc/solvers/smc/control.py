@@ -11,7 +11,7 @@ from jaxsmc.backend.keys import new_seed
 from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.errors import SamplerError
 from jaxsmc.models.base import NOT_FINITE
-from jaxsmc.solvers.seam import Unreachable
+from jaxsmc.solvers.interface import Unreachable
 from jaxsmc.solvers.smc import health
 from jaxsmc.solvers.smc.engine import Anchor, Engine, Job
 from jaxsmc.solvers.smc.kernel.tempering import Schedule

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsmc.solvers.seam import REACH
+from jaxsmc.solvers.interface import REACH
 from jaxsmc.solvers.smc.kernel.population import Run
 from jaxsmc.solvers.smc.moments import Pooled, normalised
 

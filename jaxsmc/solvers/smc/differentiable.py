@@ -19,10 +19,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxsmc.backend.keys import folded_key
-from jaxsmc.models.base import Model, named_parameters
+from jaxsmc.models.base import Model
 from jaxsmc.paths.sites import pad
+from jaxsmc.solvers.autodiff import (
+    SamplerState,
+    in_domain,
+    nan_unless,
+)
+from jaxsmc.solvers.interface import PairQuery, PureFunction
 from jaxsmc.solvers.numerics import Data, as_float
-from jaxsmc.solvers.seam import Function, Query
 from jaxsmc.solvers.smc import health
 from jaxsmc.solvers.smc.control import Control
 from jaxsmc.solvers.smc.kernel.density import Terms, jump_reader, leave_in_x
@@ -34,7 +39,6 @@ from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates, unit_rates
 from jaxsmc.solvers.smc.methods import Method
 from jaxsmc.solvers.smc.pair_engine import PairEngine
 from jaxsmc.solvers.smc.planning.plan import Plan, Settings, pose_problem
-from jaxsmc.solvers.validity import Sampled
 
 _FAR = 30.0  # times the pilot's fastest rate
 
@@ -49,7 +53,7 @@ class Constants(NamedTuple):
     fastest: Float[np.ndarray, ""]  # of the units' rates
 
 
-def sampled_function(query: Query, max_time: float) -> tuple[Function, list[str]]:
+def pair_function(query: PairQuery, max_time: float) -> tuple[PureFunction, list[str]]:
     """A pilot run at ``max_time`` sizes the arrays and chooses the temperatures."""
     problem = pose_problem(query.model, query.pair)
     control = Control(query.random(), query.scheduler)
@@ -63,7 +67,7 @@ def sampled_function(query: Query, max_time: float) -> tuple[Function, list[str]
         fastest=as_float(fastest_rate(engine.rates)),
     )
 
-    def function(words: Array, time: Array, model: Model) -> tuple[Array, Sampled]:
+    def function(words: Array, time: Array, model: Model) -> tuple[Array, SamplerState]:
         own = model is query.model
         return log_likelihood(
             words,
@@ -90,13 +94,11 @@ def log_likelihood(
     method: Method,
     settings: Settings,
     populations: int,
-) -> tuple[Array, Sampled]:
+) -> tuple[Array, SamplerState]:
     """One pair's value, NaN if it is invalid. ``rates`` are the model's, if known."""
     # Under the caller's jit these are literals, which XLA would be very slow to fold.
     plan = lax.optimization_barrier(constants.plan)
-    valid = (time >= 0) & (time <= constants.max_time)
-    for _, leaf, signed in named_parameters(model):
-        valid &= signed | jnp.all(leaf >= 0)
+    valid = in_domain(model, time, constants.max_time)
     positive = jnp.where(valid & (time > 0), time, constants.max_time)
     fixed_model, fixed_time = lax.stop_gradient((model, positive))
     if rates is None:
@@ -119,10 +121,8 @@ def log_likelihood(
         symptoms, lax.stop_gradient(values), settings.num_particles, far=far
     )
     value = jnp.where(time > 0, value, _at_zero(model, time, plan, constants.ruled_out))
-    # A product, so that the derivatives are NaN as well.
-    poison = jnp.where(valid & (healthy | (time == 0)), 1.0, jnp.nan)
     sampled = jax.tree.map(lambda field: jnp.where(time > 0, field, jnp.zeros_like(field)), sampled)
-    return value * poison + (poison - 1) * time, sampled
+    return nan_unless(valid & (healthy | (time == 0)), value, time), sampled
 
 
 def fastest_rate(rates: UnitRates) -> Array:

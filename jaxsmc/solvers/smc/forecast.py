@@ -4,7 +4,7 @@ import math
 from time import perf_counter
 from typing import NamedTuple
 
-from jaxsmc.solvers.seam import Query
+from jaxsmc.solvers.interface import PairQuery
 from jaxsmc.solvers.smc import health
 from jaxsmc.solvers.smc.control import Control
 from jaxsmc.solvers.smc.moments import pool
@@ -23,7 +23,7 @@ class Forecast(NamedTuple):
     setup_seconds: float = 0.0  # to compile, and to choose the temperatures
 
 
-def run_pilot(query: Query, problem: Problem, time: float) -> tuple[Forecast, list[str]]:
+def run_pilot(query: PairQuery, problem: Problem, time: float) -> tuple[Forecast, list[str]]:
     """Start as ``estimate`` does, then time one more population, which compiles nothing."""
     control, started = Control(query.random(), query.scheduler), perf_counter()
     anchor, engine = control.start(PairEngine(problem, time, query.options)), None

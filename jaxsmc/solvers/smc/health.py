@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsmc.solvers.autodiff import SamplerState
 from jaxsmc.solvers.numerics import Data
 from jaxsmc.solvers.smc.engine import Anchor, Engine
 from jaxsmc.solvers.smc.kernel.population import Run
 from jaxsmc.solvers.smc.moments import Pooled, pool
-from jaxsmc.solvers.validity import Sampled
 
 _STUCK_BELOW = 0.005  # acceptance rate
 _COLLAPSED_BELOW = 0.05  # ESS fraction
@@ -122,7 +122,7 @@ def judge(
     num_particles: int,
     *,
     far: Data | bool = False,
-) -> tuple[Bool[Array, ""], Sampled]:
+) -> tuple[Bool[Array, ""], SamplerState]:
     """Whether compiled code, which can mend nothing, may return its estimate; and its error.
 
     An unlucky draw is a valid estimate, however noisy. A collapse is taken for more than bad luck
@@ -135,4 +135,4 @@ def judge(
     collapsed = far & (variance > _MOST_FAR_VARIANCE) & (num_particles >= _LEAST_TO_JUDGE)
     unseen = 3 / (num_particles * len(values))
     error = jnp.sqrt(variance + truncation**2 + unseen**2)
-    return ~(overflowed | collapsed | (ess == 0)), Sampled(error, (ess == 0) & ~overflowed)
+    return ~(overflowed | collapsed | (ess == 0)), SamplerState(error, (ess == 0) & ~overflowed)

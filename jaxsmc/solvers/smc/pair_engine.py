@@ -10,9 +10,9 @@ import numpy as np
 from jaxsmc.backend.programs import program
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import NOT_FINITE, Model
+from jaxsmc.solvers.interface import Unreachable
 from jaxsmc.solvers.numerics import as_float
 from jaxsmc.solvers.options import Options
-from jaxsmc.solvers.seam import Unreachable
 from jaxsmc.solvers.smc.curve import choose_nodes
 from jaxsmc.solvers.smc.engine import Engine, Job, Setup
 from jaxsmc.solvers.smc.kernel.hazards import Hazards, tabulate_hazards

@@ -1,4 +1,4 @@
-"""Sampled paths reduced to what their density needs under any parameters.
+"""SamplerState paths reduced to what their density needs under any parameters.
 
 A situation is a site's residue with its context. A path's log density is the sum of the log rates
 of its jumps, less T times each situation's leaving rate times the share of T spent in it.
@@ -18,8 +18,8 @@ from jaxsmc.errors import InputError, naming_pair
 from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Pair
 from jaxsmc.paths.sites import affected_sites, pad
+from jaxsmc.solvers.interface import PairQuery, Round
 from jaxsmc.solvers.numerics import safe_log
-from jaxsmc.solvers.seam import Query, Round
 from jaxsmc.solvers.smc.sampled_paths import draw_paths
 
 
@@ -55,13 +55,13 @@ class _Paths:
         return change
 
 
-def sampled_round(queries: dict[int, Query], times: Sequence[float], num_paths: int) -> Round:
+def sampled_round(queries: dict[int, PairQuery], times: Sequence[float], num_paths: int) -> Round:
     """Draw paths for each pair, and keep only their statistics."""
     first = next(iter(queries.values()))
     model, scheduler = first.model, first.scheduler
 
     def of_pair(job: tuple[int, float]) -> Any:
-        query = queries[job[0]]._replace(scheduler=Scheduler())
+        query = queries[job[0]].on(Scheduler())
         try:
             with naming_pair(job[0]):
                 paths = draw_paths(query, job[1], num_paths)

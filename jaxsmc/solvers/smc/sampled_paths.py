@@ -3,15 +3,15 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from jaxsmc.errors import InputError
 from jaxsmc.paths.jumps import Paths
-from jaxsmc.solvers.seam import Query, Unreachable
+from jaxsmc.solvers.interface import JUMP, PairPaths, PairQuery, Unreachable
 from jaxsmc.solvers.smc import health
 from jaxsmc.solvers.smc.control import Control
 from jaxsmc.solvers.smc.engine import Job
@@ -20,27 +20,16 @@ from jaxsmc.solvers.smc.moments import Sample, normalised
 from jaxsmc.solvers.smc.pair_engine import PairEngine
 from jaxsmc.solvers.smc.planning.plan import Problem, pose_problem
 
-JUMP = np.dtype(
-    [("particle", "i4"), ("remaining", "f8"), ("site", "i4"), ("before", "i1"), ("after", "i1")]
-)
 NO_HISTORY = "The model cannot turn x into y in this time, so there is no history to draw."
 _MOST_EVENTS = 2e8
 _BYTES_PER_EVENT = 100
 
 
-class SampledPaths(NamedTuple):
-    jumps: np.ndarray  # of type JUMP, each path's in the order of time
-    families: Int[np.ndarray, "path"]  # a label that relatives share
-    problems: list[str]  # what the user must be told
-    log_likelihood: float = math.nan
-    acceptance: Float[np.ndarray, "block"] | None = None
-
-
-def draw_paths(query: Query, time: float, num_paths: int) -> SampledPaths:
+def draw_paths(query: PairQuery, time: float, num_paths: int) -> PairPaths:
     """Run until there are about ``num_paths`` independent paths, and draw that many."""
     problem = pose_histories(query, time, num_paths)
     if time == 0:
-        return SampledPaths(np.empty(0, JUMP), np.arange(num_paths), [], 0.0)
+        return PairPaths(np.empty(0, JUMP), np.arange(num_paths), [], 0.0)
     control = Control(query.random(), query.scheduler)
     keep = functools.partial(_keep, query.pair.start, num_paths)
     try:
@@ -50,10 +39,10 @@ def draw_paths(query: Query, time: float, num_paths: int) -> SampledPaths:
         raise InputError(NO_HISTORY) from None
     (problems,) = health.verdicts(anchor, anchor.pooled)
     jumps, families = merge_paths(control.random, anchor.samples, num_paths)
-    return SampledPaths(jumps, families, problems, anchor.pooled.log_likelihood.item())
+    return PairPaths(jumps, families, problems, anchor.pooled.log_likelihood.item())
 
 
-def pose_histories(query: Query, time: float, num_paths: int) -> Problem:
+def pose_histories(query: PairQuery, time: float, num_paths: int) -> Problem:
     """Refuse histories that do not exist, or that memory would not hold."""
     problem = pose_problem(query.model, query.pair)
     if not np.isfinite(problem.fewest_jumps).all() or (time == 0 and problem.pair.mutated.any()):

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsmc.errors import SamplerError
 from jaxsmc.paths.sites import pad
-from jaxsmc.solvers.seam import REACH, Effort, Points, Query, Solution
+from jaxsmc.solvers.interface import REACH, PairQuery, Points, SamplerDiagnostics, Solution
 from jaxsmc.solvers.smc import health
 from jaxsmc.solvers.smc.control import Control
 from jaxsmc.solvers.smc.curve import Blend, Piece, blend
@@ -21,7 +21,7 @@ from jaxsmc.solvers.smc.planning.plan import pose_problem
 
 
 class SampledSolution(Solution):
-    def __init__(self, query: Query) -> None:
+    def __init__(self, query: PairQuery) -> None:
         self.pair, self._options = query.pair, query.options
         self.method = METHODS[query.options.method].name
         self._problem = pose_problem(query.model, query.pair)
@@ -70,13 +70,13 @@ class SampledSolution(Solution):
         points, curvature, *_ = _blend(self._anchors, np.array([time]))
         return points.log_likelihood.item(), points.slope.item(), curvature.item()
 
-    def effort(self) -> Effort:
+    def diagnostics(self) -> SamplerDiagnostics:
         if not self._anchors:
-            return Effort(temperatures=(), step_ess=())
+            return SamplerDiagnostics(temperatures=(), step_ess=())
         anchor = self._anchors[0]
         (tried, accepted), samples = anchor.moves(), anchor.samples
         final_ess = anchor.pooled.particles[samples[0].centre] / anchor.num_particles
-        return Effort(
+        return SamplerDiagnostics(
             num_particles=sum(one.num_particles for one in self._anchors),
             ess_fraction=float(min(np.mean([sample.least_ess for sample in samples]), final_ess)),
             temperatures=tuple(samples[0].temperatures),

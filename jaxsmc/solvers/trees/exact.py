@@ -15,7 +15,13 @@ from jaxsmc.errors import InputError
 from jaxsmc.models.base import Model
 from jaxsmc.paths.sites import pad
 from jaxsmc.paths.tree_sites import TreeSites
-from jaxsmc.solvers.trees.seam import TreeAnswer, TreeFunction, TreeProblem
+from jaxsmc.solvers.autodiff import (
+    NOT_SAMPLED,
+    SamplerState,
+    in_domain,
+    nan_unless,
+)
+from jaxsmc.solvers.interface import PureFunction, TreeAnswer, TreeQuery
 from jaxsmc.solvers.whole_sequences import check_states, flow, propagate, state_rates, wide_rates
 
 MAX_ENTRIES = 2**26  # nodes x states
@@ -23,10 +29,10 @@ _BYTES_PER_ENTRY = 40
 _NODES_ROUNDED_TO = 16
 
 
-def log_likelihood(problem: TreeProblem) -> float:
+def log_likelihood(query: TreeQuery) -> float:
     """In float64."""
     with jax.enable_x64(), outside_trace():
-        return _upwards(problem)[0]
+        return _upwards(query)[0]
 
 
 def traced_log_likelihood(sites: TreeSites, lengths: Array, model: Model) -> Array:
@@ -34,23 +40,26 @@ def traced_log_likelihood(sites: TreeSites, lengths: Array, model: Model) -> Arr
     _check_size(sites)
     rates = state_rates(model, np.arange(len(sites.column), dtype=np.int32), sites.contexts)
     prior = jnp.asarray(_prior(sites), float)
-    return _prune(rates, _agrees(sites), prior, sites.parents, lengths, traced=True)[0]
+    value = _prune(rates, _agrees(sites), prior, sites.parents, lengths, traced=True)[0]
+    return nan_unless(in_domain(model, lengths).all(), value, lengths)
 
 
-def function(random: np.random.Generator, problem: TreeProblem) -> TreeFunction:
-    _check_size(problem.sites)
-    return lambda key, lengths, model: traced_log_likelihood(problem.sites, lengths, model)
+def tree_function(query: TreeQuery) -> tuple[PureFunction, list[str]]:
+    _check_size(query.sites)
+
+    def function(words: Array, lengths: Array, model: Model) -> tuple[Array, SamplerState]:
+        return traced_log_likelihood(query.sites, lengths, model), NOT_SAMPLED
+
+    return function, []
 
 
-def solve(
-    random: np.random.Generator, problem: TreeProblem, *, ancestors: bool = False
-) -> TreeAnswer:
+def solve_tree(query: TreeQuery, *, ancestors: bool = False) -> TreeAnswer:
     """A second pass, from the root down, gives every gradient and posterior."""
-    sites, tree = problem.sites, problem.sites.tree
+    sites, tree = query.sites, query.sites.tree
     gradient, leaving = np.zeros((2, len(tree)))
     answer = TreeAnswer(-math.inf, 0.0, gradient, np.zeros(len(tree)), leaving, "exact", 0, [])
     with jax.enable_x64(), outside_trace():
-        value, rates, below, messages = _upwards(problem)
+        value, rates, below, messages = _upwards(query)
         if value == -math.inf:
             return answer
         above, agrees, children = np.empty_like(below), _agrees(sites), tree.children()
@@ -61,7 +70,7 @@ def solve(
             for sibling in set(children[parent]) - {node}:  # No division: a message may be zero.
                 rest = rest * messages[sibling]
                 rest /= rest.max()
-            above[node], change = _downwards(rates, rest, problem.lengths[node])
+            above[node], change = _downwards(rates, rest, query.lengths[node])
             gradient[node] = np.asarray(change) @ below[node] / (above[node] @ below[node])
         leave = np.asarray(rates).sum((0, 1))
     posterior = above * below
@@ -98,14 +107,14 @@ def _prior(sites: TreeSites) -> Float[np.ndarray, "state"]:
     return law.ravel() * math.exp(-chain.log_known)
 
 
-def _upwards(problem: TreeProblem) -> tuple[float, Array, np.ndarray, np.ndarray]:
-    sites, count = problem.sites, len(problem.lengths)
+def _upwards(query: TreeQuery) -> tuple[float, Array, np.ndarray, np.ndarray]:
+    sites, count = query.sites, len(query.lengths)
     _check_size(sites)
-    rates = wide_rates(problem.model, np.arange(len(sites.column), dtype=np.int32), sites.contexts)
+    rates = wide_rates(query.model, np.arange(len(sites.column), dtype=np.int32), sites.contexts)
     # Hidden tips of length zero change nothing, and let trees of like size share a program.
     padded = count + -count % _NODES_ROUNDED_TO
     arrays = (pad(_agrees(sites), padded, 1), _prior(sites), pad(sites.parents, padded, 0))
-    value, below, messages = _prune(rates, *arrays, pad(problem.lengths, padded, 0), traced=False)
+    value, below, messages = _prune(rates, *arrays, pad(query.lengths, padded, 0), traced=False)
     if math.isnan(value):
         raise InputError("A branch is too long for these rates; check the units of the lengths.")
     return float(value), rates, np.asarray(below)[:count], np.asarray(messages)

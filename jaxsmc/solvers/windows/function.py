@@ -11,16 +11,24 @@ from jaxtyping import Array
 from jaxsmc.backend.device import over_devices
 from jaxsmc.backend.programs import program
 from jaxsmc.errors import SamplerError
-from jaxsmc.models.base import Model, named_parameters
+from jaxsmc.models.base import Model
+from jaxsmc.solvers.autodiff import (
+    NOT_SAMPLED,
+    SamplerState,
+    in_domain,
+    nan_unless,
+)
+from jaxsmc.solvers.interface import PairQuery, PureFunction, Unreachable
 from jaxsmc.solvers.numerics import as_float
-from jaxsmc.solvers.seam import BatchFunction, Query, Unreachable
 from jaxsmc.solvers.windows.plans import Plan, choose_windows, make_plan
 from jaxsmc.solvers.windows.solution import describe_unsettled
 from jaxsmc.solvers.windows.table import Rates, tabulate
 from jaxsmc.solvers.windows.totals import totals
 
 
-def plan_pairs(queries: Sequence[Query], max_times: Sequence[float]) -> tuple[Plan, list[float]]:
+def plan_pairs(
+    queries: Sequence[PairQuery], max_times: Sequence[float]
+) -> tuple[Plan, list[float]]:
     """The windows of pairs that share a model and options, and each pair's error."""
     first, pairs = queries[0], [query.pair for query in queries]
     rates = Rates(first.model)
@@ -33,9 +41,9 @@ def plan_pairs(queries: Sequence[Query], max_times: Sequence[float]) -> tuple[Pl
     return plan, [one.error if one.num_terms <= plan.loop.num_terms else math.inf for one in chosen]
 
 
-def window_function(
-    queries: Sequence[Query], max_times: Sequence[float]
-) -> tuple[BatchFunction, list[str]]:
+def batch_function(
+    queries: Sequence[PairQuery], max_times: Sequence[float]
+) -> tuple[PureFunction, list[str]]:
     """The windows are chosen once, for the queries' model and every time up to a pair's longest."""
     (plan, errors), problems = plan_pairs(queries, max_times), []
     worst, tolerance = int(np.argmax(errors)), queries[0].options.tolerance
@@ -47,16 +55,31 @@ def window_function(
         if errors[worst] == math.inf:
             raise SamplerError(*problems)
     plan, limits = jax.device_put((plan, as_float(max_times)))
-    return lambda words, times, model, index: _of_pairs(plan, limits, times, model, index), problems
+
+    def function(
+        words: Array, times: Array, model: Model, index: Array
+    ) -> tuple[Array, SamplerState]:
+        return _of_pairs(plan, limits, times, model, index), NOT_SAMPLED
+
+    return function, problems
 
 
 @program
 def _of_pairs(plan: Plan, limits: Array, times: Array, model: Model, index: Array) -> Array:
     limits = limits[index]
-    valid = (times >= 0) & (times <= limits)
-    for _, leaf, signed in named_parameters(model):
-        valid &= signed | jnp.all(leaf >= 0)
+    valid = in_domain(model, times, limits)
     shared, usable = (plan, tabulate(model)), jnp.where(valid, times, limits)
     values = over_devices(lambda shared, *own: totals(*shared, *own), shared, usable, index)
-    poison = jnp.where(valid, 1.0, jnp.nan)  # A product, so that the derivatives are NaN as well.
-    return values * poison + (poison - 1) * times
+    return nan_unless(valid, values, times)
+
+
+def pair_function(query: PairQuery, max_time: float) -> tuple[PureFunction, list[str]]:
+    """A batch of one."""
+    batch, problems = batch_function([query], [max_time])
+    only = np.zeros(1, np.int32)
+
+    def function(words: Array, time: Array, model: Model) -> tuple[Array, SamplerState]:
+        values, sampled = batch(words, time[None], model, only)
+        return values[0], sampled
+
+    return function, problems

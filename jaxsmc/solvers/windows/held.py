@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.models.base import Model
-from jaxsmc.solvers.seam import Query, Shapes
+from jaxsmc.solvers.interface import PairQuery, Shapes
 from jaxsmc.solvers.windows.curves import (
     Curve,
     Demand,
@@ -48,7 +48,7 @@ class _Pool(NamedTuple):
 class HeldWindows:
     """The seam's ``Held``."""
 
-    def __init__(self, queries: Sequence[Query], times: Float[np.ndarray, "pair"]) -> None:
+    def __init__(self, queries: Sequence[PairQuery], times: Float[np.ndarray, "pair"]) -> None:
         first = queries[0]
         self.longest, self._scheduler = _MARGIN * times, first.scheduler._replace(num_hosts=1)
         groups: dict[Demand, list[list[int]]] = {}

@@ -16,8 +16,8 @@ from jaxsmc.backend.programs import program
 from jaxsmc.backend.pytrees import pytree
 from jaxsmc.models.base import Model
 from jaxsmc.paths.pair import Pair
+from jaxsmc.solvers.interface import PairQuery, Round, Unreachable, Unsettled
 from jaxsmc.solvers.numerics import as_float
-from jaxsmc.solvers.seam import Query, Round, Unreachable, Unsettled
 from jaxsmc.solvers.windows.function import plan_pairs
 from jaxsmc.solvers.windows.plans import Plan
 from jaxsmc.solvers.windows.solution import NO_NUMBER
@@ -57,7 +57,7 @@ def _changes(model: Model) -> Float[Array, "site new kmer"]:
 class WindowRounds:
     """The windows are chosen once, since each choice compiles a program."""
 
-    def __init__(self, queries: Sequence[Query], times: Float[np.ndarray, "pair"]) -> None:
+    def __init__(self, queries: Sequence[PairQuery], times: Float[np.ndarray, "pair"]) -> None:
         try:
             self._plan = jax.device_put(plan_pairs(queries, (_MARGIN * times).tolist())[0])
         except Unreachable:

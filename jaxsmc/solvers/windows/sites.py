@@ -11,19 +11,19 @@ from jaxsmc.backend.device import on_accelerator
 from jaxsmc.backend.loops import repeat
 from jaxsmc.backend.programs import program
 from jaxsmc.backend.scheduler import Scheduler
+from jaxsmc.solvers.interface import PairQuery, SiteValues, Unreachable
 from jaxsmc.solvers.numerics import row, with_row
-from jaxsmc.solvers.seam import Query, SiteValues, Unreachable
 from jaxsmc.solvers.windows.curves import Expansion, demand_for, expansions
 from jaxsmc.solvers.windows.derivatives import evaluate, find_flows
 from jaxsmc.solvers.windows.generator import find_cuts, find_ends, generator
 from jaxsmc.solvers.windows.series import expand
 from jaxsmc.solvers.windows.solving import Call, cut_into_calls, read_settings
-from jaxsmc.solvers.windows.table import BASES, Rates, Table, radius_of
+from jaxsmc.solvers.windows.table import BASES, Table, radius_of, rates_of
 
 
-def site_values(query: Query, time: float) -> SiteValues:
+def site_values(query: PairQuery, time: float) -> SiteValues:
     """Widen to the tolerance at this very time, and read the sites off the windows."""
-    rates, scheduler = Rates(query.model), query.scheduler._replace(num_hosts=1)
+    rates, scheduler = rates_of(query.model), query.scheduler._replace(num_hosts=1)
     if not rates.may_reach(query.pair):
         raise Unreachable
     demand = demand_for(time, False, query.options.tolerance, len(query.pair.start))

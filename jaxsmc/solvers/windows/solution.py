@@ -1,23 +1,31 @@
-"""Windows behind the seam, for one pair or for many at once."""
+"""A pair's solution by windows, and many such solved together."""
 
 import functools
 import math
-from typing import Any
+from collections.abc import Iterable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.errors import SamplerError
-from jaxsmc.models.base import Model
-from jaxsmc.solvers.pooling import Seat
-from jaxsmc.solvers.seam import Points, Query, Solution, Unreachable, Unsettled
-from jaxsmc.solvers.windows.curves import Curve, demand_for, round_up_time, solve_curves
+from jaxsmc.solvers.interface import (
+    ONE_CURVE_FACTOR,
+    PairQuery,
+    Points,
+    Solution,
+    TimeRange,
+    Unreachable,
+    Unsettled,
+    interval_factor,
+)
+from jaxsmc.solvers.options import Options
+from jaxsmc.solvers.windows.curves import Curve, Demand, demand_for, round_up_time, solve_curves
 from jaxsmc.solvers.windows.table import Rates
 
 _SKETCH_BEYOND = 1.35  # times a curve's longest, its series are still good for a sketch
 _STEEPEST = 3  # the power of T with which the missing terms grow
+_GUESS_MARGIN = 1.05  # A first guess of T may be a little short.
 NO_NUMBER = (
     "Windows give no number here: the fastest rate times T is too large, or zero rates bar the "
     "way unless many sites move together"
@@ -33,18 +41,12 @@ def describe_unsettled(error: float, tolerance: float) -> str:
     )
 
 
-def rates_of(model: Model) -> Rates:
-    """Small tables are kept by their model's values, since one costs as much as a close pair."""
-    leaves, structure = jax.tree.flatten(model)
-    if model.num_sites is not None or (model.radius or 0) > 2:
-        return Rates(model)
-    values = tuple((np.shape(leaf), np.asarray(leaf, float).tobytes()) for leaf in leaves)
-    return _kept_rates(structure, values, jnp.result_type(float))
-
-
-@functools.lru_cache(4)
-def _kept_rates(structure: Any, values: tuple[tuple[Any, bytes], ...], precision: Any) -> Rates:
-    return Rates(structure.unflatten(np.frombuffer(data).reshape(shape) for shape, data in values))
+def give_up_or_warn(error: float, options: Options) -> str:
+    """For windows above their tolerance: make way for particles or, if asked for by name, warn."""
+    reason = describe_unsettled(error, options.tolerance)
+    if options.method != "windows":
+        raise Unsettled(reason)
+    return f"{reason}; use method='auto'."
 
 
 class WindowSolution(Solution):
@@ -52,29 +54,44 @@ class WindowSolution(Solution):
 
     method = "windows"
 
-    def __init__(self, query: Query) -> None:
+    def __init__(self, query: PairQuery, rates: Rates) -> None:
         self.pair, self._options = query.pair, query.options
         self._scheduler = query.scheduler._replace(num_hosts=1)  # Too quick to share with others.
-        # A model that is made for one pair has nothing to share.
-        self._seat = query.seat if query.model.num_sites is None else Seat()
-        self._rates = self._seat.share(rates_of, query.model)
-        self.reachable = self._rates.may_reach(self.pair)
+        self._rates, self.reachable = rates, rates.may_reach(self.pair)
         self._mutations = int(np.count_nonzero(self.pair.mutated))
         self._curve: Curve
+
+    @staticmethod
+    def solve_together(wanted: Iterable[tuple["WindowSolution", TimeRange]]) -> None:
+        """Give new solutions their curves, in one pass for all that ask the same of one table."""
+        groups: dict[tuple[Rates, Demand, Scheduler], list[WindowSolution]] = {}
+        for solution, times in wanted:
+            if solution.reachable:
+                shared = (solution._rates, solution._demand(times), solution._scheduler)
+                groups.setdefault(shared, []).append(solution)
+        for shared, solutions in groups.items():
+            curves = solve_curves(*shared, [solution.pair for solution in solutions])
+            for solution, curve in zip(solutions, curves, strict=True):
+                solution._curve = curve
+                solution.revision += 1
+
+    @functools.cached_property
+    def _rates_in_x(self) -> Float[np.ndarray, "site new"]:
+        return self._rates.in_x(self.pair)
 
     def leaving_rates(
         self, into: Bool[np.ndarray, "site residue"] | None = None
     ) -> Float[np.ndarray, "site"]:
-        rates = self._seat.share(Rates.in_x, self._rates, self.pair)
+        rates = self._rates_in_x
         return (rates if into is None else rates * into) @ np.ones(rates.shape[1])
 
     def solve(self, times: Float[np.ndarray, "time"]) -> tuple[Points, list[list[str]]]:
-        self._reach(times.max(), all_shorter=times.min() < times.max())
+        self._reach(TimeRange.covering(times))
         points, tolerance = self.at(times), self._options.tolerance
         error = self._curve.error if np.isfinite(points.log_likelihood).all() else math.inf
         problems = []
         if error > tolerance:
-            problems.append(self._give_up(error))
+            problems.append(give_up_or_warn(error, self._options))
         elif points.standard_error.max() > 2 * tolerance:
             problems.append(
                 f"Rounding keeps the error above {tolerance:g}; raise tolerance, or set "
@@ -85,15 +102,11 @@ class WindowSolution(Solution):
         return points, [problems] * len(times)
 
     def extend(self, time: float) -> None:
-        # A time's profile interval narrows with the mutations.
-        count = max(self._mutations, 1)
-        self._reach(
-            1.05 * time * min(1 + 2 / math.sqrt(count) + 1.4 / count, 1.7), all_shorter=True
-        )
+        self._reach(TimeRange.around(time))
         if self._curve.error == math.inf or not math.isfinite(self.shape_at(time)[0]):
-            raise SamplerError(self._give_up(math.inf))
+            raise SamplerError(give_up_or_warn(math.inf, self._options))
         if self._curve.error > self._options.tolerance:
-            self._give_up(self._curve.error)
+            give_up_or_warn(self._curve.error, self._options)
 
     def sketch(self, times: Float[np.ndarray, "time"]) -> Float[np.ndarray, "time"]:
         holds = times <= _SKETCH_BEYOND * self._curve.demand.time
@@ -107,24 +120,25 @@ class WindowSolution(Solution):
     def shape_at(self, time: float) -> tuple[float, float, float]:
         return tuple(self._curve.shape(np.array([time]), 2)[:, 0].tolist())
 
-    def _reach(self, time: float, *, all_shorter: bool) -> None:
+    def _reach(self, times: TimeRange) -> None:
         if not self.reachable:
             raise Unreachable
-        longest = round_up_time(time, all_shorter=all_shorter)
-        if self.revision:
-            held = self._curve.demand
-            if (held.time == longest and not all_shorter) or (
-                held.time >= time and held.all_shorter
-            ):
-                return
-        demand = demand_for(longest, all_shorter, self._options.tolerance, len(self.pair.start))
-        self._curve = self._seat.solve(
-            solve_curves, (self._rates, demand, self._scheduler), self.pair
-        )
-        self.revision += 1
+        if not self._holds(times):
+            self.solve_together([(self, times)])
 
-    def _give_up(self, error: float) -> str:
-        reason = describe_unsettled(error, self._options.tolerance)
-        if self._options.method != self.method:
-            raise Unsettled(reason)
-        return f"{reason}; use method='auto'."
+    def _holds(self, times: TimeRange) -> bool:
+        if not self.revision:
+            return False
+        solved = self._curve.demand
+        if solved.all_shorter and solved.time >= self._longest(times):
+            return True
+        return not times.all_shorter and solved.time == self._demand(times).time
+
+    def _longest(self, times: TimeRange) -> float:
+        if not times.with_interval:
+            return times.time
+        return _GUESS_MARGIN * times.time * min(interval_factor(self._mutations), ONE_CURVE_FACTOR)
+
+    def _demand(self, times: TimeRange) -> Demand:
+        longest = round_up_time(self._longest(times), all_shorter=times.all_shorter)
+        return demand_for(longest, times.all_shorter, self._options.tolerance, len(self.pair.start))

@@ -1,6 +1,7 @@
 """A local model's rates as one table, by k-mer of the four bases and the unknown one."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ UNKNOWN = 4
 LEAVE = 4  # the column after the four new bases holds their sum
 COLUMNS = 5
 _MOST_ENTRIES = 2**25
+_LARGEST_KEPT_RADIUS = 2  # A table of 7-mers takes megabytes.
 
 
 Table = Float[Array, "site column *kmer"]  # one site serves all, unless the rates differ by site
@@ -104,3 +106,31 @@ def _roughness(rates: Float[np.ndarray, "site new *kmer"]) -> float:
     typical = np.sqrt(np.mean(rates**2, 1))
     ratios = rates[typical > 0] / typical[typical > 0, None]
     return float(np.exp(-np.log(ratios + 1e-6).mean())) if ratios.size else 1.0
+
+
+def rates_of(model: Model) -> Rates:
+    """Small tables are kept by their model's values, since one costs as much as a close pair."""
+    leaves, structure = jax.tree.flatten(model)
+    if model.num_sites is not None or (model.radius or 0) > _LARGEST_KEPT_RADIUS:
+        return Rates(model)
+    values = tuple((np.shape(leaf), np.asarray(leaf, float).tobytes()) for leaf in leaves)
+    return _kept_rates(structure, values, jnp.result_type(float))
+
+
+@functools.lru_cache(4)
+def _kept_rates(structure: Any, values: tuple[tuple[Any, bytes], ...], precision: Any) -> Rates:
+    return Rates(structure.unflatten(np.frombuffer(data).reshape(shape) for shape, data in values))
+
+
+class RateTables:
+    """The tables of a batch, in which many pairs have the very same model."""
+
+    def __init__(self) -> None:
+        self._known: list[tuple[Model, Rates]] = []
+
+    def of(self, model: Model) -> Rates:
+        for known, rates in self._known:
+            if known is model:
+                return rates
+        self._known.append((model, rates_of(model)))
+        return self._known[-1][1]

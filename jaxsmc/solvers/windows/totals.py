@@ -1,19 +1,14 @@
-"""The sum over a plan's windows, as a pure function of the table and of each pair's time.
+"""The sum over a plan's windows, as a pure function of the table and of each pair's time."""
 
-Its first derivatives come from one pass that also gives the value. Higher ones differentiate that
-pass, in the form whose loops all have a fixed length.
-"""
-
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
 from jaxsmc.backend.loops import repeat
+from jaxsmc.solvers.autodiff import WithGradients, from_own_gradients
 from jaxsmc.solvers.numerics import lookup
 from jaxsmc.solvers.windows.derivatives import clock_at, evaluate, find_flows
 from jaxsmc.solvers.windows.generator import add_to_table, find_cuts, find_ends, generator
@@ -33,56 +28,26 @@ def totals(
     """log p of the pairs in ``index``. NaN where the rates have outgrown the plan's series."""
     block = max(1, _MOST_ENTRIES // table.size)
     if len(index) <= block:
-        values = _values(table, times, plan, index)
+        values = _values(table, times, (plan, index))
     else:
         spare = -len(index) % block
         blocks = [jnp.pad(one, (0, spare), "edge").reshape(-1, block) for one in (times, index)]
-        of_block = jax.checkpoint(lambda part: _values(table, part[0], plan, part[1]))
+        of_block = jax.checkpoint(lambda part: _values(table, part[0], (plan, part[1])))
         values = lax.map(of_block, blocks).ravel()[: len(index)]
     return jnp.where((times == 0) & lookup(plan.mutated, index), -jnp.inf, values)
 
 
-@jax.custom_jvp
-def _values(table: Table, times: Array, plan: Plan, index: Array) -> Array:
-    return _with_slopes(False, table, times, plan, index)[0]
-
-
-@functools.partial(_values.defjvp, symbolic_zeros=True)
-def _values_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    table_moves, time_moves = (not isinstance(one, SymbolicZero) for one in tangents[:2])
-    values, slopes, gradients = _with_slopes(table_moves, *primals)
-    change = slopes * tangents[1] if time_moves else jnp.zeros_like(values)
-    if table_moves:
-        flat = gradients.reshape(len(values), -1)
-        change += jnp.matmul(flat, tangents[0].ravel(), precision=lax.Precision.HIGHEST)
-    return values, change
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_slopes(in_table: bool, table: Table, times: Array, plan: Plan, index: Array) -> Any:
-    return _sum_with_slopes(table, times, plan, index, in_table=in_table, stop_early=True)
-
-
-@_with_slopes.defjvp
-def _with_slopes_jvp(in_table: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
-    table, times, plan, index = primals
-
-    def whole(table: Table, times: Array) -> Any:
-        return _sum_with_slopes(table, times, plan, index, in_table=in_table, stop_early=False)
-
-    return jax.jvp(whole, (table, times), tangents[:2])
-
-
-@jax.jit(static_argnames=("in_table", "stop_early"))
-def _sum_with_slopes(
-    table: Table, times: Array, plan: Plan, index: Array, *, in_table: bool, stop_early: bool
-) -> tuple[Array, Array, Array | None]:
-    """Values, slopes in T and, if asked for, each pair's gradient in the table."""
+@jax.jit(static_argnames=("in_table", "fixed"))
+def _sum_with_gradients(
+    table: Table, times: Array, chosen: tuple[Plan, Array], *, in_table: bool, fixed: bool
+) -> WithGradients:
+    """For the pairs of a plan that are in an index."""
+    plan, index = chosen
     shape = (len(index) * len(table), *table.shape[1:])
     gradients = jnp.zeros(shape, table.dtype) if in_table else None
     plan = lax.optimization_barrier(plan)  # XLA would be very slow to fold such literals.
     loop, fastest = (
-        plan.loop._replace(fixed=plan.loop.fixed or not stop_early),
+        plan.loop._replace(fixed=plan.loop.fixed or fixed),
         lax.stop_gradient(table.max()),
     )
     fastest = jnp.where(fastest > 0, fastest, 1.0)
@@ -91,7 +56,10 @@ def _sum_with_slopes(
     for listed in plan.lists:
         found, gradients = _sum_width(plan, listed, table, times, fastest, index, gradients, loop)
         sums += found
-    return sums[:, 0], sums[:, 1], gradients
+    return WithGradients(values=sums[:, 0], in_table=gradients, in_times=sums[:, 1])
+
+
+_values = from_own_gradients(_sum_with_gradients)
 
 
 def _sum_width(

@@ -14,11 +14,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsmc.backend.keys import folded_key, key_data
-from jaxsmc.errors import InputError, report
-from jaxsmc.models.base import Model, named_parameters
+from jaxsmc.backend.keys import folded_key
+from jaxsmc.errors import InputError
+from jaxsmc.models.base import Model
+from jaxsmc.solvers.autodiff import (
+    SamplerState,
+    in_domain,
+    nan_unless,
+)
+from jaxsmc.solvers.interface import PureFunction, TreeQuery, Unreachable
 from jaxsmc.solvers.numerics import as_float, row, with_row
-from jaxsmc.solvers.seam import Unreachable
 from jaxsmc.solvers.smc import health
 from jaxsmc.solvers.smc.control import Control
 from jaxsmc.solvers.smc.kernel.density import leave_in_x
@@ -31,7 +36,6 @@ from jaxsmc.solvers.smc.trees.engine import TreeEngine
 from jaxsmc.solvers.smc.trees.plan import TreePlan
 from jaxsmc.solvers.smc.trees.population import evolve_on_tree, tally_branches
 from jaxsmc.solvers.smc.trees.tables import tabulate_tree
-from jaxsmc.solvers.trees.seam import TreeFunction, TreeProblem
 
 
 class _Constants(NamedTuple):
@@ -42,27 +46,28 @@ class _Constants(NamedTuple):
     log_reference: Float[np.ndarray, ""]
 
 
-def function(random: np.random.Generator, problem: TreeProblem) -> TreeFunction:
+def tree_function(query: TreeQuery) -> tuple[PureFunction, list[str]]:
     """Pilot runs size the arrays and, unless it is given, find the number of particles."""
-    control = Control(random, problem.scheduler)
+    control = Control(query.random(), query.scheduler)
     try:
-        begin = control.first_population if problem.num_particles else control.estimate
-        pilot = begin(TreeEngine(problem))
+        begin = control.first_population if query.options.num_particles else control.estimate
+        pilot = begin(TreeEngine(query))
     except Unreachable:
         raise InputError(
             "The model cannot give these sequences on this tree, so their likelihood is 0; give "
             "the zero rates a small value."
         ) from None
     engine = cast(TreeEngine, pilot.engine)
-    report(engine.cautions + health.describe_stuck(engine, *pilot.moves()))
     constants = _Constants(
         engine.plan, jax.device_put(pilot.schedule), as_float(engine.log_reference)
     )
-    populations = math.ceil((problem.num_particles or pilot.num_particles) / engine.setup.size)
-    settings = engine.settings
-    return lambda key, lengths, model: _log_likelihood(
-        key_data(key), lengths, model, constants, settings=settings, populations=populations
+    populations = math.ceil(
+        (query.options.num_particles or pilot.num_particles) / engine.setup.size
     )
+    function = functools.partial(
+        _log_likelihood, constants=constants, settings=engine.settings, populations=populations
+    )
+    return function, engine.cautions + health.describe_stuck(engine, *pilot.moves())
 
 
 @functools.partial(jax.jit, static_argnames=("settings", "populations"))
@@ -74,13 +79,11 @@ def _log_likelihood(
     *,
     settings: Settings,
     populations: int,
-) -> Array:
+) -> tuple[Array, SamplerState]:
     # Under the caller's jit these are literals, which XLA would be very slow to fold.
     plan = lax.optimization_barrier(constants.plan)
     given = jnp.pad(lengths, (0, len(plan.lengths) - len(lengths)))
-    valid = jnp.all((given >= 0) & (given < jnp.inf))
-    for _, leaf, signed in named_parameters(model):
-        valid &= signed | jnp.all(leaf >= 0)
+    valid = in_domain(model, given).all()
     lengths = jnp.where(valid, given, plan.lengths)
     fixed_model, plan = lax.stop_gradient((model, plan._replace(lengths=lengths)))
     tables = tabulate_tree(fixed_model, plan)
@@ -98,16 +101,16 @@ def _log_likelihood(
     parts = means * jnp.exp(log_scales - top)
     value = jnp.log(parts.mean()) + top + constants.log_reference
     value -= lengths.sum() * leave_in_x(model, plan.sites).sum()
-    healthy, _ = health.judge(symptoms, jnp.log(lax.stop_gradient(parts)), settings.num_particles)
+    healthy, sampled = health.judge(
+        symptoms, jnp.log(lax.stop_gradient(parts)), settings.num_particles
+    )
     # No jump is drawn on a zero length that has no floor, so its slope is unknown.
     blind = (plan.drawn_lengths == 0) & (
         plan.branches.segments.first[1:] > plan.branches.segments.first[:-1]
     )
     value += jnp.sum(0 * jnp.sqrt(jnp.where(blind.at[0].set(False), lengths, 1.0)))
-    # A product, so that the derivatives are NaN as well.
-    poison = jnp.where(valid & healthy & (parts.sum() > 0), 1.0, jnp.nan)
-    value = value * poison + (poison - 1) * given.sum()
-    return jnp.where(valid & _is_ruled_out(plan), -jnp.inf, value)
+    value = nan_unless(valid & healthy & (parts.sum() > 0), value, given)
+    return jnp.where(valid & _is_ruled_out(plan), -jnp.inf, value), sampled
 
 
 def _reweighted(

@@ -9,9 +9,8 @@ from jaxtyping import Float
 
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import NOT_FINITE
+from jaxsmc.solvers.interface import TreeQuery, Unreachable
 from jaxsmc.solvers.numerics import as_float
-from jaxsmc.solvers.options import Options
-from jaxsmc.solvers.seam import Unreachable
 from jaxsmc.solvers.smc.engine import Engine, Job, Setup
 from jaxsmc.solvers.smc.kernel.population import Run
 from jaxsmc.solvers.smc.moments import Sample, reduce_run
@@ -21,7 +20,6 @@ from jaxsmc.solvers.smc.trees.plan import TreePlan, check_size, design_tree, pla
 from jaxsmc.solvers.smc.trees.population import Slopes, run_tree
 from jaxsmc.solvers.smc.trees.preview import preview_tree
 from jaxsmc.solvers.smc.trees.tables import tabulate_tree
-from jaxsmc.solvers.trees.seam import TreeProblem
 
 MAX_JUMPS = 100_000  # expected in one history; more would leave room for too few particles
 _HARD_PLACES = (
@@ -39,19 +37,12 @@ class Kept(NamedTuple):
 
 class TreeEngine(Engine):
     def __init__(
-        self, problem: TreeProblem, keep: Callable[[TreePlan, Run, Job], Any] | None = None
+        self, query: TreeQuery, keep: Callable[[TreePlan, Run, Job], Any] | None = None
     ) -> None:
         """``keep`` sees each run's paths."""
-        options = Options(
-            method="smc",
-            tolerance=problem.tolerance,
-            num_particles=problem.num_particles,
-            max_particles=problem.max_particles,
-            progress=problem.progress,
-        )
-        check_size(*problem.sites.allowed.shape)
-        self.problem, self._keep = problem, keep
-        self.preview = preview = preview_tree(problem.model, problem.sites, problem.lengths)
+        check_size(*query.sites.allowed.shape)
+        self.query, self._keep = query, keep
+        self.preview = preview = preview_tree(query.model, query.sites, query.lengths)
         if not preview.possible:
             raise Unreachable
         if preview.jumps.sum() > MAX_JUMPS:
@@ -60,13 +51,13 @@ class TreeEngine(Engine):
                 f"sampler's limit of {MAX_JUMPS:,}; check the units of the lengths, or split the "
                 "alignment into regions."
             )
-        self._design = design_tree(preview, options.tolerance)
-        self.columns, self.has_context = problem.sites.column, preview.pair.contexts.size > 0
-        self.stiffness = float(problem.lengths.max()) * preview.fastest
-        self.log_reference = log_reference(problem.sites.root, preview.pair.start)
+        self._design = design_tree(preview, query.options.tolerance)
+        self.columns, self.has_context = query.sites.column, preview.pair.contexts.size > 0
+        self.stiffness = float(query.lengths.max()) * preview.fastest
+        self.log_reference = log_reference(query.sites.root, preview.pair.start)
         self.is_wary = self._design.has_hard_places
         self._tempered_tables: bool | None = None
-        super().__init__(options)
+        super().__init__(query.options)
 
     @property
     def drawn_lengths(self) -> Float[np.ndarray, "node"]:
@@ -79,7 +70,7 @@ class TreeEngine(Engine):
 
     def population(self, job: Job) -> Sample:
         run, slopes = run_tree(
-            job.seed, job.schedule, self.problem.model, self.plan, self.tables,
+            job.seed, job.schedule, self.query.model, self.plan, self.tables,
             settings=self.settings, keep_paths=self._keep is not None,
         )  # fmt: skip
         home, slopes = jax.device_get((run._replace(particles=None), slopes))
@@ -91,11 +82,11 @@ class TreeEngine(Engine):
 
     def is_impossible(self) -> bool:
         """If a known root cannot become some node, taken alone."""
-        sites, reference = self.problem.sites, self.preview.pair
+        sites, reference = self.query.sites, self.preview.pair
         if self.preview.branches.root is not None:
             return False
         return any(
-            is_blocked_by_context(self.problem.model, reference._replace(allowed=allowed))
+            is_blocked_by_context(self.query.model, reference._replace(allowed=allowed))
             for allowed in sites.allowed[sites.observed][1:]
         )
 
@@ -107,13 +98,13 @@ class TreeEngine(Engine):
         sites, blocks, word = plan.sites, plan.blocks, as_float(0).itemsize
         lists = 2 * (2 * word + 8) * (max(self.settings.capacity, setup.least_capacity) + 3)
         window = sites.affected.shape[1] * (
-            sites.contexts.shape[1] + len(self.problem.model.alphabet)
+            sites.contexts.shape[1] + len(self.query.model.alphabet)
         )
         self.bytes_per_particle = lists * (
             len(blocks.required) + blocks.neighbours.shape[1] + 2
         ) + 16 * word * (window + len(plan.lengths))
         if self._tempered_tables != setup.tempered:  # They depend on the blocks.
-            self.tables = tabulate_tree(self.problem.model, self.plan)
+            self.tables = tabulate_tree(self.query.model, self.plan)
             self._tempered_tables = setup.tempered
             if np.isnan(np.asarray(self.tables.still)).any():
                 raise InputError(NOT_FINITE)

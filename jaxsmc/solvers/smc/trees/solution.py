@@ -1,4 +1,4 @@
-"""The sampler's side of the seam for trees: values with slopes, ancestors, and histories."""
+"""The sampler's answers on a tree: values with slopes, ancestors, and histories."""
 
 import functools
 import math
@@ -10,34 +10,28 @@ from jaxtyping import Float, Int
 
 from jaxsmc.errors import InputError
 from jaxsmc.paths.jumps import Paths
-from jaxsmc.solvers.seam import Unreachable
+from jaxsmc.solvers.interface import BRANCH_JUMP, TreeAnswer, TreePaths, TreeQuery, Unreachable
 from jaxsmc.solvers.smc import health
 from jaxsmc.solvers.smc.control import Control
 from jaxsmc.solvers.smc.engine import Anchor, Job
 from jaxsmc.solvers.smc.kernel.population import Run
 from jaxsmc.solvers.smc.moments import normalised
 from jaxsmc.solvers.smc.sampled_paths import check_room, choose_particles, merge_paths
-from jaxsmc.solvers.smc.trees.differentiable import function
 from jaxsmc.solvers.smc.trees.engine import TreeEngine
 from jaxsmc.solvers.smc.trees.plan import TreePlan
 from jaxsmc.solvers.smc.trees.population import Slopes, residues_before
-from jaxsmc.solvers.trees.seam import BRANCH_JUMP, TreeAnswer, TreePaths, TreeProblem
-
-__all__ = ["function", "sample", "solve"]
 
 _NO_HISTORY = "The model cannot give these sequences on this tree, so there is no history to draw."
 
 
-def solve(
-    random: np.random.Generator, problem: TreeProblem, *, ancestors: bool = False
-) -> TreeAnswer:
+def solve_tree(query: TreeQuery, *, ancestors: bool = False) -> TreeAnswer:
     """To the tolerance. The error of an ancestor's probability is then at most half of it."""
     try:
-        engine = TreeEngine(problem, _keep_changes if ancestors else None)
-        families = ancestors / problem.tolerance**2
-        anchor = Control(random, problem.scheduler).estimate(engine, least_families=families)
+        engine = TreeEngine(query, _keep_changes if ancestors else None)
+        families = ancestors / query.options.tolerance**2
+        anchor = Control(query.random(), query.scheduler).estimate(engine, least_families=families)
     except Unreachable:
-        unknown = np.append(0, np.full(len(problem.lengths) - 1, np.nan))
+        unknown = np.append(0, np.full(len(query.lengths) - 1, np.nan))
         return TreeAnswer(-math.inf, 0.0, unknown, unknown, unknown, "smc", 0, [])
     living = [sample for sample in anchor.samples if sample.kept is not None]
     shares = normalised([sample.moments.log_total[0] for sample in living])[0]
@@ -56,17 +50,17 @@ def solve(
     )
 
 
-def sample(random: np.random.Generator, problem: TreeProblem, num_paths: int) -> TreePaths:
+def draw_paths(query: TreeQuery, num_paths: int) -> TreePaths:
     """Run until there are about ``num_paths`` independent histories, and draw that many."""
     try:
-        engine = TreeEngine(problem, functools.partial(_keep_paths, num_paths))
+        engine = TreeEngine(query, functools.partial(_keep_paths, num_paths))
         check_room(num_paths, engine.preview.jumps.sum() + len(engine.columns) / 25)
-        control = Control(random, problem.scheduler)
+        control = Control(query.random(), query.scheduler)
         anchor = control.estimate(engine, least_families=0.8 * num_paths)
     except Unreachable:
         raise InputError(_NO_HISTORY) from None
     samples = [one._replace(kept=one.kept.paths) for one in anchor.samples if one.kept is not None]
-    jumps, families = merge_paths(random, samples, num_paths)
+    jumps, families = merge_paths(control.random, samples, num_paths)
     roots, stem = np.tile(engine.preview.pair.start, (num_paths, 1)), jumps[jumps["node"] == 0]
     roots[stem["particle"], stem["site"]] = stem["after"]
     return TreePaths(roots, jumps[jumps["node"] > 0], families, _problems(anchor))
@@ -134,7 +128,7 @@ def _keep_changes(plan: TreePlan, run: Run, job: Job) -> tuple[np.ndarray, np.nd
 def _pool_ancestors(
     engine: TreeEngine, shares: np.ndarray, changes: list[tuple[np.ndarray, np.ndarray]]
 ) -> Float[np.ndarray, "node site residue"]:
-    tree, reference = engine.problem.sites, engine.preview.pair.start
+    tree, reference = engine.query.sites, engine.preview.pair.start
     sums = np.zeros(engine.plan.branches.guess.allowed.shape)
     for share, (entries, change) in zip(shares, changes, strict=True):
         sums.ravel()[entries] += share * change

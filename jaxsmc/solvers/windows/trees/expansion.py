@@ -6,10 +6,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxsmc.solvers.seam import Unsettled
-from jaxsmc.solvers.trees.seam import TreeProblem
-from jaxsmc.solvers.windows.solution import describe_unsettled
-from jaxsmc.solvers.windows.table import BASES, Rates, why_not
+from jaxsmc.solvers.interface import TreeQuery, Unsettled
+from jaxsmc.solvers.windows.solution import NO_NUMBER, give_up_or_warn
+from jaxsmc.solvers.windows.table import BASES, Rates
 from jaxsmc.solvers.windows.trees.ledger import Sums, TreeLedger
 from jaxsmc.solvers.windows.trees.pieces import whole_trees
 from jaxsmc.solvers.windows.trees.single_sites import FirstPass, first_pass
@@ -27,47 +26,43 @@ class Expansion(NamedTuple):
     problems: list[str]
 
 
-def expand(problem: TreeProblem, *, ancestors: bool = False, function: bool = False) -> Expansion:
+def expand(query: TreeQuery, *, ancestors: bool = False, function: bool = False) -> Expansion:
     """In JAX's precision if that will do, else in float64. A ``function`` gets a list of pieces."""
-    if reason := why_not(problem.model):
-        raise Unsettled(f"{reason}.")
-    rates, found = Rates(problem.model, LEAST_RADIUS), None
+    rates, found = Rates(query.model, LEAST_RADIUS), None
     is_wide = rates.table.dtype == np.float64
-    if is_wide or function or _rounding(problem, rates) < _FOR_ROUNDING * problem.tolerance:
-        found = _expand(problem, rates, ancestors, function)
+    if is_wide or function or _rounding(query, rates) < _FOR_ROUNDING * query.options.tolerance:
+        found = _expand(query, rates, ancestors, function)
     if found is None and not is_wide and not function:
         with jax.enable_x64():
-            rates = Rates(jax.tree.map(np.array, problem.model), LEAST_RADIUS)
-            found = _expand(problem, rates, ancestors, function)
+            rates = Rates(jax.tree.map(np.array, query.model), LEAST_RADIUS)
+            found = _expand(query, rates, ancestors, function)
     if found is None:
-        raise Unsettled(f"{describe_unsettled(math.inf, problem.tolerance)}.")
+        raise Unsettled(NO_NUMBER)
     first, sums = found
     problems = []
-    if sums.error > problem.tolerance:
-        problems.append(describe_unsettled(sums.error, problem.tolerance))
-        if not problem.by_name:
-            raise Unsettled(f"{problems[0]}.")
-    tails = first.bench.tail * problem.sites.allowed.size / BASES
-    sums.error = math.hypot(sums.error, _rounding(problem, rates), tails)
-    return Expansion(first, sums, [f"{text}; use method='auto'." for text in problems])
+    if sums.error > query.options.tolerance:
+        problems.append(give_up_or_warn(sums.error, query.options))
+    tails = first.bench.tail * query.sites.allowed.size / BASES
+    sums.error = math.hypot(sums.error, _rounding(query, rates), tails)
+    return Expansion(first, sums, problems)
 
 
-def _rounding(problem: TreeProblem, rates: Rates) -> float:
+def _rounding(query: TreeQuery, rates: Rates) -> float:
     """Windows repeat, and their errors with them."""
-    steps = problem.sites.allowed.size / BASES
-    events = rates.fastest * float(problem.lengths.sum()) * len(problem.sites.column)
+    steps = query.sites.allowed.size / BASES
+    events = rates.fastest * float(query.lengths.sum()) * len(query.sites.column)
     scattered, aligned = 8 * math.sqrt(steps), steps / 24 + 2.5 * events
     return float(np.finfo(rates.table.dtype).eps) * (scattered + aligned)
 
 
 def _expand(
-    problem: TreeProblem, rates: Rates, ancestors: bool, function: bool
+    query: TreeQuery, rates: Rates, ancestors: bool, function: bool
 ) -> tuple[FirstPass, Sums] | None:
     """None if some series was too long, or some window impossible."""
-    sites, tolerance = problem.sites, problem.tolerance
+    sites, tolerance = query.sites, query.options.tolerance
     tail = min(max(0.01 * tolerance * BASES / sites.allowed.size, 1e-14), 1e-6)
     with np.errstate(invalid="ignore"):
-        first = first_pass(problem, rates, tail, _OTHER_LENGTHS if function else 1.0)
+        first = first_pass(query, rates, tail, _OTHER_LENGTHS if function else 1.0)
     layout, around, alone = first.bench.layout, first.bench.around, first.alone
     leaving = around.frozen.sum(1)
     value = (
@@ -90,10 +85,13 @@ def _expand(
     for done, stretch in enumerate(map(slice, edges, edges[1:])):
         share = max((tolerance - sums.error) / (count - done), tolerance / count / 2)
         with np.errstate(invalid="ignore"):
-            TreeLedger(first, stretch, sums, problem.scheduler, cautious=function).settle(share)
+            TreeLedger(first, stretch, sums, query.scheduler, cautious=function).settle(share)
         if not math.isfinite(sums.error + sums.value):
             return None
-        if sums.error > _HOPELESS * tolerance * (done + 1) / count and not problem.by_name:
+        if (
+            sums.error > _HOPELESS * tolerance * (done + 1) / count
+            and query.options.method == "auto"
+        ):
             sums.error *= count / (done + 1)
             break
     return first, sums

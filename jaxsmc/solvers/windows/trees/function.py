@@ -1,7 +1,7 @@
 """Windows on a tree as a pure function of its lengths and of the model.
 
-The pieces, the guess and the favours are fixed once. First derivatives come from the pass down the
-tree. Higher ones differentiate that pass, in the form whose loops all have a fixed length.
+The pieces, the guess and the favours are fixed once. The derivatives come from the pass down the
+tree.
 """
 
 import functools
@@ -11,17 +11,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
 from jaxsmc.backend.device import on_accelerator
 from jaxsmc.backend.programs import program
 from jaxsmc.backend.pytrees import pytree, static
-from jaxsmc.errors import report
-from jaxsmc.models.base import Model, named_parameters
+from jaxsmc.models.base import Model
 from jaxsmc.paths.sites import pad
+from jaxsmc.solvers.autodiff import (
+    NOT_SAMPLED,
+    SamplerState,
+    WithGradients,
+    from_own_gradients,
+    in_domain,
+    nan_unless,
+)
+from jaxsmc.solvers.interface import PureFunction, TreeQuery
 from jaxsmc.solvers.numerics import Data, as_float, lookup
-from jaxsmc.solvers.trees.seam import TreeFunction, TreeProblem
 from jaxsmc.solvers.windows.series import SeriesLoop
 from jaxsmc.solvers.windows.strip import unpack
 from jaxsmc.solvers.windows.table import COLUMNS, LEAVE, Table, tabulate
@@ -57,10 +63,9 @@ class Baseline(NamedTuple):
     constant: Float[Data, ""]
 
 
-def function(random: np.random.Generator, problem: TreeProblem) -> TreeFunction:
-    """The windows are chosen for the problem's model and lengths, with room for others."""
-    first, sums, problems = expand(problem, function=True)
-    report(problems)
+def tree_function(query: TreeQuery) -> tuple[PureFunction, list[str]]:
+    """The windows are chosen for the query's model and lengths, with room for others."""
+    first, sums, problems = expand(query, function=True)
     solved, plan = sums.solved or [], []
     for width in sorted({part[0] for part in solved}):
         own = [part[1:] for part in solved if part[0] == width]
@@ -68,13 +73,13 @@ def function(random: np.random.Generator, problem: TreeProblem) -> TreeFunction:
         plan += _plan_calls(first.bench, join([part for _, part in own]), weights, width)
     plan, baseline = jax.device_put((plan, _plan_baseline(first.bench, solved)))
 
-    def log_likelihood(key: Array, lengths: Array, model: Model) -> Array:
+    def log_likelihood(words: Array, lengths: Array, model: Model) -> tuple[Array, SamplerState]:
         table, total = _begin(baseline, lengths, model)
         for calls, nodes in plan:
             total += _value(table, lookup(lengths, nodes), calls)
-        return total
+        return total, NOT_SAMPLED
 
-    return log_likelihood
+    return log_likelihood, problems
 
 
 def _plan_calls(
@@ -122,49 +127,21 @@ def _plan_baseline(bench: Bench, solved: list[tuple[int, int, Pieces]]) -> Basel
 @program
 def _begin(baseline: Baseline, lengths: Array, model: Model) -> tuple[Table, Float[Array, ""]]:
     baseline = lax.optimization_barrier(baseline)  # XLA would be very slow to fold such literals.
-    table, valid = tabulate(model, least_radius=LEAST_RADIUS), jnp.all(lengths >= 0)
-    for _, leaf, signed in named_parameters(model):
-        valid &= signed | jnp.all(leaf >= 0)
+    table = tabulate(model, least_radius=LEAST_RADIUS)
     leaving = lookup(table.ravel(), baseline.entries)
     leaving = (baseline.weights * (leaving + leaving[baseline.parents])).sum(1) / 2
-    poison = jnp.where(valid, 1.0, jnp.nan)  # A product, so that the derivatives are NaN as well.
-    return table, jnp.sum(leaving * lengths * poison) + baseline.constant
-
-
-@jax.custom_jvp
-def _value(table: Table, lengths: Float[Array, "call turn lane"], calls: Calls) -> Array:
-    return _with_slopes(False, table, lengths, calls)[0]
-
-
-@functools.partial(_value.defjvp, symbolic_zeros=True)
-def _value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    value, *slopes = _with_slopes(not isinstance(tangents[0], SymbolicZero), *primals)
-    pairs = zip(slopes, tangents, strict=False)
-    changes = (jnp.sum(slope * own) for slope, own in pairs if not isinstance(own, SymbolicZero))
-    return value, sum(changes, jnp.zeros_like(value))
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_slopes(in_table: bool, table: Table, lengths: Array, calls: Calls) -> Any:
-    return _sum_calls(table, lengths, calls, in_table=in_table, stop_early=True)
-
-
-@_with_slopes.defjvp
-def _with_slopes_jvp(in_table: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
-    def whole(table: Table, lengths: Array) -> Any:
-        return _sum_calls(table, lengths, primals[2], in_table=in_table, stop_early=False)
-
-    return jax.jvp(whole, primals[:2], tangents[:2])
+    value = jnp.sum(leaving * lengths) + baseline.constant
+    return table, nan_unless(in_domain(model, lengths).all(), value, lengths)
 
 
 @functools.partial(program, quick=True)
 def _sum_calls(
-    table: Table, lengths: Array, calls: Calls, *, in_table: bool, stop_early: bool
-) -> tuple[Array, Table | None, Float[Array, "call turn lane"]]:
+    table: Table, lengths: Array, calls: Calls, *, in_table: bool, fixed: bool
+) -> WithGradients:
     """The weighted sum, and its gradients in the table and in each step's length."""
     calls, loop = (
         lax.optimization_barrier(calls),
-        calls.loop._replace(fixed=calls.loop.fixed or not stop_early),
+        calls.loop._replace(fixed=calls.loop.fixed or fixed),
     )
     tables = calls.tables._replace(rates=table)
 
@@ -180,5 +157,10 @@ def _sum_calls(
     each = (calls.steps, lengths, calls.counts, calls.weights)
     gradient, sums = lax.scan(add_call, jnp.zeros_like(table) if in_table else None, each)
     values, slopes = sums
-    poison = jnp.where(jnp.isfinite(values.sum()), 1.0, jnp.nan)
-    return values.sum(), None if gradient is None else gradient * poison, slopes * poison
+    value = values.sum()
+    nan_if_unsound = jnp.where(jnp.isfinite(value), 1.0, jnp.nan)
+    gradient = None if gradient is None else gradient * nan_if_unsound
+    return WithGradients(value, gradient, slopes * nan_if_unsound)
+
+
+_value = from_own_gradients(_sum_calls)

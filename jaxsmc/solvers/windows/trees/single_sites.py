@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsmc.backend.scheduler import Scheduler
-from jaxsmc.solvers.trees.seam import TreeProblem
+from jaxsmc.solvers.interface import TreeQuery
 from jaxsmc.solvers.windows.table import BASES, Rates
 from jaxsmc.solvers.windows.trees.pieces import whole_trees
 from jaxsmc.solvers.windows.trees.solving import Bench
@@ -32,12 +32,12 @@ class FirstPass(NamedTuple):
     activity: Float[np.ndarray, "node place"]  # the chance that a site does not just stay at it
 
 
-def first_pass(problem: TreeProblem, rates: Rates, tail: float, stretch: float) -> FirstPass:
+def first_pass(query: TreeQuery, rates: Rates, tail: float, stretch: float) -> FirstPass:
     """Doubt and activity also cover lengths that are ``stretch`` times as long."""
-    layout, guess = lay_out(problem.sites, rates), parsimony(problem.sites)
-    bench = Bench(layout, surround(layout, guess), problem.lengths, tail)
+    layout, guess = lay_out(query.sites, rates), parsimony(query.sites)
+    bench = Bench(layout, surround(layout, guess), query.lengths, tail)
     every = np.arange(len(layout.places))
-    alone = _solve(bench, every, problem.scheduler)
+    alone = _solve(bench, every, query.scheduler)
     for _ in range(_MOST_GUESSES - 1):
         doubtful = np.nonzero(_at(alone.marginals, guess) < 0.5)
         laws = alone.marginals[doubtful] + _SURER * (guess[doubtful][:, None] == np.arange(BASES))
@@ -45,22 +45,22 @@ def first_pass(problem: TreeProblem, rates: Rates, tail: float, stretch: float) 
         if not len(changed):
             break
         guess[doubtful], reach = laws.argmax(1), np.arange(-2 * rates.radius, 2 * rates.radius + 1)
-        bench = Bench(layout, surround(layout, guess), problem.lengths, tail)
+        bench = Bench(layout, surround(layout, guess), query.lengths, tail)
         again = np.unique((np.unique(changed)[:, None] + reach).clip(0, len(every) - 1))
-        new = _solve(bench, again, problem.scheduler)
+        new = _solve(bench, again, query.scheduler)
         alone.values[again], alone.slopes[:, again], alone.marginals[:, again] = new
 
-    around, parents = bench.around, np.maximum(problem.sites.parents, 0)
+    around, parents = bench.around, np.maximum(query.sites.parents, 0)
     usual = rates.typical[:, :BASES, :BASES].sum(2).mean()
-    spans = np.maximum(stretch * problem.lengths, _SHORT / max(usual * len(every), 1e-30))
+    spans = np.maximum(stretch * query.lengths, _SHORT / max(usual * len(every), 1e-30))
     spans[0], sure = 0.0, _at(alone.marginals, guess)
-    if (spans > 1.5 * problem.lengths).any():
-        longer = _solve(Bench(layout, around, spans, 1e-4), every, problem.scheduler)
+    if (spans > 1.5 * query.lengths).any():
+        longer = _solve(Bench(layout, around, spans, 1e-4), every, query.scheduler)
         sure = np.fmin(sure, _at(longer.marginals, guess))
     doubt = np.zeros(around.guess.shape, np.float32)
     doubt[:, layout.places] = (1 - sure).clip(0, 1) * ~_is_single(layout.allowed[:, layout.places])
     # Single sites cannot tell which of two bases must go, if the root's chain bars the pair.
-    barred = layout.outer_bonds[:BASES, :BASES] != problem.sites.root.transitions
+    barred = layout.outer_bonds[:BASES, :BASES] != query.sites.root.transitions
     for site in np.flatnonzero(barred[guess[0, :-1], guess[0, 1:]]):
         doubt[0, layout.places[site : site + 2]] = 1
     unseen = (spans[:, None] ** 2 * (usual / 2)) * np.maximum(around.frozen, usual)

@@ -1,22 +1,17 @@
-"""Windows behind the seam for trees."""
+"""The windows' answer on a tree: its value and slopes with their errors, and its ancestors."""
 
 import numpy as np
 
-from jaxsmc.solvers.trees.seam import TreeAnswer, TreeProblem
+from jaxsmc.solvers.interface import TreeAnswer, TreeQuery
 from jaxsmc.solvers.windows.trees.expansion import expand
-from jaxsmc.solvers.windows.trees.function import function
 from jaxsmc.solvers.windows.widening import combined_error
-
-__all__ = ["function", "solve"]
 
 _STEEPEST = 3  # the power of a length with which the missing terms grow
 
 
-def solve(
-    random: np.random.Generator, problem: TreeProblem, *, ancestors: bool = False
-) -> TreeAnswer:
-    first, sums, problems = expand(problem, ancestors=ancestors)
-    parents, leaving = problem.sites.parents[1:], first.bench.around.frozen.sum(1)
+def solve_tree(query: TreeQuery, *, ancestors: bool = False) -> TreeAnswer:
+    first, sums, problems = expand(query, ancestors=ancestors)
+    parents, leaving = query.sites.parents[1:], first.bench.around.frozen.sum(1)
     # What is missed on a branch also depends on the lengths of those that meet it.
     at_nodes = np.array(sums.missed)
     np.add.at(at_nodes.T, parents, at_nodes.T[1:].copy())
@@ -27,7 +22,7 @@ def solve(
     sums.slopes[0] = leaving[0] = 0.0
     probabilities = None
     if sums.marginals is not None:
-        probabilities = sums.marginals[:, first.bench.layout.places].clip(0) * problem.sites.allowed
+        probabilities = sums.marginals[:, first.bench.layout.places].clip(0) * query.sites.allowed
         probabilities /= probabilities.sum(2, keepdims=True)
     return TreeAnswer(
         sums.value, sums.error, sums.slopes, gradient_error, leaving, "windows", 0, problems,

@@ -1,4 +1,4 @@
-"""The public functions need nothing of a solver but the seam."""
+"""The public functions need nothing of a solver but its interface."""
 
 import math
 import subprocess
@@ -9,11 +9,11 @@ import pytest
 from plain import cpg_model
 from scipy import optimize
 
-from jaxsmc.inference.estimation import estimate_from
-from jaxsmc.inference.scanning import scan_from
-from jaxsmc.inference.time_fitting import check_goal, fit_from
+from jaxsmc.inference.estimation import EstimateTask
+from jaxsmc.inference.scanning import ScanTask
+from jaxsmc.inference.time_fitting import TimeFitTask
 from jaxsmc.paths.pair import encode_pair
-from jaxsmc.solvers.seam import Points, Solution
+from jaxsmc.solvers.interface import Points, Solution
 
 
 class Poisson(Solution):
@@ -47,7 +47,7 @@ class Poisson(Solution):
 @pytest.mark.parametrize("count", [1, 7, 200])
 def test_a_fit_finds_the_peak_and_the_interval_of_any_curve(count):
     curve, best = Poisson(count), count / 300
-    fit = fit_from(curve, check_goal())
+    fit = TimeFitTask().result(curve)
     ends = [
         optimize.brentq(lambda time: curve.sketch(time) - curve.sketch(best) + 1.9207294, best, far)
         for far in (1e-9, 9)
@@ -57,10 +57,10 @@ def test_a_fit_finds_the_peak_and_the_interval_of_any_curve(count):
 
 
 def test_estimates_and_scans_of_a_solver_that_does_not_sample():
-    result = estimate_from(Poisson(2), 0.5)
+    result = EstimateTask(0.5).result(Poisson(2))
     assert result.log_likelihood == pytest.approx(2 * math.log(0.5) - 150)
     assert (result.num_particles, result.ess_fraction, *result.temperatures) == (0, 1, 1)
-    curve = scan_from(Poisson(0), np.array([0.1, 0]))
+    curve = ScanTask(np.array([0.1, 0])).result(Poisson(0))
     assert (*curve.log_likelihood, *curve.gradient, curve.method) == (-30, 0, -300, -300, "poisson")
 
 

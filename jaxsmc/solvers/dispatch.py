@@ -1,0 +1,275 @@
+"""The one place that chooses a solver, for pairs, batches and trees.
+
+Windows go first where they apply, and particles take over if they do not settle. Most of the
+solvers' modules are imported only when they run, since that takes longer than a typical pair.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from jaxsmc.errors import Failure, InputError, SamplerError, UnsuitedMethod, attempt_each
+from jaxsmc.models.base import Model
+from jaxsmc.paths.pair import Pair
+from jaxsmc.solvers.chains import SumOfChains, split_chains
+from jaxsmc.solvers.interface import (
+    Held,
+    PairPaths,
+    PairQuery,
+    PairTask,
+    PureFunction,
+    Round,
+    Rounds,
+    SiteValues,
+    Solution,
+    TimeRange,
+    TreeAnswer,
+    TreePaths,
+    TreeQuery,
+    Unsettled,
+)
+from jaxsmc.solvers.options import Options
+from jaxsmc.solvers.saturation import describe_saturation
+from jaxsmc.solvers.windows.solution import WindowSolution, describe_unsettled
+from jaxsmc.solvers.windows.table import RateTables, why_not
+
+# The sampler's budget for a pair that others wait for: some seconds of work.
+_BRIEF_JUMPS = 2e7
+_FEWEST_BRIEF_PARTICLES = 2**11
+_MOST_BRIEF_PARTICLES = 2**17
+_HOPELESS_ERRORS = 6  # Such a pair is refused if it is within so many errors of unrelated ones.
+
+_Result = TypeVar("_Result")
+
+
+def takes_windows(model: Model, options: Options) -> bool:
+    """Whether windows go first. Asked for by name, they must apply."""
+    if not options.tries_windows:
+        return False
+    reason = why_not(model)
+    if reason and options.method == "windows":
+        raise UnsuitedMethod(f"{reason}; use method='auto' or 'smc' for this model.")
+    return reason is None
+
+
+def first_to_settle(
+    model: Model,
+    options: Options,
+    by_windows: Callable[[], _Result],
+    by_particles: Callable[[], _Result],
+) -> _Result:
+    """The fall-back from windows, which may raise ``Unsettled``, to particles."""
+    if takes_windows(model, options):
+        try:
+            return by_windows()
+        except Unsettled as reason:
+            if options.method == "windows":
+                raise SamplerError(f"{reason}; use method='auto'.") from None
+    return by_particles()
+
+
+def solve_pair(
+    query: PairQuery, read: Callable[[Solution], _Result], tables: RateTables | None = None
+) -> _Result:
+    """What ``read`` makes of the pair's solution. If windows give up midway, it reads another."""
+    return _Pending(query, tables or RateTables()).finish(read)
+
+
+def solve_pairs(
+    queries: Sequence[PairQuery | Failure], tasks: Sequence[PairTask[_Result] | Failure]
+) -> list[_Result | Failure]:
+    """The same for a batch, whose windows are first solved together."""
+    tables = RateTables()
+    pending = attempt_each(lambda query: _Pending(query, tables), queries)
+    wanted = attempt_each(_Pending.first_ranges, pending, tasks)
+    WindowSolution.solve_together(
+        one for some in wanted if not isinstance(some, Failure) for one in some
+    )
+    return attempt_each(lambda pair, task, _: pair.finish(task.result), pending, tasks, wanted)
+
+
+class _Pending:
+    """A pair with its windows, if it takes them. Nothing is solved until it is asked for."""
+
+    def __init__(self, query: PairQuery, tables: RateTables) -> None:
+        self._query, chains = query, split_chains(query)
+        self._model, self._chains = chains[0].model, list[WindowSolution]()
+        if takes_windows(self._model, query.options):
+            self._chains = [WindowSolution(chain, tables.of(chain.model)) for chain in chains]
+
+    def first_ranges(self, task: PairTask[object]) -> list[tuple[WindowSolution, TimeRange]]:
+        times = task.first_range(self._by_windows()) if self._chains else None
+        return [] if times is None else [(chain, times) for chain in self._chains]
+
+    def finish(self, read: Callable[[Solution], _Result]) -> _Result:
+        return first_to_settle(
+            self._model,
+            self._query.options,
+            by_windows=lambda: read(self._by_windows()),
+            by_particles=lambda: read(self._by_particles()),
+        )
+
+    def _by_windows(self) -> Solution:
+        if self._model is self._query.model:
+            return self._chains[0]
+        return SumOfChains(self._query.pair, self._chains)
+
+    def _by_particles(self) -> Solution:
+        from jaxsmc.solvers.smc.solution import SampledSolution
+
+        query = self._query
+        if self._chains and query.context.in_batch:  # Windows gave up, so it may well be hard.
+            if cause := describe_saturation(query.pair, errors=_HOPELESS_ERRORS):
+                raise SamplerError(f"{cause}; check the alignment, or run it alone.")
+            query = query.with_options(max_particles=brief_budget(query.pair))
+        return SampledSolution(query)
+
+
+def brief_budget(pair: Pair) -> int:
+    """Particles for some seconds of work."""
+    affordable = int(_BRIEF_JUMPS / (1 + pair.mutated.sum()))
+    return min(max(affordable, _FEWEST_BRIEF_PARTICLES), _MOST_BRIEF_PARTICLES)
+
+
+def solve_tree(query: TreeQuery, *, ancestors: bool = False) -> TreeAnswer:
+    """The answer at the query's lengths, with ``probabilities`` if ``ancestors``."""
+    if query.options.method == "exact":
+        from jaxsmc.solvers.trees import exact
+
+        return exact.solve_tree(query, ancestors=ancestors)
+
+    def by_windows() -> TreeAnswer:
+        from jaxsmc.solvers.windows.trees import solution
+
+        return solution.solve_tree(query, ancestors=ancestors)
+
+    def by_particles() -> TreeAnswer:
+        from jaxsmc.solvers.smc.trees import solution
+
+        return solution.solve_tree(query, ancestors=ancestors)
+
+    return first_to_settle(query.model, query.options, by_windows, by_particles)
+
+
+def pair_function(query: PairQuery, max_time: float) -> tuple[PureFunction, list[str]]:
+    """A pure function up to ``max_time``, and warnings. May raise ``Unreachable``."""
+    if _function_takes_windows(query):
+        from jaxsmc.solvers.windows import function
+
+        return function.pair_function(query, max_time)
+    from jaxsmc.solvers.smc import differentiable
+
+    return differentiable.pair_function(query, max_time)
+
+
+def batch_function(
+    queries: Sequence[PairQuery], max_times: Sequence[float]
+) -> tuple[PureFunction, list[str]]:
+    """The same for pairs that share a model and options."""
+    if _function_takes_windows(queries[0]):
+        from jaxsmc.solvers.windows import function
+
+        return function.batch_function(queries, max_times)
+    from jaxsmc.solvers.smc import batch
+
+    return batch.batch_function(queries, max_times)
+
+
+def _function_takes_windows(query: PairQuery) -> bool:
+    """Without ``num_particles`` a function of pairs must be smooth, so it never falls back."""
+    model, options = query.model, query.options
+    if options.num_particles is not None:
+        return False
+    if not takes_windows(model, options):
+        cause = why_not(model) if options.tries_windows else "These options are the sampler's"
+        raise InputError(f"{cause}; give num_particles.")
+    return True
+
+
+def tree_function(query: TreeQuery) -> tuple[PureFunction, list[str]]:
+    """A pure function for lengths and models near the query's, and warnings."""
+    if query.options.method == "exact":
+        from jaxsmc.solvers.trees import exact
+
+        return exact.tree_function(query)
+
+    def by_windows() -> tuple[PureFunction, list[str]]:
+        from jaxsmc.solvers.windows.trees import function
+
+        return function.tree_function(query)
+
+    def by_particles() -> tuple[PureFunction, list[str]]:
+        from jaxsmc.solvers.smc.trees import differentiable
+
+        return differentiable.tree_function(query)
+
+    return first_to_settle(query.model, query.options, by_windows, by_particles)
+
+
+def pair_paths(query: PairQuery, time: float, num_paths: int) -> PairPaths:
+    """Equally weighted histories, about as good as that many independent ones."""
+    from jaxsmc.solvers.smc.sampled_paths import draw_paths
+
+    _check_has_histories(query.options)
+    return draw_paths(query, time, num_paths)
+
+
+def tree_paths(query: TreeQuery, num_paths: int) -> TreePaths:
+    """The same on every branch of a tree."""
+    from jaxsmc.solvers.smc.trees.solution import draw_paths
+
+    _check_has_histories(query.options)
+    return draw_paths(query, num_paths)
+
+
+def _check_has_histories(options: Options) -> None:
+    if options.method in ("windows", "exact"):
+        raise InputError("Only particles have histories; leave method out, or choose 'smc'.")
+
+
+def site_values(query: PairQuery, time: float) -> tuple[SiteValues, list[str]]:
+    """Each site's values, which only windows give, and warnings. May raise ``Unreachable``."""
+    if reason := why_not(query.model):
+        raise UnsuitedMethod(f"{reason}; for this model, count the events of sample_paths.")
+    from jaxsmc.solvers.windows import sites
+
+    values, tolerance = sites.site_values(query, time), query.options.tolerance
+    if values.error <= tolerance:
+        return values, []
+    problem = f"{describe_unsettled(values.error, tolerance)}; count the events of sample_paths."
+    if values.error == np.inf:
+        raise SamplerError(problem)
+    return values, [problem]
+
+
+def hold(queries: Sequence[PairQuery], times: np.ndarray) -> Held:
+    """Windows for pairs that share a model, each near its time."""
+    from jaxsmc.solvers.windows.held import HeldWindows
+
+    return HeldWindows(queries, times)
+
+
+def window_rounds(queries: Sequence[PairQuery], times: np.ndarray) -> Rounds:
+    """On the windows that suit these times. They may raise ``Unsettled``."""
+    from jaxsmc.solvers.windows.rounds import WindowRounds
+
+    return WindowRounds(queries, times)
+
+
+def sampled_rounds(queries: dict[int, PairQuery], num_paths: int) -> Rounds:
+    """Each draws new paths. An error names a pair by its number."""
+    from jaxsmc.solvers.smc.path_statistics import sampled_round
+
+    turns = itertools.count()
+
+    def next_round(model: Model, times: np.ndarray) -> Round:
+        turn = next(turns)
+        current = {
+            number: query.replace(model=model).with_subkey(turn, number)
+            for number, query in queries.items()
+        }
+        return sampled_round(current, times.tolist(), num_paths)
+
+    return next_round
