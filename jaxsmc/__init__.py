@@ -6,6 +6,8 @@ Public names are listed here and load on first use, so that ``jaxsmc --help`` ne
 from importlib import import_module
 from typing import Any
 
+from jaxsmc.moved import forward_old_modules
+
 __version__ = "0.2.0"
 
 _SUBMODULES = ("io", "models", "plots", "trees")
@@ -32,6 +34,8 @@ _HOMES = {
     "site_profile": "inference.site_profiles",
 }
 __all__ = ["io", "models", "trees", *_HOMES]
+
+forward_old_modules()
 
 
 def __getattr__(name: str) -> Any:

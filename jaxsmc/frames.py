@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxsmc.data.tree import Tree
 from jaxsmc.errors import InputError
 from jaxsmc.inference.batches import Outcome
 from jaxsmc.inference.diagnosis import Diagnosis
@@ -21,7 +22,6 @@ from jaxsmc.inference.trees.ancestors import Ancestors
 from jaxsmc.inference.trees.estimation import TreeEstimate
 from jaxsmc.inference.trees.fitting import TreeFit
 from jaxsmc.inference.trees.histories import TreeHistories
-from jaxsmc.paths.tree import Tree
 
 if TYPE_CHECKING:
     import pandas

@@ -1,11 +1,11 @@
 """Likelihoods, branch lengths, ancestors and histories on a rooted tree. See docs/trees.md."""
 
+from jaxsmc.data.tree import Tree
 from jaxsmc.inference.trees.ancestors import ancestors
 from jaxsmc.inference.trees.estimation import estimate, exact_log_likelihood, log_likelihood_fn
 from jaxsmc.inference.trees.fitting import fit
 from jaxsmc.inference.trees.histories import sample_paths
 from jaxsmc.inference.trees.simulation import simulate
-from jaxsmc.paths.tree import Tree
 
 __all__ = [
     "Tree",

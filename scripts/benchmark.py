@@ -31,7 +31,7 @@ from measuring import describe_device, in_new_process, num_cores, peak_mebibytes
 from scipy.special import logsumexp
 
 import jaxsmc
-from jaxsmc.paths.pair import encode_pair
+from jaxsmc.data.pair import encode_pair
 
 METHODS = ("smc", "paper", "importance", "baseline")
 TARGET_ERROR = 0.01

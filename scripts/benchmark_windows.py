@@ -26,11 +26,11 @@ from measuring import describe_device, peak_mebibytes, timed
 
 import jaxsmc
 from jaxsmc.backend.scheduler import Scheduler
-from jaxsmc.paths.pair import encode_pair
+from jaxsmc.data.pair import encode_pair
+from jaxsmc.solvers.kmer_table import Rates
 from jaxsmc.solvers.windows.curves import clock_for
 from jaxsmc.solvers.windows.solving import solve_windows
 from jaxsmc.solvers.windows.strip import lay_out
-from jaxsmc.solvers.windows.table import Rates
 
 _FIRST_CALL = """
 import jax, jaxsmc, pickle, sys

@@ -21,7 +21,7 @@ from benchmark_cases import Case, add_file_options, antibody, from_file, genomic
 from jax import lax
 from jax.extend import core
 
-from jaxsmc.paths.pair import encode_pair
+from jaxsmc.data.pair import encode_pair
 from jaxsmc.solvers.numerics import as_float
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.smc.kernel.population import run_population

@@ -27,7 +27,7 @@ from tqdm import tqdm
 import jaxsmc
 from jaxsmc.backend.keys import as_key
 from jaxsmc.backend.programs import program
-from jaxsmc.paths.pair import encode_pair
+from jaxsmc.data.pair import encode_pair
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.smc.kernel.density import jump_reader
 from jaxsmc.solvers.smc.kernel.particles import Particles, draw_particles, log_ratio

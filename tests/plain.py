@@ -8,11 +8,11 @@ import numpy as np
 from scipy.linalg import expm
 
 from jaxsmc import models
+from jaxsmc.data.pair import encode_pair
 from jaxsmc.inference.queries import (
     pair_query,
     run_context,
 )
-from jaxsmc.paths.pair import encode_pair
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.smc.planning.plan import pose_problem
 

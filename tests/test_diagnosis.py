@@ -7,9 +7,9 @@ import pytest
 
 import jaxsmc
 from jaxsmc import InputError, models
+from jaxsmc.data.pair import encode_pair
 from jaxsmc.inference.bounds import paper_bounds, rate_extremes
 from jaxsmc.inference.diagnosis import SUMMARY_COLUMNS
-from jaxsmc.paths.pair import encode_pair
 from jaxsmc.solvers.windows.curves import Curve
 
 KEY = jax.random.key(3)

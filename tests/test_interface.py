@@ -9,10 +9,10 @@ import pytest
 from plain import cpg_model
 from scipy import optimize
 
+from jaxsmc.data.pair import encode_pair
 from jaxsmc.inference.estimation import EstimateTask
 from jaxsmc.inference.scanning import ScanTask
 from jaxsmc.inference.time_fitting import TimeFitTask
-from jaxsmc.paths.pair import encode_pair
 from jaxsmc.solvers.interface import Points, Solution
 
 

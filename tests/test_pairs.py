@@ -5,7 +5,7 @@ from Bio.SeqRecord import SeqRecord
 from plain import cpg_model, graph_model
 
 from jaxsmc import InputError, models
-from jaxsmc.paths.pair import encode_pair
+from jaxsmc.data.pair import encode_pair
 
 MODEL = cpg_model()
 

@@ -3,7 +3,7 @@ import pytest
 from plain import GRAPH, cpg_model
 
 from jaxsmc import models
-from jaxsmc.paths.pair import encode_pair
+from jaxsmc.data.pair import encode_pair
 from jaxsmc.solvers.smc.planning.blocks import colour_blocks, find_neighbours, group_blocks
 from jaxsmc.solvers.smc.planning.islands import edge_sites, find_islands, island_partition
 

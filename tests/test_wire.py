@@ -9,8 +9,8 @@ from plain import GRAPH, cpg_model, graph_model
 
 from jaxsmc import HostError, models
 from jaxsmc.backend.wire import decode, encode, fingerprint
+from jaxsmc.data.pair import Columns
 from jaxsmc.inference.time_fitting import Posterior, TimeFit
-from jaxsmc.paths.pair import Columns
 from jaxsmc.solvers.options import Options
 
 

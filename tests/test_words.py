@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxsmc.paths import words
+from jaxsmc.data import words
 
 
 def pack(codes):

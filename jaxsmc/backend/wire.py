@@ -13,7 +13,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsmc.backend.pytrees import Frozen
 from jaxsmc.errors import HostError
 
 _PLAIN = (type(None), bool, int, float, str)
@@ -95,8 +94,8 @@ def _pieces(value: Any) -> Iterator[bytes]:
         yield type(value).__name__.encode()
         if dataclasses.is_dataclass(value):
             parts = _fields(value)
-        elif isinstance(value, Frozen):
-            parts = [value.array]
+        elif hasattr(value, "__array__"):
+            parts = [np.asarray(value)]
     for part in parts:
         yield from _pieces(part)
 

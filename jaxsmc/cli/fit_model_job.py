@@ -18,6 +18,7 @@ from jaxsmc.cli.model_choice import model_for_ancestor
 from jaxsmc.cli.request import Request
 from jaxsmc.cli.tasks import Report
 from jaxsmc.cli.writing import Finished, Work, wants_progress, write_all
+from jaxsmc.data.pair import describe_saturation, encode_pair
 from jaxsmc.errors import InputError, SamplerError
 from jaxsmc.inference.model_fitting import ModelFit
 from jaxsmc.inference.parameters import Coordinates, parameter_table
@@ -26,8 +27,6 @@ from jaxsmc.io.records import SequencePair
 from jaxsmc.io.saving import write_text
 from jaxsmc.models.base import Model
 from jaxsmc.models.neighbours import Kmer, as_kmer
-from jaxsmc.paths.pair import encode_pair
-from jaxsmc.solvers.saturation import describe_saturation
 
 _TABLE_PENALTY = 1.0
 _MOST_WARNINGS = 5

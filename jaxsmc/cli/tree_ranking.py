@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from jaxsmc.paths.tree import listed
+from jaxsmc.data.tree import listed
 
 _ERRORS = 2  # standard errors that a clear difference exceeds
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.checks import check_time, refuses_unknown_keywords
+from jaxsmc.data.pair import as_text
 from jaxsmc.display import short_repr
 from jaxsmc.errors import Failure, InputError, attempt_each
 from jaxsmc.inference.estimation import EstimateTask
 from jaxsmc.inference.queries import pair_query, run_context
 from jaxsmc.inference.time_fitting import LogPrior, TimeFitTask
 from jaxsmc.models.base import Model, check_model
-from jaxsmc.paths.pair import as_text
 from jaxsmc.solvers import dispatch
 from jaxsmc.solvers.interface import PairQuery, PairTask, RunContext
 from jaxsmc.solvers.options import OPTION_NAMES, Options

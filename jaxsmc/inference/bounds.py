@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsmc.models.base import Model
-from jaxsmc.paths.pair import Pair
+from jaxsmc.data.pair import Pair
+from jaxsmc.models.base import Model, all_kmers, kmer_rates
 from jaxsmc.solvers.smc.planning.islands import edge_sites
 
 FAILURE_PROBABILITY = 0.25
@@ -85,16 +85,16 @@ def paper_bounds(
 def rate_extremes(model: Model) -> Extremes:
     """Evaluate a model of neighbours on every k-mer."""
     size, radius = len(model.alphabet), model.radius or 0
-    kmers = np.indices((size,) * (2 * radius + 1), np.int32).reshape(2 * radius + 1, -1).T
-    residues, contexts = kmers[:, radius], np.delete(kmers, radius, axis=1)
+    kmers = all_kmers(size, 2 * radius + 1)
+    residues = kmers[:, radius]
     changes = np.nonzero(residues[:, None] != np.arange(size))
 
     @jax.jit
     def extremes(model: Model) -> tuple[Array, Array]:
-        in_context, base_rates = jax.vmap(model.rate_function(), (None, 0, 0)), model.base_rates()
+        in_context, base_rates = model.rate_function(), model.base_rates()
 
         def at_site(site: Array) -> tuple[Array, Array]:
-            rates = in_context(site, jnp.asarray(residues), jnp.asarray(contexts))
+            rates = kmer_rates(in_context, site, kmers)
             gamma = base_rates[site][residues]
             values = jnp.stack([gamma, rates / jnp.where(gamma > 0, gamma, 1.0), rates])
             values = values[:, *changes]

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxsmc.checks import check_time, refuses_unknown_keywords
+from jaxsmc.data.pair import Columns, Pair
 from jaxsmc.errors import SamplerError, report
 from jaxsmc.inference.bounds import Bounds, paper_bounds, zeta
 from jaxsmc.inference.queries import (
@@ -16,7 +17,6 @@ from jaxsmc.inference.queries import (
     run_context,
 )
 from jaxsmc.models.base import Model
-from jaxsmc.paths.pair import Columns, Pair
 from jaxsmc.solvers import dispatch
 from jaxsmc.solvers.interface import PairQuery, Unreachable
 from jaxsmc.solvers.options import Options

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxsmc.backend.jax_internals import is_traced
 from jaxsmc.checks import check_time, refuses_unknown_keywords
+from jaxsmc.data.pair import Columns, encode_pair
 from jaxsmc.display import short_repr
 from jaxsmc.errors import report
 from jaxsmc.inference.queries import (
@@ -16,9 +17,8 @@ from jaxsmc.inference.queries import (
     run_context,
 )
 from jaxsmc.models.base import Model
-from jaxsmc.paths.pair import Columns, encode_pair
 from jaxsmc.solvers import dispatch
-from jaxsmc.solvers.exact import solve_exactly
+from jaxsmc.solvers.exact.uniformization import pair_log_likelihood
 from jaxsmc.solvers.interface import (
     Solution,
     TimeRange,
@@ -227,4 +227,4 @@ def exact_log_likelihood(model: Model, x: Any, y: Any, time: Any) -> Any:
     -10.687073
     """
     pair = encode_pair(model, x, y)
-    return solve_exactly(model, pair, time if is_traced(time) else check_time(time))
+    return pair_log_likelihood(model, pair, time if is_traced(time) else check_time(time))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsmc.checks import check_count, check_positive, check_time, refuses_unknown_keywords
+from jaxsmc.data.pair import Columns, Pair, as_text, write_sites
 from jaxsmc.errors import InputError, report
 from jaxsmc.inference.queries import (
     pair_query,
@@ -15,7 +16,6 @@ from jaxsmc.inference.queries import (
 )
 from jaxsmc.models.alphabets import Alphabet
 from jaxsmc.models.base import Model
-from jaxsmc.paths.pair import Columns, Pair, as_text, write_sites
 from jaxsmc.solvers import dispatch
 from jaxsmc.solvers.interface import PairPaths, PairQuery
 from jaxsmc.solvers.options import OPTION_NAMES, Options

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.checks import check_count, check_positive, check_time, refuses_unknown_keywords
+from jaxsmc.data.pair import describe_saturation
 from jaxsmc.display import short_repr
 from jaxsmc.errors import InputError, naming_pair, report
 from jaxsmc.inference.batches import usable_pair
@@ -25,7 +26,6 @@ from jaxsmc.models.base import Model, check_model
 from jaxsmc.solvers import dispatch
 from jaxsmc.solvers.interface import PairQuery, RunContext
 from jaxsmc.solvers.options import Options
-from jaxsmc.solvers.saturation import describe_saturation
 
 if TYPE_CHECKING:
     import optax

@@ -10,11 +10,11 @@ import numpy as np
 from jaxsmc.backend.jax_internals import is_traced
 from jaxsmc.backend.keys import key_data
 from jaxsmc.backend.scheduler import Scheduler
+from jaxsmc.data.newick import as_tree
+from jaxsmc.data.pair import encode_pair
+from jaxsmc.data.tree_sites import check_lengths, encode_tree
 from jaxsmc.errors import InputError, warn_at_call
 from jaxsmc.models.base import Model
-from jaxsmc.paths.newick import as_tree
-from jaxsmc.paths.pair import encode_pair
-from jaxsmc.paths.tree_sites import check_lengths, encode_tree
 from jaxsmc.solvers.interface import PairQuery, RunContext, TreeQuery
 from jaxsmc.solvers.options import OPTION_NAMES, Options
 

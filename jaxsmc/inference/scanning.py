@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsmc.checks import check_time, refuses_unknown_keywords
+from jaxsmc.data.pair import Columns
 from jaxsmc.display import short_repr
 from jaxsmc.errors import InputError, report
 from jaxsmc.inference.queries import pair_query, run_context
 from jaxsmc.models.base import Model
-from jaxsmc.paths.pair import Columns
 from jaxsmc.solvers import dispatch
 from jaxsmc.solvers.interface import Solution, TimeRange, Unreachable
 from jaxsmc.solvers.options import OPTION_NAMES, Options

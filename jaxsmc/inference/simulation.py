@@ -8,10 +8,10 @@ import numpy as np
 from jaxsmc.backend.jax_internals import is_traced
 from jaxsmc.backend.keys import key_data
 from jaxsmc.checks import check_time, refuses_unknown_keywords
+from jaxsmc.data.pair import as_text, encode_pair, write_sites
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import Model
-from jaxsmc.paths.pair import as_text, encode_pair, write_sites
-from jaxsmc.solvers.gillespie import evolve, evolve_traced
+from jaxsmc.solvers.simulation import evolve, evolve_traced
 
 
 @refuses_unknown_keywords()

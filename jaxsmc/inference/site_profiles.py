@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsmc.checks import check_positive, refuses_unknown_keywords
+from jaxsmc.data.coordinates import Coordinates, genome_positions
+from jaxsmc.data.pair import Columns, as_text
 from jaxsmc.errors import InputError, report
 from jaxsmc.inference.queries import local_context, pair_query
 from jaxsmc.models.base import Model
-from jaxsmc.paths.coordinates import Coordinates, genome_positions
-from jaxsmc.paths.pair import Columns, as_text
 from jaxsmc.solvers import dispatch
 from jaxsmc.solvers.interface import UNREACHABLE, PairQuery, Unreachable
 from jaxsmc.solvers.options import Options

@@ -10,16 +10,22 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsmc.checks import check_positive, refuses_unknown_keywords
+from jaxsmc.data.pair import Columns, count_true, describe_saturation
 from jaxsmc.display import short_repr
 from jaxsmc.errors import InputError, report
 from jaxsmc.inference.queries import pair_query, run_context
-from jaxsmc.inference.time_search import TimeSearch
 from jaxsmc.models.base import Model
-from jaxsmc.paths.pair import Columns, count_true
+from jaxsmc.optimize.time_search import TimeSearch
 from jaxsmc.solvers import dispatch
-from jaxsmc.solvers.interface import UNREACHABLE, Solution, TimeRange, Unreachable
+from jaxsmc.solvers.interface import (
+    ONE_CURVE_FACTOR,
+    UNREACHABLE,
+    Solution,
+    TimeRange,
+    Unreachable,
+    interval_factor,
+)
 from jaxsmc.solvers.options import OPTION_NAMES, Options
-from jaxsmc.solvers.saturation import describe_saturation
 
 _POSTERIOR_DROP = 10.0  # nats below the mode, beyond which the posterior is ignored
 _SATURATION = 3.0  # substitutions at a typical site
@@ -153,7 +159,9 @@ class TimeFitTask(NamedTuple):
     def _search_for(self, solution: Solution) -> TimeSearch:
         guess, limit = first_guess(solution)
         num_mutations = int(np.count_nonzero(solution.pair.mutated))
-        return TimeSearch(solution, num_mutations, guess, self.max_time or limit)
+        # A curve that holds around a time a little above the guess usually spans the interval.
+        above = max(1, interval_factor(num_mutations) / ONE_CURVE_FACTOR)
+        return TimeSearch(solution, num_mutations, guess * above, self.max_time or limit)
 
     def _reason_not_to_search(self, solution: Solution) -> str | None:
         """Saturation, unless the user has said how far to look."""

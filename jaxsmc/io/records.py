@@ -5,10 +5,10 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from jaxsmc.data.coordinates import Coordinates
 from jaxsmc.display import short_repr
 from jaxsmc.errors import InputError
 from jaxsmc.io.notes import note, warn
-from jaxsmc.paths.coordinates import Coordinates
 
 _NAMES_SHOWN = 25
 _LONGEST_NAME = 120

@@ -13,8 +13,8 @@ import zlib
 from collections.abc import Iterator
 from typing import IO, Any
 
+from jaxsmc.data.pair import MAX_COLUMNS
 from jaxsmc.errors import InputError
-from jaxsmc.paths.pair import MAX_COLUMNS
 
 Source = str | os.PathLike[str] | IO[Any]
 """A path, ``"-"`` for standard input, or an open file."""

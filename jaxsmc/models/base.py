@@ -1,6 +1,7 @@
-"""What the engine asks of a model, and the checks that constructors share."""
+"""What a solver asks of a model, and the checks that constructors share."""
 
 import dataclasses
+import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -8,7 +9,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsmc.backend.jax_internals import is_traced
 from jaxsmc.display import short_repr
@@ -67,6 +68,44 @@ class Model(ABC):
     @abstractmethod
     def rate_function(self) -> RateFunction:
         """The rates in context, zero for no change. Derived tables are built here, once."""
+
+
+class Frozen:
+    """An array that belongs to a model's structure: never traced, and compared by content."""
+
+    def __init__(self, array: ArrayLike) -> None:
+        self.array = np.array(array)
+        self.array.flags.writeable = False
+        digest = hashlib.sha256(self.array.tobytes()).hexdigest()
+        self._identity = (self.array.shape, self.array.dtype.str, digest)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.array, dtype, copy=copy)
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Frozen) and self._identity == other._identity
+
+    def __repr__(self) -> str:
+        return f"Frozen(shape={self.array.shape}, digest={self._identity[2][:16]})"
+
+
+def kmer_rates(
+    rates: RateFunction, site: Array | int, kmers: Int[Array | np.ndarray, "kmer place"]
+) -> Float[Array, "kmer new"]:
+    """A local model's rates for the middle of each k-mer. An unknown middle, -1, has none."""
+    radius = kmers.shape[1] // 2
+    middle = kmers[:, radius]
+    contexts = jnp.concatenate([kmers[:, :radius], kmers[:, radius + 1 :]], axis=1)
+    found = jax.vmap(rates, (None, 0, 0))(jnp.int32(site), jnp.maximum(middle, 0), contexts)
+    return jnp.where(middle[:, None] < 0, 0.0, found)
+
+
+def all_kmers(size: int, width: int) -> Int[np.ndarray, "kmer place"]:
+    """Of an alphabet of that size, in alphabetical order."""
+    return np.indices((size,) * width, np.int32).reshape(width, -1).T
 
 
 def as_numbers(name: str, value: Any) -> Any:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsmc.backend.pytrees import Frozen, pytree, static
+from jaxsmc.backend.pytrees import pytree, static
 from jaxsmc.errors import InputError
 from jaxsmc.models.alphabets import Alphabet
-from jaxsmc.models.base import Model, RateFunction
+from jaxsmc.models.base import Frozen, Model, RateFunction
 from jaxsmc.models.independent_sites import IndependentSites, check_base
 
 MAX_CONTEXT = 256

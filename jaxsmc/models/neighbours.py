@@ -11,7 +11,7 @@ from jaxsmc.backend.jax_internals import is_traced
 from jaxsmc.backend.pytrees import pytree
 from jaxsmc.errors import InputError
 from jaxsmc.models.alphabets import DNA
-from jaxsmc.models.base import Model, RateFunction, as_numbers, parameter
+from jaxsmc.models.base import Model, RateFunction, all_kmers, as_numbers, kmer_rates, parameter
 from jaxsmc.models.independent_sites import IndependentSites, check_base, jc69
 
 MAX_KMER = 9
@@ -150,9 +150,9 @@ def as_kmer(model: Model, size: int) -> Kmer:
     if isinstance(model, Kmer):
         rates = np.asarray(model.rates)
     else:
-        bases = np.indices((len(DNA),) * width, np.int32).reshape(width, -1).T
-        rates = jax.jit(lambda model, *kmers: jax.vmap(model.rate_function())(*kmers))(
-            model, np.zeros(len(bases), np.int32), bases[:, radius], np.delete(bases, radius, 1)
+        kmers = all_kmers(len(DNA), width)
+        rates = jax.jit(lambda model, kmers: kmer_rates(model.rate_function(), 0, kmers))(
+            model, kmers
         )
     flank = (1,) * (size // 2 - radius)
     rates = np.reshape(rates, (*flank, *(len(DNA),) * width, *flank, len(DNA)))

@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsmc.backend.jax_internals import is_traced
-from jaxsmc.backend.pytrees import Frozen, pytree, static
+from jaxsmc.backend.pytrees import pytree, static
 from jaxsmc.errors import InputError
 from jaxsmc.models.alphabets import AMINO_ACIDS, genetic_code
-from jaxsmc.models.base import RateFunction, parameter
+from jaxsmc.models.base import Frozen, RateFunction, parameter
 from jaxsmc.models.context_graph import GraphModel, check_contexts
 from jaxsmc.models.independent_sites import IndependentSites, check_base
 

@@ -13,8 +13,8 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 from jaxtyping import Float
 
+from jaxsmc.data.tree_sites import TreeSites, zero_length_clash
 from jaxsmc.optimize.secants import Secants
-from jaxsmc.paths.tree_sites import TreeSites, zero_length_clash
 
 Lengths = Float[np.ndarray, "node"]
 

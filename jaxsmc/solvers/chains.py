@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxsmc.data.pair import Pair
 from jaxsmc.models.chains import ByChain
-from jaxsmc.paths.pair import Pair
 from jaxsmc.solvers.interface import PairQuery, Points, Solution
 
 

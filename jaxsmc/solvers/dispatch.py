@@ -10,9 +10,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from jaxsmc.data.pair import Pair, describe_saturation
 from jaxsmc.errors import Failure, InputError, SamplerError, UnsuitedMethod, attempt_each
 from jaxsmc.models.base import Model
-from jaxsmc.paths.pair import Pair
 from jaxsmc.solvers.chains import SumOfChains, split_chains
 from jaxsmc.solvers.interface import (
     Held,
@@ -30,10 +30,9 @@ from jaxsmc.solvers.interface import (
     TreeQuery,
     Unsettled,
 )
+from jaxsmc.solvers.kmer_table import RateTables, why_not
 from jaxsmc.solvers.options import Options
-from jaxsmc.solvers.saturation import describe_saturation
 from jaxsmc.solvers.windows.solution import WindowSolution, describe_unsettled
-from jaxsmc.solvers.windows.table import RateTables, why_not
 
 # The sampler's budget for a pair that others wait for: some seconds of work.
 _BRIEF_JUMPS = 2e7
@@ -136,7 +135,7 @@ def brief_budget(pair: Pair) -> int:
 def solve_tree(query: TreeQuery, *, ancestors: bool = False) -> TreeAnswer:
     """The answer at the query's lengths, with ``probabilities`` if ``ancestors``."""
     if query.options.method == "exact":
-        from jaxsmc.solvers.trees import exact
+        from jaxsmc.solvers.exact import trees as exact
 
         return exact.solve_tree(query, ancestors=ancestors)
 
@@ -191,7 +190,7 @@ def _function_takes_windows(query: PairQuery) -> bool:
 def tree_function(query: TreeQuery) -> tuple[PureFunction, list[str]]:
     """A pure function for lengths and models near the query's, and warnings."""
     if query.options.method == "exact":
-        from jaxsmc.solvers.trees import exact
+        from jaxsmc.solvers.exact import trees as exact
 
         return exact.tree_function(query)
 

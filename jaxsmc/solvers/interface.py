@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxsmc.backend.scheduler import Scheduler
+from jaxsmc.data.pair import Pair
+from jaxsmc.data.tree_sites import TreeSites
 from jaxsmc.models.base import Model
-from jaxsmc.paths.pair import Pair
-from jaxsmc.paths.tree_sites import TreeSites
 from jaxsmc.solvers.autodiff import SamplerState
 from jaxsmc.solvers.options import Options
 
@@ -149,6 +149,7 @@ class Solution(ABC):
 
     method: str
     pair: Pair
+    reach: float = REACH
     reachable: bool = True  # whether the base rates lead from x to y
     revision: int = 0  # rises whenever the curve changes
 

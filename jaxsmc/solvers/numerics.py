@@ -1,4 +1,4 @@
-"""The delicate arithmetic, and array idioms that the kernels share."""
+"""The delicate arithmetic, and the array idioms and look-ups of rates that the kernels share."""
 
 import math
 from collections.abc import Callable
@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
+
+from jaxsmc.data.sites import Sites
+from jaxsmc.models.base import Model
 
 Data = Array | np.ndarray  # A plan is made on the host, and read in compiled code.
 
@@ -106,3 +109,19 @@ def batch_size(length: int, entries_each: int) -> int:
 def as_float(value: Any) -> np.ndarray:
     """In the precision that JAX is set to, so that a Python float compiles nothing new."""
     return np.asarray(value, jnp.result_type(float))
+
+
+def leave_in_x(
+    model: Model, sites: Sites, into: Array | np.ndarray | None = None
+) -> Float[Array, "site"]:
+    """Each site's leaving rate in x, to all residues or to those marked in ``into[site]``."""
+    rates = model.rate_function()
+
+    def leave(site: Array) -> Array:
+        start, context = sites.start[site], residues_at(sites.start, sites.contexts[site])
+        counted = start >= 0 if into is None else (start >= 0) & into[site]
+        return jnp.where(counted, rates(site, jnp.maximum(start, 0), context), 0.0).sum()
+
+    length, width = sites.contexts.shape
+    batch = batch_size(length, (width + 1) * len(model.alphabet))
+    return lax.map(leave, jnp.arange(length, dtype=jnp.int32), batch_size=batch)

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.stats import poisson
 
+from jaxsmc.data.pair import encode_pair
 from jaxsmc.errors import InputError
 from jaxsmc.models import Model
 from jaxsmc.models.alphabets import DNA
-from jaxsmc.paths.pair import encode_pair
 
 _UNKNOWN = len(DNA)
 _LETTERS = len(DNA) + 1

@@ -7,9 +7,9 @@ import pytest
 from reading import ANCESTOR, TIP, letters, read, reverse_complement, text_of
 
 from jaxsmc import InputError
+from jaxsmc.data.coordinates import genome_positions
 from jaxsmc.io import read_alignment
 from jaxsmc.io.sequences.species import species_of
-from jaxsmc.paths.coordinates import genome_positions
 
 SIZE = 1000
 

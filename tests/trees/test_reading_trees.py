@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from jaxsmc import InputError, io, models
-from jaxsmc.paths.tree_sites import encode_tree
+from jaxsmc.data.tree_sites import encode_tree
 
 NEWICK = "((a:1,b:2):0.5,c:3);"
 ROWS = {"a": "ACGT", "b": "ACGA", "c": "TCGA"}

@@ -9,7 +9,7 @@ from plain_trees import CHAIN, UNTIDY, UNTIDY_ROWS, dense_log_likelihood
 
 import jaxsmc
 from jaxsmc import InputError, io, models, trees
-from jaxsmc.paths.tree_sites import encode_tree
+from jaxsmc.data.tree_sites import encode_tree
 
 KEY, MODEL, TREE = jax.random.key(0), cpg_model(), io.read_tree(UNTIDY)
 EXACTLY = {"method": "exact", "root_transitions": CHAIN}

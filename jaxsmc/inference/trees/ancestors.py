@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsmc.checks import refuses_unknown_keywords
+from jaxsmc.data.tree import Tree
+from jaxsmc.data.tree_sites import TreeSites, write_row
 from jaxsmc.errors import InputError, report
 from jaxsmc.inference.queries import (
     TREE_OPTION_NAMES,
@@ -16,8 +18,6 @@ from jaxsmc.inference.queries import (
 )
 from jaxsmc.models.alphabets import Alphabet
 from jaxsmc.models.base import Model
-from jaxsmc.paths.tree import Tree
-from jaxsmc.paths.tree_sites import TreeSites, write_row
 from jaxsmc.solvers import dispatch
 from jaxsmc.solvers.interface import TreeQuery
 

@@ -11,6 +11,9 @@ from jaxtyping import Array, Float
 
 from jaxsmc.backend.jax_internals import is_traced, known_values, outside_trace
 from jaxsmc.checks import refuses_unknown_keywords
+from jaxsmc.data.newick import as_tree
+from jaxsmc.data.pair import Columns
+from jaxsmc.data.tree import Tree
 from jaxsmc.errors import InputError, report
 from jaxsmc.inference.differentiable import PlannedFunction
 from jaxsmc.inference.queries import (
@@ -20,12 +23,9 @@ from jaxsmc.inference.queries import (
     tree_query,
 )
 from jaxsmc.models.base import Model
-from jaxsmc.paths.newick import as_tree
-from jaxsmc.paths.pair import Columns
-from jaxsmc.paths.tree import Tree
 from jaxsmc.solvers import dispatch
+from jaxsmc.solvers.exact import trees as exact
 from jaxsmc.solvers.interface import TreeQuery
-from jaxsmc.solvers.trees import exact
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,9 +5,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsmc.backend.programs import program
+from jaxsmc.data.tree_sites import TreeSites, zero_length_clash
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import NOT_FINITE, Model
-from jaxsmc.paths.tree_sites import TreeSites, zero_length_clash
 
 _MOST_ENTRIES = 2**22  # of the sites that are looked at
 _SITES_FOR_RATE = 1024

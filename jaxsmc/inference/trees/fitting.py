@@ -12,6 +12,8 @@ from tqdm import tqdm
 
 from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.checks import check_count, refuses_unknown_keywords
+from jaxsmc.data.pair import Columns
+from jaxsmc.data.tree import Tree, listed
 from jaxsmc.display import short_repr
 from jaxsmc.errors import InputError, report
 from jaxsmc.inference.parameters import Coordinates
@@ -28,8 +30,6 @@ from jaxsmc.inference.trees.length_fitting import (
 )
 from jaxsmc.inference.trees.parameter_fitting import MOST_FOR_ERRORS, ParameterFitter
 from jaxsmc.models.base import Model
-from jaxsmc.paths.pair import Columns
-from jaxsmc.paths.tree import Tree, listed
 from jaxsmc.solvers.interface import TreeQuery
 
 _NOT_CONVERGED = "The fit has not converged; raise max_steps, or free fewer parameters."

@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsmc.checks import check_count, refuses_unknown_keywords
+from jaxsmc.data.tree import Tree
+from jaxsmc.data.tree_sites import TreeSites, write_row
 from jaxsmc.errors import InputError, report
 from jaxsmc.inference.histories import EventTable, as_records
 from jaxsmc.inference.queries import (
@@ -17,8 +19,6 @@ from jaxsmc.inference.queries import (
 from jaxsmc.inference.trees.first_lengths import leaving_rate
 from jaxsmc.models.alphabets import Alphabet
 from jaxsmc.models.base import Model
-from jaxsmc.paths.tree import Tree
-from jaxsmc.paths.tree_sites import TreeSites, write_row
 from jaxsmc.solvers import dispatch
 
 _MOST_BYTES = 2**34

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsmc.data.tree_sites import zero_length_clash
 from jaxsmc.errors import InputError
 from jaxsmc.inference.trees.first_lengths import first_lengths
 from jaxsmc.inference.trees.secants import Secants, Vector
-from jaxsmc.paths.tree_sites import zero_length_clash
 from jaxsmc.solvers import dispatch
 from jaxsmc.solvers.interface import TreeAnswer, TreeQuery
 

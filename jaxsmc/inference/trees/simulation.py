@@ -8,12 +8,12 @@ from jaxtyping import Int
 
 from jaxsmc.backend.keys import host_random
 from jaxsmc.checks import check_count, refuses_unknown_keywords
+from jaxsmc.data.newick import as_tree
+from jaxsmc.data.tree import Tree
+from jaxsmc.data.tree_sites import TreeSites, check_complete, encode_tree, write_row
 from jaxsmc.errors import InputError
 from jaxsmc.inference import simulation
 from jaxsmc.models.base import Model, check_model
-from jaxsmc.paths.newick import as_tree
-from jaxsmc.paths.tree import Tree
-from jaxsmc.paths.tree_sites import TreeSites, check_complete, encode_tree, write_row
 
 
 @refuses_unknown_keywords()

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsmc import models
+from jaxsmc.data.pair import MAX_COLUMNS
 from jaxsmc.errors import InputError
 from jaxsmc.io.rates.kmers import all_motifs
 from jaxsmc.models.alphabets import BREAK, DNA
@@ -17,7 +18,6 @@ from jaxsmc.models.hot_spots import HotSpots
 from jaxsmc.models.independent_sites import GTR, HKY, JukesCantor, RateMatrix
 from jaxsmc.models.neighbours import MAX_KMER, CpG, Kmer
 from jaxsmc.models.protein_structure import Structure
-from jaxsmc.paths.pair import MAX_COLUMNS
 
 
 def describe(model: Model) -> dict[str, Any]:

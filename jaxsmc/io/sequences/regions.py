@@ -2,10 +2,10 @@
 
 import re
 
+from jaxsmc.data.pair import MAX_COLUMNS
 from jaxsmc.errors import InputError
 from jaxsmc.io.records import SequencePair
 from jaxsmc.io.sequences.letters import unknown_letter
-from jaxsmc.paths.pair import MAX_COLUMNS
 
 ANTIBODY_REGIONS = ("v", "no-junction")
 

@@ -7,6 +7,7 @@ import numpy as np
 from Bio.Align import PairwiseAligner, substitution_matrices
 from jaxtyping import Int
 
+from jaxsmc.data.pair import encode_pair
 from jaxsmc.errors import InputError
 from jaxsmc.io.structures.chains import Chain, accessibility, contacts, read_chains
 from jaxsmc.io.structures.energies import pair_table, solvent_table
@@ -14,7 +15,6 @@ from jaxsmc.io.text import Source, source_name
 from jaxsmc.models.alphabets import AMINO_ACIDS
 from jaxsmc.models.codons import goldman_yang
 from jaxsmc.models.protein_structure import Structure, structure, translations
-from jaxsmc.paths.pair import encode_pair
 
 # A short peptide matches some stretch of almost any protein.
 _CONVINCING_MATCHES = 20

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsmc.data.tree import Tree, listed
 from jaxsmc.errors import InputError
 from jaxsmc.io.notes import note, warn
 from jaxsmc.io.sequences.pairs import read_alignment
@@ -13,7 +14,6 @@ from jaxsmc.io.text import Source, source_name
 from jaxsmc.io.trees.reading import with_named_base, with_root, written_trees
 from jaxsmc.io.trees.records import Family, WrittenTree
 from jaxsmc.models.alphabets import BREAK, GAPS
-from jaxsmc.paths.tree import Tree, listed
 
 LENGTHS = ("time", "mutations", "per-codon", "ignore")
 

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from jaxsmc.data.tree import Tree
 from jaxsmc.display import short_repr
-from jaxsmc.paths.tree import Tree
 
 
 class WrittenTree(NamedTuple):

@@ -3,10 +3,10 @@
 import re
 from collections.abc import Iterator
 
+from jaxsmc.data.newick import ParsedTree, parse_trees
 from jaxsmc.errors import InputError
 from jaxsmc.io.text import check_decoded
 from jaxsmc.io.trees.records import WrittenTree
-from jaxsmc.paths.newick import ParsedTree, parse_trees
 
 _COMMENT_OR_QUOTED = r"\[[^\]]*\]|(?<![^\s(,)])'(?:[^']|'')*'"
 _START = re.compile(r"(?:^|(?<=;))[^\S\n]*(?:TREE:)?\s*?((?:\[[^\]]*\]\s*)*\()", re.MULTILINE)

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsmc.data.tree import Tree, listed
 from jaxsmc.errors import InputError
 from jaxsmc.io.delimited import column_key, is_missing, parse_number, read_rows, split_cells, trim
 from jaxsmc.io.text import check_decoded
 from jaxsmc.io.trees.records import WrittenTree
 from jaxsmc.io.trees.statements import one_newick
 from jaxsmc.models.alphabets import BREAK
-from jaxsmc.paths.tree import Tree, listed
 
 _TREE_COLUMNS = ("newick", "tree", "nwk", "newick_tree", "tree_newick")
 _ID_COLUMNS = ("family", "tree_id", "clone_id", "clone", "id", "name")

@@ -22,6 +22,7 @@ from jaxsmc.solvers.autodiff import (
 from jaxsmc.solvers.interface import PairQuery, PureFunction, Unreachable
 from jaxsmc.solvers.numerics import as_float
 from jaxsmc.solvers.options import Options
+from jaxsmc.solvers.reachability import is_blocked_by_context
 from jaxsmc.solvers.smc import health
 from jaxsmc.solvers.smc.control import Control
 from jaxsmc.solvers.smc.differentiable import Constants, fastest_rate, log_likelihood
@@ -32,7 +33,6 @@ from jaxsmc.solvers.smc.methods import make_schedule
 from jaxsmc.solvers.smc.moments import Sample, reduce_run
 from jaxsmc.solvers.smc.pair_engine import particle_bytes
 from jaxsmc.solvers.smc.planning.plan import Plan, Problem, has_hard_places, make_plan, pose_problem
-from jaxsmc.solvers.smc.planning.reachability import is_blocked_by_context
 from jaxsmc.solvers.smc.planning.stacking import stack, stack_plans
 
 

@@ -19,18 +19,18 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxsmc.backend.keys import folded_key
+from jaxsmc.data.sites import pad
 from jaxsmc.models.base import Model
-from jaxsmc.paths.sites import pad
 from jaxsmc.solvers.autodiff import (
     SamplerState,
     in_domain,
     nan_unless,
 )
 from jaxsmc.solvers.interface import PairQuery, PureFunction
-from jaxsmc.solvers.numerics import Data, as_float
+from jaxsmc.solvers.numerics import Data, as_float, leave_in_x
 from jaxsmc.solvers.smc import health
 from jaxsmc.solvers.smc.control import Control
-from jaxsmc.solvers.smc.kernel.density import Terms, jump_reader, leave_in_x
+from jaxsmc.solvers.smc.kernel.density import Terms, jump_reader
 from jaxsmc.solvers.smc.kernel.particles import score_particles
 from jaxsmc.solvers.smc.kernel.population import Run, run_population
 from jaxsmc.solvers.smc.kernel.proposal import Draw

@@ -13,6 +13,7 @@ from jaxsmc.models.base import NOT_FINITE, Model
 from jaxsmc.solvers.interface import Unreachable
 from jaxsmc.solvers.numerics import as_float
 from jaxsmc.solvers.options import Options
+from jaxsmc.solvers.reachability import is_blocked_by_context
 from jaxsmc.solvers.smc.curve import choose_nodes
 from jaxsmc.solvers.smc.engine import Engine, Job, Setup
 from jaxsmc.solvers.smc.kernel.hazards import Hazards, tabulate_hazards
@@ -21,7 +22,6 @@ from jaxsmc.solvers.smc.kernel.tempering import Schedule
 from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates, unit_rates
 from jaxsmc.solvers.smc.moments import Sample, reduce_run
 from jaxsmc.solvers.smc.planning.plan import Plan, Problem, make_plan
-from jaxsmc.solvers.smc.planning.reachability import is_blocked_by_context
 from jaxsmc.solvers.smc.planning.survey import most_hidden_jumps
 
 _tabulate = program(tabulate_hazards)

@@ -14,10 +14,10 @@ from jaxtyping import Array, Float, Int
 
 from jaxsmc.backend.pytrees import pytree, static
 from jaxsmc.backend.scheduler import Scheduler
+from jaxsmc.data.pair import Pair
+from jaxsmc.data.sites import affected_sites, pad
 from jaxsmc.errors import InputError, naming_pair
 from jaxsmc.models.base import Model
-from jaxsmc.paths.pair import Pair
-from jaxsmc.paths.sites import affected_sites, pad
 from jaxsmc.solvers.interface import PairQuery, Round
 from jaxsmc.solvers.numerics import safe_log
 from jaxsmc.solvers.smc.sampled_paths import draw_paths

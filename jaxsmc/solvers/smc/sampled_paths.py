@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from jaxsmc.data.jumps import Paths
 from jaxsmc.errors import InputError
-from jaxsmc.paths.jumps import Paths
 from jaxsmc.solvers.interface import JUMP, PairPaths, PairQuery, Unreachable
 from jaxsmc.solvers.smc import health
 from jaxsmc.solvers.smc.control import Control

@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsmc.data.sites import pad
 from jaxsmc.errors import SamplerError
-from jaxsmc.paths.sites import pad
 from jaxsmc.solvers.interface import REACH, PairQuery, Points, SamplerDiagnostics, Solution
+from jaxsmc.solvers.numerics import leave_in_x
 from jaxsmc.solvers.smc import health
 from jaxsmc.solvers.smc.control import Control
 from jaxsmc.solvers.smc.curve import Blend, Piece, blend
 from jaxsmc.solvers.smc.engine import Anchor
-from jaxsmc.solvers.smc.kernel.density import leave_in_x
 from jaxsmc.solvers.smc.methods import METHODS
 from jaxsmc.solvers.smc.moments import Pooled
 from jaxsmc.solvers.smc.pair_engine import PairEngine

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsmc.backend.scheduler import Scheduler
-from jaxsmc.paths.pair import Pair
+from jaxsmc.data.pair import Pair
+from jaxsmc.solvers.kmer_table import BASES, LEAVE, Rates
 from jaxsmc.solvers.windows.forecasts import Outlook
 from jaxsmc.solvers.windows.series import Clock
 from jaxsmc.solvers.windows.solving import Polynomials, compile_ahead, join, solve_windows
 from jaxsmc.solvers.windows.strip import Strip, lay_out, unpack
-from jaxsmc.solvers.windows.table import BASES, LEAVE, Rates
 from jaxsmc.solvers.windows.widening import Wanted, Widened, widen
 
 _PROBE_STEP, _MOST_PROBES = 3.0, 5

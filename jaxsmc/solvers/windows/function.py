@@ -19,10 +19,10 @@ from jaxsmc.solvers.autodiff import (
     nan_unless,
 )
 from jaxsmc.solvers.interface import PairQuery, PureFunction, Unreachable
+from jaxsmc.solvers.kmer_table import Rates, tabulate
 from jaxsmc.solvers.numerics import as_float
 from jaxsmc.solvers.windows.plans import Plan, choose_windows, make_plan
 from jaxsmc.solvers.windows.solution import describe_unsettled
-from jaxsmc.solvers.windows.table import Rates, tabulate
 from jaxsmc.solvers.windows.totals import totals
 
 

@@ -16,8 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsmc.solvers.kmer_table import BASES, LEAVE, UNKNOWN, Table
 from jaxsmc.solvers.windows.strip import unpack
-from jaxsmc.solvers.windows.table import BASES, LEAVE, UNKNOWN, Table
 
 
 class Generator(NamedTuple):

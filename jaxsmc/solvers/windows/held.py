@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.models.base import Model
 from jaxsmc.solvers.interface import PairQuery, Shapes
+from jaxsmc.solvers.kmer_table import Rates
 from jaxsmc.solvers.windows.curves import (
     Curve,
     Demand,
@@ -24,7 +25,6 @@ from jaxsmc.solvers.windows.curves import (
     round_up_time,
 )
 from jaxsmc.solvers.windows.solving import join, solve_windows
-from jaxsmc.solvers.windows.table import Rates
 
 _SITES_AT_ONCE = 100_000
 _MARGIN = 1.2  # of a pair's time, up to which its error holds

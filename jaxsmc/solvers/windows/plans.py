@@ -10,11 +10,11 @@ from jaxtyping import Bool, Float, Int
 from jaxsmc.backend.device import on_accelerator
 from jaxsmc.backend.pytrees import pytree, static
 from jaxsmc.backend.scheduler import Scheduler
-from jaxsmc.paths.pair import Pair
+from jaxsmc.data.pair import Pair
+from jaxsmc.solvers.kmer_table import Rates
 from jaxsmc.solvers.numerics import Data, as_float
 from jaxsmc.solvers.windows.curves import Expansion, demand_for, expansions, merge, round_up_time
 from jaxsmc.solvers.windows.series import SeriesLoop, range_of
-from jaxsmc.solvers.windows.table import Rates
 
 _SITES_AT_ONCE = 100_000
 # Room for the series of faster models. Only an accelerator pays for terms that are not needed.

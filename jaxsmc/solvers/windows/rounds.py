@@ -14,14 +14,14 @@ from jaxtyping import Array, Float, Int
 
 from jaxsmc.backend.programs import program
 from jaxsmc.backend.pytrees import pytree
+from jaxsmc.data.pair import Pair
 from jaxsmc.models.base import Model
-from jaxsmc.paths.pair import Pair
 from jaxsmc.solvers.interface import PairQuery, Round, Unreachable, Unsettled
+from jaxsmc.solvers.kmer_table import BASES, COLUMNS, LEAVE, Rates, Table, tabulate
 from jaxsmc.solvers.numerics import as_float
 from jaxsmc.solvers.windows.function import plan_pairs
 from jaxsmc.solvers.windows.plans import Plan
 from jaxsmc.solvers.windows.solution import NO_NUMBER
-from jaxsmc.solvers.windows.table import BASES, COLUMNS, LEAVE, Rates, Table, tabulate
 from jaxsmc.solvers.windows.totals import totals
 
 _PAIRS_AT_ONCE = 32

@@ -19,9 +19,9 @@ from jaxsmc.solvers.interface import (
     Unsettled,
     interval_factor,
 )
+from jaxsmc.solvers.kmer_table import Rates
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.windows.curves import Curve, Demand, demand_for, round_up_time, solve_curves
-from jaxsmc.solvers.windows.table import Rates
 
 _SKETCH_BEYOND = 1.35  # times a curve's longest, its series are still good for a sketch
 _STEEPEST = 3  # the power of T with which the missing terms grow

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxsmc.paths.pair import Pair
-from jaxsmc.solvers.windows.table import BASES, UNKNOWN
+from jaxsmc.data.pair import Pair
+from jaxsmc.solvers.kmer_table import BASES, UNKNOWN
 
 _BASE_MASK, _ALLOWED_MASK = 0b111, 0b1111
 _END_SHIFT, _ALLOWED_SHIFT, _SITE_SHIFT = 3, 6, 10

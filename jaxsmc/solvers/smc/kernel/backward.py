@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsmc.backend.loops import repeat
-from jaxsmc.paths.sites import Sites
+from jaxsmc.data.sites import Sites
 from jaxsmc.solvers.numerics import Data, residues_at, row, sum_rows
 from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates
 from jaxsmc.solvers.smc.planning.units import USUAL_STATES, States

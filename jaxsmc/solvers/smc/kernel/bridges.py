@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxsmc.data.sites import Sites
 from jaxsmc.models.base import Model
-from jaxsmc.paths.sites import Sites
 from jaxsmc.solvers.numerics import Data, centre, ess_fraction
 from jaxsmc.solvers.smc.kernel.density import jump_reader
 from jaxsmc.solvers.smc.kernel.moves import Mover, Target, sweep_blocks

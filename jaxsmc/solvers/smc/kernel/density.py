@@ -18,12 +18,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxsmc.backend.loops import repeat
+from jaxsmc.data.jumps import Paths
+from jaxsmc.data.sites import Sites, is_packed
+from jaxsmc.data.words import base_at, from_place, placed
 from jaxsmc.models.base import Model, RateFunction
-from jaxsmc.paths.jumps import Paths
-from jaxsmc.paths.sites import Sites, is_packed
-from jaxsmc.paths.words import base_at, from_place, placed
 from jaxsmc.solvers.numerics import (
-    batch_size,
     lookup,
     residues_at,
     row,
@@ -70,22 +69,6 @@ def jump_reader(model: Model, sites: Sites, power: Array | None = None) -> JumpR
     if is_packed(model):
         return _packed_reader(rates, len(model.alphabet), sites)
     return _graph_reader(rates, sites)
-
-
-def leave_in_x(
-    model: Model, sites: Sites, into: Array | np.ndarray | None = None
-) -> Float[Array, "site"]:
-    """Each site's leaving rate in x, to all residues or to those marked in ``into[site]``."""
-    rates = model.rate_function()
-
-    def leave(site: Array) -> Array:
-        start, context = sites.start[site], residues_at(sites.start, sites.contexts[site])
-        counted = start >= 0 if into is None else (start >= 0) & into[site]
-        return jnp.where(counted, rates(site, jnp.maximum(start, 0), context), 0.0).sum()
-
-    length, width = sites.contexts.shape
-    batch = batch_size(length, (width + 1) * len(model.alphabet))
-    return lax.map(leave, jnp.arange(length, dtype=jnp.int32), batch_size=batch)
 
 
 def score_jumps(

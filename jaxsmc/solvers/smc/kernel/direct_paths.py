@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsmc.backend.loops import once_if
-from jaxsmc.paths.jumps import PADDING, Paths, empty_paths, pack_jumps
+from jaxsmc.data.jumps import PADDING, Paths, empty_paths, pack_jumps
 from jaxsmc.solvers.numerics import last_at_most, lookup, safe_log, with_row
 from jaxsmc.solvers.smc.kernel.backward import make_sheet
 from jaxsmc.solvers.smc.kernel.proposal import Draw, Proposal, apply_move

@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsmc.models.base import RateFunction
-from jaxsmc.paths.words import code_at, first_places, placed
+from jaxsmc.data.words import code_at, first_places, placed
+from jaxsmc.models.base import RateFunction, all_kmers, kmer_rates
 from jaxsmc.solvers.numerics import lookup, safe_log
 
 
@@ -34,12 +32,7 @@ class WindowRates(NamedTuple):
 def tabulate_windows(rates: RateFunction, size: int, radius: int) -> WindowRates:
     """Evaluate the model once for every k-mer of its ``size`` bases and the unknown one."""
     width = 2 * radius + 1
-    kmers = np.indices((size + 1,) * width, np.int32).reshape(width, -1).T - 1
-    middle, contexts = kmers[:, radius], np.delete(kmers, radius, axis=1)
-    table = jax.vmap(rates, (None, 0, 0))(
-        jnp.int32(0), jnp.maximum(middle, 0), jnp.asarray(contexts)
-    )
-    table = jnp.where(middle[:, None] < 0, 0.0, table)
+    table = kmer_rates(rates, 0, all_kmers(size + 1, width) - 1)
     codes = code_at(np.arange(placed(1, width))[:, None], np.arange(width))
     kmer_of = np.ravel_multi_index(np.where(codes < size, codes + 1, 0).T, (size + 1,) * width)
     kmer_of = kmer_of.astype(np.int32)

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsmc.backend.loops import repeat
-from jaxsmc.paths.jumps import Paths, empty_paths
+from jaxsmc.data.jumps import Paths, empty_paths
 from jaxsmc.solvers.numerics import Data, lookup, row, with_row
 from jaxsmc.solvers.smc.kernel.density import JumpReader, Terms, no_terms, score_jumps
 from jaxsmc.solvers.smc.kernel.proposal import Draw, Proposal

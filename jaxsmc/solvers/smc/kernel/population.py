@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 from jaxsmc.backend.keys import as_key
 from jaxsmc.backend.programs import program
 from jaxsmc.models.base import Model
+from jaxsmc.solvers.numerics import leave_in_x
 from jaxsmc.solvers.smc.kernel.bridges import Bridge, Targets
-from jaxsmc.solvers.smc.kernel.density import leave_in_x
 from jaxsmc.solvers.smc.kernel.direct_paths import direct_proposal
 from jaxsmc.solvers.smc.kernel.hazards import Hazards, tabulate_hazards
 from jaxsmc.solvers.smc.kernel.particles import Particles, draw_particles

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxsmc.paths.jumps import PADDING, Paths, empty_paths, pack_jumps
+from jaxsmc.data.jumps import PADDING, Paths, empty_paths, pack_jumps
 from jaxsmc.solvers.numerics import last_at_most, lookup, with_row
 from jaxsmc.solvers.smc.kernel.hazards import Hazards
 from jaxsmc.solvers.smc.planning.plan import Plan

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from jaxsmc.backend.loops import once_if, repeat
-from jaxsmc.paths.jumps import Paths
+from jaxsmc.data.jumps import Paths
 from jaxsmc.solvers.numerics import lookup, row, with_row
 from jaxsmc.solvers.smc.kernel.density import JumpReader, Terms, score_jumps
 from jaxsmc.solvers.smc.kernel.moves import (

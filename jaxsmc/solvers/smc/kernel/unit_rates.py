@@ -16,9 +16,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxsmc.backend.programs import program
+from jaxsmc.data.sites import Sites, is_packed
+from jaxsmc.data.words import base_at, from_place, is_known_at, unknown_word, with_base
 from jaxsmc.models.base import Model
-from jaxsmc.paths.sites import Sites, is_packed
-from jaxsmc.paths.words import base_at, from_place, is_known_at, unknown_word, with_base
 from jaxsmc.solvers.numerics import Data, batch_size, lookup, residues_at, sum_rows
 from jaxsmc.solvers.smc.kernel.packed_rates import tabulate_windows
 from jaxsmc.solvers.smc.planning.units import States

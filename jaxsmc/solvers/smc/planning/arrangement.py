@@ -9,10 +9,10 @@ from jaxtyping import Float, Int
 
 from jaxsmc.backend.device import current_device
 from jaxsmc.backend.loops import Loops
+from jaxsmc.data.pair import Pair
+from jaxsmc.data.sites import Sites, pad, ragged, round_up
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import Model
-from jaxsmc.paths.pair import Pair
-from jaxsmc.paths.sites import Sites, pad, ragged
 from jaxsmc.solvers.smc.planning import blocks as blocking
 from jaxsmc.solvers.smc.planning import units as uniting
 from jaxsmc.solvers.smc.planning.islands import line_up
@@ -183,11 +183,3 @@ def _loops(
     while span > 1 and variance * min(span / len(neighbours), 1) > _WORTH_RESAMPLING:
         span = -(-span // 2)
     return Loops(fixed=True, lanes=lanes, span=span)
-
-
-def round_up(size: int, least: int) -> int:
-    """Double ``least`` until it holds ``size``; large sizes take finer steps."""
-    step = least
-    while step * (1 if step < 2**13 else 8) < size:
-        step *= 2
-    return step * max(1, -(-size // step))

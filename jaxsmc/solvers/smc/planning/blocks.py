@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxsmc.backend.loops import Loops
+from jaxsmc.data.sites import ragged
 from jaxsmc.errors import InputError
-from jaxsmc.paths.sites import ragged
 from jaxsmc.solvers.numerics import Data
 from jaxsmc.solvers.smc.planning.islands import edge_sites
 from jaxsmc.solvers.smc.planning.units import Links

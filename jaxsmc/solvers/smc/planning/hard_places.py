@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsmc.data.pair import Pair
+from jaxsmc.data.sites import Sites, is_packed, pack_windows, pad
 from jaxsmc.models.base import Model
-from jaxsmc.paths.pair import Pair
-from jaxsmc.paths.sites import Sites, is_packed, pack_windows, pad
 from jaxsmc.solvers.smc.planning.survey import Survey
 from jaxsmc.solvers.smc.planning.units import (
     Links,

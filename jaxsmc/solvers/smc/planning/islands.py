@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsmc.paths.pair import Pair
+from jaxsmc.data.pair import Pair
 
 _MOST_HIDDEN_JUMPS = 2.0  # among a block's leftover sites; with more, few proposals are accepted
 

@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsmc.backend.loops import Loops
+from jaxsmc.data.pair import Pair
+from jaxsmc.data.sites import Sites, is_packed, make_sites, pad, round_up
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import Model
-from jaxsmc.paths.pair import Pair
-from jaxsmc.paths.sites import Sites, is_packed, make_sites, pad
+from jaxsmc.solvers.reachability import fewest_jumps
 from jaxsmc.solvers.smc.planning import blocks as blocking
 from jaxsmc.solvers.smc.planning import units as uniting
 from jaxsmc.solvers.smc.planning.arrangement import (
@@ -23,12 +24,10 @@ from jaxsmc.solvers.smc.planning.arrangement import (
     arrange_blocks,
     capacity,
     choose_blocks,
-    round_up,
 )
 from jaxsmc.solvers.smc.planning.grid import Grid, make_grid
 from jaxsmc.solvers.smc.planning.hard_places import find_risks, make_wary, wary_units
 from jaxsmc.solvers.smc.planning.islands import exposed_sites, island_partition
-from jaxsmc.solvers.smc.planning.reachability import fewest_jumps
 from jaxsmc.solvers.smc.planning.survey import Survey, hidden_jumps, survey_pair
 
 _MAX_TABLE_BYTES = 8 * 2**30

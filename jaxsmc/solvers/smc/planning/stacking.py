@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsmc.paths.sites import Sites
+from jaxsmc.data.sites import Sites
 from jaxsmc.solvers.smc.planning.arrangement import Settings
 from jaxsmc.solvers.smc.planning.blocks import Blocks
 from jaxsmc.solvers.smc.planning.grid import Grid

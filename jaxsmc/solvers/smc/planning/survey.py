@@ -12,9 +12,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsmc.backend.programs import program
+from jaxsmc.data.sites import Sites
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import Model
-from jaxsmc.paths.sites import Sites
 from jaxsmc.solvers.numerics import batch_size, residues_at
 
 _LARGEST_RATIO = 1000.0  # of two rates, so that a zero rate makes no infinite link

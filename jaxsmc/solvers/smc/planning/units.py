@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsmc.paths.pair import Pair
-from jaxsmc.paths.sites import Sites
-from jaxsmc.paths.words import placed
+from jaxsmc.data.pair import Pair
+from jaxsmc.data.sites import Sites
+from jaxsmc.data.words import placed
 from jaxsmc.solvers.numerics import Data
 from jaxsmc.solvers.smc.planning.survey import Survey
 

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxsmc.data.jumps import pack_branches
+from jaxsmc.data.root_chain import RootChain
+from jaxsmc.data.sites import Sites, is_packed, pack_windows, pad
 from jaxsmc.models.base import Model
-from jaxsmc.paths.jumps import pack_branches
-from jaxsmc.paths.root_chain import RootChain
-from jaxsmc.paths.sites import Sites, is_packed, pack_windows, pad
 from jaxsmc.solvers.numerics import Data, as_float
 
 _LEAST_TRANSITION = 1e-30  # in place of zero, so that the stem's terms can cancel

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxsmc.data.jumps import Paths
+from jaxsmc.data.sites import Sites
 from jaxsmc.models.base import Model
-from jaxsmc.paths.jumps import Paths
-from jaxsmc.paths.sites import Sites
 from jaxsmc.solvers.numerics import lookup, residues_at, row, with_row
 from jaxsmc.solvers.smc.kernel.density import JumpReader, Terms, jump_reader
 from jaxsmc.solvers.smc.trees.branches import Root

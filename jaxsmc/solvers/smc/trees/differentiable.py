@@ -23,10 +23,9 @@ from jaxsmc.solvers.autodiff import (
     nan_unless,
 )
 from jaxsmc.solvers.interface import PureFunction, TreeQuery, Unreachable
-from jaxsmc.solvers.numerics import as_float, row, with_row
+from jaxsmc.solvers.numerics import as_float, leave_in_x, row, with_row
 from jaxsmc.solvers.smc import health
 from jaxsmc.solvers.smc.control import Control
-from jaxsmc.solvers.smc.kernel.density import leave_in_x
 from jaxsmc.solvers.smc.kernel.particles import score_particles
 from jaxsmc.solvers.smc.kernel.population import Run
 from jaxsmc.solvers.smc.kernel.tempering import Schedule

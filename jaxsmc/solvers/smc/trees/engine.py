@@ -11,10 +11,10 @@ from jaxsmc.errors import InputError
 from jaxsmc.models.base import NOT_FINITE
 from jaxsmc.solvers.interface import TreeQuery, Unreachable
 from jaxsmc.solvers.numerics import as_float
+from jaxsmc.solvers.reachability import is_blocked_by_context
 from jaxsmc.solvers.smc.engine import Engine, Job, Setup
 from jaxsmc.solvers.smc.kernel.population import Run
 from jaxsmc.solvers.smc.moments import Sample, reduce_run
-from jaxsmc.solvers.smc.planning.reachability import is_blocked_by_context
 from jaxsmc.solvers.smc.trees.branches import log_reference
 from jaxsmc.solvers.smc.trees.plan import TreePlan, check_size, design_tree, plan_tree
 from jaxsmc.solvers.smc.trees.population import Slopes, run_tree

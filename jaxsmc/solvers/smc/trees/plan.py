@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxsmc.data.jumps import NODE_BITS
+from jaxsmc.data.sites import Sites, pad, round_up
 from jaxsmc.errors import InputError
-from jaxsmc.paths.jumps import NODE_BITS
-from jaxsmc.paths.sites import Sites, pad
 from jaxsmc.solvers.numerics import Data, as_float
 from jaxsmc.solvers.smc.planning import units as uniting
 from jaxsmc.solvers.smc.planning.arrangement import (
@@ -21,7 +21,6 @@ from jaxsmc.solvers.smc.planning.arrangement import (
     arrange_blocks,
     capacity,
     choose_blocks,
-    round_up,
 )
 from jaxsmc.solvers.smc.planning.blocks import Blocks
 from jaxsmc.solvers.smc.planning.hard_places import Risks, find_risks

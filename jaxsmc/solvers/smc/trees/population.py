@@ -15,12 +15,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 from jaxsmc.backend.keys import as_key
 from jaxsmc.backend.loops import repeat
 from jaxsmc.backend.programs import program
+from jaxsmc.data.jumps import Paths
+from jaxsmc.data.sites import Sites
 from jaxsmc.models.base import Model
-from jaxsmc.paths.jumps import Paths
-from jaxsmc.paths.sites import Sites
-from jaxsmc.solvers.numerics import lookup, row
+from jaxsmc.solvers.numerics import leave_in_x, lookup, row
 from jaxsmc.solvers.smc.kernel.bridges import GeometricBridge
-from jaxsmc.solvers.smc.kernel.density import leave_in_x
 from jaxsmc.solvers.smc.kernel.moves import Target
 from jaxsmc.solvers.smc.kernel.particles import Particles
 from jaxsmc.solvers.smc.kernel.population import Run, evolve

@@ -12,14 +12,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsmc.backend.programs import program
+from jaxsmc.data.pair import Pair
+from jaxsmc.data.sites import Sites, is_packed, make_sites, pad, round_up
+from jaxsmc.data.tree_sites import TreeSites
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import NOT_FINITE, Model
-from jaxsmc.paths.pair import Pair
-from jaxsmc.paths.sites import Sites, is_packed, make_sites, pad
-from jaxsmc.paths.tree_sites import TreeSites
 from jaxsmc.solvers.numerics import as_float, row, with_row
 from jaxsmc.solvers.smc.kernel.backward import make_sheet, propagate
-from jaxsmc.solvers.smc.planning.arrangement import round_up
 from jaxsmc.solvers.smc.planning.survey import survey_pair
 from jaxsmc.solvers.smc.planning.units import States
 from jaxsmc.solvers.smc.trees.branches import (

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxsmc.data.sites import Sites
 from jaxsmc.models.base import Model
-from jaxsmc.paths.sites import Sites
 from jaxsmc.solvers.numerics import lookup, residues_at, row, sum_rows, with_row
 from jaxsmc.solvers.smc.kernel.backward import (
     Sheet,

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxsmc.solvers.interface import TreeQuery, Unsettled
+from jaxsmc.solvers.kmer_table import BASES, Rates
 from jaxsmc.solvers.windows.solution import NO_NUMBER, give_up_or_warn
-from jaxsmc.solvers.windows.table import BASES, Rates
 from jaxsmc.solvers.windows.trees.ledger import Sums, TreeLedger
 from jaxsmc.solvers.windows.trees.pieces import whole_trees
 from jaxsmc.solvers.windows.trees.single_sites import FirstPass, first_pass

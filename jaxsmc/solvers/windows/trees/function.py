@@ -16,8 +16,8 @@ from jaxtyping import Array, Float, Int
 from jaxsmc.backend.device import on_accelerator
 from jaxsmc.backend.programs import program
 from jaxsmc.backend.pytrees import pytree, static
+from jaxsmc.data.sites import pad
 from jaxsmc.models.base import Model
-from jaxsmc.paths.sites import pad
 from jaxsmc.solvers.autodiff import (
     NOT_SAMPLED,
     SamplerState,
@@ -27,10 +27,10 @@ from jaxsmc.solvers.autodiff import (
     nan_unless,
 )
 from jaxsmc.solvers.interface import PureFunction, TreeQuery
+from jaxsmc.solvers.kmer_table import COLUMNS, LEAVE, Table, tabulate
 from jaxsmc.solvers.numerics import Data, as_float, lookup
 from jaxsmc.solvers.windows.series import SeriesLoop
 from jaxsmc.solvers.windows.strip import unpack
-from jaxsmc.solvers.windows.table import COLUMNS, LEAVE, Table, tabulate
 from jaxsmc.solvers.windows.trees.branch import Step, Tables
 from jaxsmc.solvers.windows.trees.expansion import LEAST_RADIUS, expand
 from jaxsmc.solvers.windows.trees.pieces import Pieces, join

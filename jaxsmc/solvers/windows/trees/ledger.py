@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxsmc.backend.scheduler import Scheduler
+from jaxsmc.solvers.kmer_table import BASES
 from jaxsmc.solvers.windows.forecasts import MOST_WIDTH, Outlook, Terms
 from jaxsmc.solvers.windows.solving import count_lanes
-from jaxsmc.solvers.windows.table import BASES
 from jaxsmc.solvers.windows.trees.branch import PINNED_ABOVE, PINNED_BELOW
 from jaxsmc.solvers.windows.trees.pieces import Pieces, grow, join
 from jaxsmc.solvers.windows.trees.single_sites import FirstPass

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxsmc.backend.loops import repeat
+from jaxsmc.solvers.kmer_table import BASES, radius_of
 from jaxsmc.solvers.numerics import lookup, row, with_row
 from jaxsmc.solvers.windows.generator import add_to_table, total
 from jaxsmc.solvers.windows.series import SeriesLoop, across
-from jaxsmc.solvers.windows.table import BASES, radius_of
 from jaxsmc.solvers.windows.trees.branch import (
     HAS_CHILD,
     IS_ROOT,

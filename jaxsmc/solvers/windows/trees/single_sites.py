@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.solvers.interface import TreeQuery
-from jaxsmc.solvers.windows.table import BASES, Rates
+from jaxsmc.solvers.kmer_table import BASES, Rates
 from jaxsmc.solvers.windows.trees.pieces import whole_trees
 from jaxsmc.solvers.windows.trees.solving import Bench
 from jaxsmc.solvers.windows.trees.surroundings import lay_out, parsimony, surround

@@ -11,10 +11,10 @@ from scipy.special import gammaln
 from jaxsmc.backend.device import on_accelerator
 from jaxsmc.backend.programs import program
 from jaxsmc.backend.scheduler import Scheduler
+from jaxsmc.solvers.kmer_table import BASES
 from jaxsmc.solvers.windows.series import SeriesLoop, range_of
 from jaxsmc.solvers.windows.solving import count_lanes
 from jaxsmc.solvers.windows.strip import span_of
-from jaxsmc.solvers.windows.table import BASES
 from jaxsmc.solvers.windows.trees.branch import IS_ROOT, Step, Tables
 from jaxsmc.solvers.windows.trees.pieces import Pieces, deal, distinct, make_steps, sum_over
 from jaxsmc.solvers.windows.trees.pruning import Pruned, prune

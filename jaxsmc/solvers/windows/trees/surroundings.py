@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsmc.paths.tree_sites import TreeSites
+from jaxsmc.data.tree_sites import TreeSites
+from jaxsmc.solvers.kmer_table import BASES, LEAVE, UNKNOWN, Rates
 from jaxsmc.solvers.windows.strip import MASKED, Site, pack
-from jaxsmc.solvers.windows.table import BASES, LEAVE, UNKNOWN, Rates
 
 _SOFTENING = 0.02  # of a mutation's typical rate, so that no guess rules a state out
 _LEAST_BOND = 1e-4  # in place of a zero of the root's chain, likewise

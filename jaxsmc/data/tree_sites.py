@@ -6,10 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsmc.errors import InputError, warn_at_call
-from jaxsmc.models.alphabets import BREAK, DNA, GAPS, letter_meanings
-from jaxsmc.models.base import Model, check_model
-from jaxsmc.paths.pair import (
+from jaxsmc.data.pair import (
     STOP_REMEDY,
     Columns,
     as_text,
@@ -18,8 +15,11 @@ from jaxsmc.paths.pair import (
     foreign_codon,
     letter_codes,
 )
-from jaxsmc.paths.root_chain import RootChain, root_chain
-from jaxsmc.paths.tree import Tree, listed
+from jaxsmc.data.root_chain import RootChain, root_chain
+from jaxsmc.data.tree import Tree, listed
+from jaxsmc.errors import InputError, warn_at_call
+from jaxsmc.models.alphabets import BREAK, DNA, GAPS, letter_meanings
+from jaxsmc.models.base import Model, check_model
 
 MAX_ENTRIES = 2**28  # nodes x columns x residues
 _BYTES_PER_ENTRY = 40

@@ -11,18 +11,24 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsmc.backend.jax_internals import outside_trace
+from jaxsmc.data.sites import pad
+from jaxsmc.data.tree_sites import TreeSites
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import Model
-from jaxsmc.paths.sites import pad
-from jaxsmc.paths.tree_sites import TreeSites
 from jaxsmc.solvers.autodiff import (
     NOT_SAMPLED,
     SamplerState,
     in_domain,
     nan_unless,
 )
+from jaxsmc.solvers.exact.uniformization import (
+    check_states,
+    flow,
+    propagate,
+    state_rates,
+    wide_rates,
+)
 from jaxsmc.solvers.interface import PureFunction, TreeAnswer, TreeQuery
-from jaxsmc.solvers.whole_sequences import check_states, flow, propagate, state_rates, wide_rates
 
 MAX_ENTRIES = 2**26  # nodes x states
 _BYTES_PER_ENTRY = 40

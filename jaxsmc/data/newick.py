@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsmc.data.tree import Tree
 from jaxsmc.errors import InputError
-from jaxsmc.paths.tree import Tree
 
 _SUPPORT = re.compile(r"[\d.]+(e-?\d+)?(/[\d.]+)*")
 _DEEPENING = threading.Lock()

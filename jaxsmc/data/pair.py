@@ -1,6 +1,7 @@
 """Turns two aligned sequences into sites, by the conventions of docs/input.md."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ STOP_REMEDY = (
     "--genetic-code (genetic_code=), such as 2 for the mitochondria of vertebrates."
 )
 _BYTES_PER_COLUMN = 700
+_FEWEST_SITES = 50  # to be called saturated; a shorter pair is quick to solve, however it looks
+_LEAST_SHARE = 0.75  # of the differences of unrelated sequences, to be called saturated
 _IS_RESIDUE = ~np.isin(np.arange(256), list((GAPS + BREAK).encode()))
 
 
@@ -195,3 +198,25 @@ def _as_codons(
             return before[:-1], after[:-1], column[:-1]
         before[-1] = True  # Only y stops. Masking keeps the sites of a model built for x.
     return before, after, column
+
+
+def describe_saturation(pair: Pair, errors: float) -> str | None:
+    """The cause, if x and y differ within so many standard errors of unrelated sequences.
+
+    On such a pair any solver would labour in vain.
+    """
+    size, differences = pair.allowed.shape[1], int(np.count_nonzero(pair.mutated))
+    if differences < _FEWEST_SITES / 4 or not pair.contexts.size:
+        return None
+    known = (pair.start >= 0) & (pair.allowed.sum(1) == 1)
+    count, differences = int(known.sum()), int(pair.mutated[known].sum())
+    if count < _FEWEST_SITES:
+        return None
+    alike = 1 / size
+    expected, spread = count * (1 - alike), math.sqrt(count * alike * (1 - alike))
+    if differences <= max(expected - errors * spread, _LEAST_SHARE * expected):
+        return None
+    return (
+        f"saturated: x and y differ at {differences} of {count} sites, nearly as unrelated "
+        f"sequences do ({expected:.0f})"
+    )

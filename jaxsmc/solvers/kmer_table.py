@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsmc.backend.programs import program
+from jaxsmc.data.pair import Pair
 from jaxsmc.errors import InputError
-from jaxsmc.models.base import NOT_FINITE, Model
-from jaxsmc.paths.pair import Pair
+from jaxsmc.models.base import NOT_FINITE, Model, kmer_rates
+from jaxsmc.solvers.reachability import fewest_jumps
 
 BASES = 4
 UNKNOWN = 4
@@ -44,16 +45,19 @@ def tabulate(model: Model, *, least_radius: int = 0) -> Table:
     radius = max(reach, least_radius)
     places = (BASES + 1) ** np.arange(2 * radius, -1, -1, dtype=np.int32)
 
-    def of_kmer(site: Array, kmer: Array) -> Array:
-        digits = kmer // places % (BASES + 1)
-        bases = jnp.where(digits == UNKNOWN, -1, digits)
-        context = jnp.concatenate([bases[radius - reach : radius], bases[radius + 1 :][:reach]])
-        found = jnp.where(bases[radius] < 0, 0.0, rates(site, digits[radius] % BASES, context))
-        return jnp.append(found, found.sum())
+    digits = (
+        jnp.arange((BASES + 1) ** len(places), dtype=jnp.int32)[:, None]
+        // places[None]
+        % (BASES + 1)
+    )
+    kmers = jnp.where(digits == UNKNOWN, -1, digits)[:, radius - reach : radius + reach + 1]
+
+    def of_site(site: Array) -> Array:
+        found = kmer_rates(rates, site, kmers)
+        return jnp.concatenate([found, found.sum(1, keepdims=True)], axis=1).T
 
     sites = jnp.arange(model.num_sites or 1, dtype=jnp.int32)
-    kmers = jnp.arange((BASES + 1) ** len(places), dtype=jnp.int32)
-    entries = jax.vmap(jax.vmap(of_kmer, (None, 0), 1), (0, None))(sites, kmers)
+    entries = jax.vmap(of_site)(sites)
     return entries.reshape(len(sites), COLUMNS, *(BASES + 1,) * len(places))
 
 
@@ -91,12 +95,7 @@ class Rates:
 
     def may_reach(self, pair: Pair) -> bool:
         """False if some site cannot reach y in any context."""
-        step = self._possible
-        if step.all():
-            return True
-        sites = np.flatnonzero(pair.mutated)
-        reached = (step @ step @ step)[sites if self.by_site else 0, pair.start[sites]]
-        return bool((reached & pair.allowed[sites]).any(1).all())
+        return bool(self._possible.all() or np.isfinite(fewest_jumps(pair, self._possible)).all())
 
 
 def _roughness(rates: Float[np.ndarray, "site new *kmer"]) -> float:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from jaxsmc.data.pair import Pair
+from jaxsmc.data.words import BASE_BITS, UNKNOWN_BASE, placed
 from jaxsmc.models.base import Model
-from jaxsmc.paths.pair import Pair
-from jaxsmc.paths.words import BASE_BITS, UNKNOWN_BASE, placed
 
 
 class Sites(NamedTuple):
@@ -81,6 +81,14 @@ def pad(array: Array | np.ndarray, length: int, fill: int) -> np.ndarray:
     padded = np.full((length, *array.shape[1:]), fill, array.dtype)
     padded[: len(array)] = array
     return padded
+
+
+def round_up(size: int, least: int) -> int:
+    """Double ``least`` until it holds ``size``; large sizes take finer steps."""
+    step = least
+    while step * (1 if step < 2**13 else 8) < size:
+        step *= 2
+    return step * max(1, -(-size // step))
 
 
 def ragged(

@@ -7,18 +7,18 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxsmc.data.pair import Pair
 from jaxsmc.models.base import Model
-from jaxsmc.paths.pair import Pair
 
 _MOST_CONTEXTS = 4096
 
 
 def fewest_jumps(
-    pair: Pair, base_rates: Float[np.ndarray, "#site from to"]
+    pair: Pair, rates: Float[np.ndarray, "#site from to"]
 ) -> Float[np.ndarray, "site"]:
-    """The shortest path from x to y at each site under the base rates; inf if there is none."""
+    """The shortest path from x to y at each site under these rates; inf if there is none."""
     sites = np.flatnonzero(pair.mutated)
-    possible = (base_rates > 0)[sites if len(base_rates) > 1 else slice(None)]
+    possible = (rates > 0)[sites if len(rates) > 1 else slice(None)]
     reached = np.eye(pair.allowed.shape[1], dtype=bool)[pair.start[sites]]
     fewest = np.where(pair.mutated, np.inf, 0)
     for jumps in range(1, pair.allowed.shape[1]):

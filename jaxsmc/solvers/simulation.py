@@ -11,16 +11,14 @@ from jaxtyping import Array, Float, Int
 
 from jaxsmc.backend.keys import folded_key
 from jaxsmc.backend.programs import program
+from jaxsmc.data.pair import Pair
+from jaxsmc.data.sites import Sites, is_packed, make_sites, round_up
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import NOT_FINITE, Model
-from jaxsmc.paths.pair import Pair
-from jaxsmc.paths.sites import Sites, is_packed, make_sites
 from jaxsmc.solvers.autodiff import (
     has_valid_signs,
 )
-from jaxsmc.solvers.numerics import as_float, residues_at
-from jaxsmc.solvers.smc.kernel.density import leave_in_x
-from jaxsmc.solvers.smc.planning.arrangement import round_up
+from jaxsmc.solvers.numerics import as_float, leave_in_x, residues_at
 
 FAILED = -2  # no residue, so that whatever reads it refuses
 _MOST_JUMPS = 1e8

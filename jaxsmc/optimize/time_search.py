@@ -1,4 +1,4 @@
-"""Finds the peak of a solution's curve, and the times that lie within some nats of it."""
+"""Finds the peak of a curve over T, and the times that lie within some nats of it."""
 
 import math
 from collections.abc import Callable
@@ -6,13 +6,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from jaxsmc.solvers.interface import ONE_CURVE_FACTOR, REACH, interval_factor
-
 _GRID_STEP = 1.25
 
 
 class TimeCurve(Protocol):
     """log p as a function of T, worked out where it is asked for, as a solver's ``Solution`` is."""
+
+    reach: float  # the factor around an extended time within which the curve may hold
 
     def extend(self, time: float) -> None: ...
 
@@ -22,15 +22,15 @@ class TimeCurve(Protocol):
 
 
 class TimeSearch:
-    """Extends a curve, from a guess and never beyond a limit, as far as the questions need."""
+    """Extends a curve, from a first time and never beyond a limit, as far as the questions need."""
 
-    def __init__(self, curve: TimeCurve, num_mutations: int, guess: float, limit: float) -> None:
+    def __init__(
+        self, curve: TimeCurve, num_mutations: int, first_time: float, limit: float
+    ) -> None:
         self._curve, self._mutations, self.limit = curve, num_mutations, limit
+        self.first_time = min(first_time, limit)
         self._centres: list[float] = []
         self.outline = np.empty((2, 0))  # the times and values that the last profile found
-        # A curve that holds around a time a little above the guess usually spans the interval.
-        above = max(1, interval_factor(num_mutations) / ONE_CURVE_FACTOR)
-        self.first_time = min(guess * above, limit)
 
     def start(self) -> None:
         self._extend(self.first_time)
@@ -42,8 +42,8 @@ class TimeSearch:
         shortest, low = 1e-6 * min(self._centres), math.inf
         at_zero = -np.inf if self._mutations else objective(*np.zeros((2, 1)))[0]
         while True:
-            low = min(low, min(self._centres) / REACH * 1.001)
-            high = min(max(self._centres) * REACH, self.limit)
+            low = min(low, min(self._centres) / self._curve.reach * 1.001)
+            high = min(max(self._centres) * self._curve.reach, self.limit)
             count = math.ceil(math.log(high / low, _GRID_STEP))
             grid = high * (low / high) ** (np.arange(count + 1) / count)
             times = np.array(sorted({*grid.tolist(), *self._centres}))

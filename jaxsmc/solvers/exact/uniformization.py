@@ -1,4 +1,4 @@
-"""The chain on all the sequences of a few sites, and exp(T Q) on it by uniformization.
+"""exp(T Q) on all the sequences of a few sites by uniformization, and from it a pair's log p.
 
 A state is a number with one digit for each site, the first the highest.
 """
@@ -12,9 +12,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxsmc.backend.jax_internals import is_traced, outside_trace
 from jaxsmc.backend.loops import repeat
+from jaxsmc.data.pair import Pair
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import NOT_FINITE, Model
+from jaxsmc.solvers.autodiff import (
+    in_domain,
+    nan_unless,
+)
 from jaxsmc.solvers.numerics import Data, residues_at
 
 MAX_STATES = 2**20
@@ -23,7 +29,7 @@ _MOST_TERMS = 96
 _MOST_STEPS = 2**14
 _TRACED_STEPS = 16
 
-Rates = Float[Array, "site new state"]
+StateRates = Float[Array, "site new state"]
 
 
 def check_states(length: int, size: int, alternative: str) -> None:
@@ -37,7 +43,7 @@ def check_states(length: int, size: int, alternative: str) -> None:
 
 
 @jax.jit
-def state_rates(model: Model, sites: Data, contexts: Data) -> Rates:
+def state_rates(model: Model, sites: Data, contexts: Data) -> StateRates:
     """``contexts`` count along ``sites``."""
     rates, size = model.rate_function(), len(model.alphabet)
     places = size ** np.arange(len(sites) - 1, -1, -1, dtype=np.int32)
@@ -52,7 +58,7 @@ def state_rates(model: Model, sites: Data, contexts: Data) -> Rates:
     return lax.map(of_site, jnp.arange(len(sites), dtype=jnp.int32))
 
 
-def wide_rates(model: Model, sites: Data, contexts: Data) -> Rates:
+def wide_rates(model: Model, sites: Data, contexts: Data) -> StateRates:
     """The same in float64, which must be enabled, and checked."""
     rates = state_rates(jax.tree.map(_widen, model), sites, contexts)
     if not np.isfinite(rates).all():
@@ -65,7 +71,7 @@ def _widen(leaf: Any) -> Any:
     return array.astype(np.float64) if array.dtype.kind == "f" else leaf
 
 
-def flow(rates: Rates, vector: Array, diagonal: Array, *, up: bool = False) -> Array:
+def flow(rates: StateRates, vector: Array, diagonal: Array, *, up: bool = False) -> Array:
     """Multiply by Q, with this diagonal: a row of mass, or ``up`` a column of likelihood."""
     length, size, _ = rates.shape
     total = diagonal * vector
@@ -80,7 +86,7 @@ def flow(rates: Rates, vector: Array, diagonal: Array, *, up: bool = False) -> A
 
 
 def propagate(
-    rates: Rates, vector: Array, time: Array, *, traced: bool, up: bool = False
+    rates: StateRates, vector: Array, time: Array, *, traced: bool, up: bool = False
 ) -> tuple[Float[Array, "state"], Float[Array, ""]]:
     """Multiply by exp(T Q). Returns a vector and the log of its factor; NaN if T is too long."""
     leave = rates.sum((0, 1))
@@ -109,3 +115,34 @@ def propagate(
     vector, log_scale = repeat(count, most, step, start, differentiable=traced)
     spoilt = jnp.where((needed <= most) & (time >= 0), 1.0, jnp.nan)
     return vector * spoilt, log_scale * spoilt
+
+
+def pair_log_likelihood(model: Model, pair: Pair, time: Any) -> Any:
+    """A float in float64, or under a JAX transformation an array."""
+    free = np.flatnonzero(pair.start >= 0).astype(np.int32)
+    check_states(len(free), len(model.alphabet), "jaxsmc.estimate")
+    if not len(free):
+        return 0.0 * time
+    rank = np.append(np.where(pair.start >= 0, np.cumsum(pair.start >= 0) - 1, -1), -1)
+    arrays = (free, rank[pair.contexts[free]].astype(np.int32))
+    ends = (pair.start[free], pair.allowed[free])
+    if is_traced((model, time)):
+        time = jnp.asarray(time, float)
+        value = _solve(state_rates(model, *arrays), *ends, time, traced=True)
+        return nan_unless(in_domain(model, time), value, time)
+    with jax.enable_x64(), outside_trace():
+        value = float(_solve(wide_rates(model, *arrays), *ends, np.float64(time), traced=False))
+    if math.isnan(value):
+        raise InputError(f"time = {time:g} is too long for these rates; check its units.")
+    return value
+
+
+@jax.jit(static_argnames="traced")
+def _solve(rates: StateRates, start: Array, allowed: Array, time: Array, *, traced: bool) -> Array:
+    length, size, num_states = rates.shape
+    places = size ** np.arange(length - 1, -1, -1, dtype=np.int32)
+    digits = jnp.arange(num_states, dtype=jnp.int32)[None] // places[:, None] % size
+    mass = jnp.all(digits == start[:, None], 0).astype(rates.dtype)
+    mass, log_scale = propagate(rates, mass, time, traced=traced)
+    agrees = jnp.take_along_axis(allowed, digits, 1).all(0)
+    return jnp.log(jnp.sum(jnp.where(agrees, mass, 0.0))) + log_scale

@@ -1,1 +1,0 @@
-"""Aligned pairs, and the substitution paths between them."""

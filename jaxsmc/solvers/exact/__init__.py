@@ -1,0 +1,1 @@
+"""Exact answers for a few sites, from the chain on all their sequences."""

@@ -1,1 +1,0 @@
-"""What a solver of trees provides, and the choice between the solvers."""
