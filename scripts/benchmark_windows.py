@@ -27,10 +27,10 @@ from measuring import describe_device, peak_mebibytes, timed
 import jaxsmc
 from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.data.pair import encode_pair
-from jaxsmc.solvers.kmer_table import Rates
-from jaxsmc.solvers.windows.curves import clock_for
-from jaxsmc.solvers.windows.solving import solve_windows
-from jaxsmc.solvers.windows.strip import lay_out
+from jaxsmc.solvers.kmer_table import RateTable
+from jaxsmc.solvers.windows.pairs.layout import lay_out
+from jaxsmc.solvers.windows.pairs.solving import solve_windows
+from jaxsmc.solvers.windows.pairs.terms import clock_for
 
 _FIRST_CALL = """
 import jax, jaxsmc, pickle, sys
@@ -91,7 +91,7 @@ def derivatives(case: Case) -> str:
 
 def kernel(case: Case) -> str:
     """Only the multiply-adds of rates that are not zero count, though building them is timed."""
-    rates, scheduler = Rates(case.model), Scheduler.local()
+    rates, scheduler = RateTable(case.model), Scheduler.local()
     strip = lay_out([encode_pair(*case[1:4])], rates.radius, by_site=False)
     matrix, clock = jax.numpy.ones((2048, 2048)), clock_for(case.time, rates)
     product = jax.jit(lambda matrix: jax.numpy.matmul(matrix, matrix, precision="highest"))

@@ -30,9 +30,10 @@ from jaxsmc.solvers.interface import (
     TreeQuery,
     Unsettled,
 )
-from jaxsmc.solvers.kmer_table import RateTables, why_not
+from jaxsmc.solvers.kmer_table import RateTableCache, why_not
 from jaxsmc.solvers.options import Options
-from jaxsmc.solvers.windows.solution import WindowSolution, describe_unsettled
+from jaxsmc.solvers.windows.pairs.solution import WindowSolution
+from jaxsmc.solvers.windows.refinement import describe_unsettled
 
 # The sampler's budget for a pair that others wait for: some seconds of work.
 _BRIEF_JUMPS = 2e7
@@ -70,17 +71,17 @@ def first_to_settle(
 
 
 def solve_pair(
-    query: PairQuery, read: Callable[[Solution], _Result], tables: RateTables | None = None
+    query: PairQuery, read: Callable[[Solution], _Result], tables: RateTableCache | None = None
 ) -> _Result:
     """What ``read`` makes of the pair's solution. If windows give up midway, it reads another."""
-    return _Pending(query, tables or RateTables()).finish(read)
+    return _Pending(query, tables or RateTableCache()).finish(read)
 
 
 def solve_pairs(
     queries: Sequence[PairQuery | Failure], tasks: Sequence[PairTask[_Result] | Failure]
 ) -> list[_Result | Failure]:
     """The same for a batch, whose windows are first solved together."""
-    tables = RateTables()
+    tables = RateTableCache()
     pending = attempt_each(lambda query: _Pending(query, tables), queries)
     wanted = attempt_each(_Pending.first_ranges, pending, tasks)
     WindowSolution.solve_together(
@@ -92,7 +93,7 @@ def solve_pairs(
 class _Pending:
     """A pair with its windows, if it takes them. Nothing is solved until it is asked for."""
 
-    def __init__(self, query: PairQuery, tables: RateTables) -> None:
+    def __init__(self, query: PairQuery, tables: RateTableCache) -> None:
         self._query, chains = query, split_chains(query)
         self._model, self._chains = chains[0].model, list[WindowSolution]()
         if takes_windows(self._model, query.options):
@@ -155,7 +156,7 @@ def solve_tree(query: TreeQuery, *, ancestors: bool = False) -> TreeAnswer:
 def pair_function(query: PairQuery, max_time: float) -> tuple[PureFunction, list[str]]:
     """A pure function up to ``max_time``, and warnings. May raise ``Unreachable``."""
     if _function_takes_windows(query):
-        from jaxsmc.solvers.windows import function
+        from jaxsmc.solvers.windows.pairs import function
 
         return function.pair_function(query, max_time)
     from jaxsmc.solvers.smc import differentiable
@@ -168,7 +169,7 @@ def batch_function(
 ) -> tuple[PureFunction, list[str]]:
     """The same for pairs that share a model and options."""
     if _function_takes_windows(queries[0]):
-        from jaxsmc.solvers.windows import function
+        from jaxsmc.solvers.windows.pairs import function
 
         return function.batch_function(queries, max_times)
     from jaxsmc.solvers.smc import batch
@@ -232,7 +233,7 @@ def site_values(query: PairQuery, time: float) -> tuple[SiteValues, list[str]]:
     """Each site's values, which only windows give, and warnings. May raise ``Unreachable``."""
     if reason := why_not(query.model):
         raise UnsuitedMethod(f"{reason}; for this model, count the events of sample_paths.")
-    from jaxsmc.solvers.windows import sites
+    from jaxsmc.solvers.windows.pairs import sites
 
     values, tolerance = sites.site_values(query, time), query.options.tolerance
     if values.error <= tolerance:
@@ -245,14 +246,14 @@ def site_values(query: PairQuery, time: float) -> tuple[SiteValues, list[str]]:
 
 def hold(queries: Sequence[PairQuery], times: np.ndarray) -> Held:
     """Windows for pairs that share a model, each near its time."""
-    from jaxsmc.solvers.windows.held import HeldWindows
+    from jaxsmc.solvers.windows.pairs.fitting import FixedWindows
 
-    return HeldWindows(queries, times)
+    return FixedWindows(queries, times)
 
 
 def window_rounds(queries: Sequence[PairQuery], times: np.ndarray) -> Rounds:
     """On the windows that suit these times. They may raise ``Unsettled``."""
-    from jaxsmc.solvers.windows.rounds import WindowRounds
+    from jaxsmc.solvers.windows.pairs.fitting import WindowRounds
 
     return WindowRounds(queries, times)
 

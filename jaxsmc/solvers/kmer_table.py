@@ -61,7 +61,7 @@ def tabulate(model: Model, *, least_radius: int = 0) -> Table:
     return entries.reshape(len(sites), COLUMNS, *(BASES + 1,) * len(places))
 
 
-class Rates:
+class RateTable:
     """A model's table on the device, and what the host reads of it, in float64."""
 
     def __init__(self, model: Model, least_radius: int = 0) -> None:
@@ -107,27 +107,29 @@ def _roughness(rates: Float[np.ndarray, "site new *kmer"]) -> float:
     return float(np.exp(-np.log(ratios + 1e-6).mean())) if ratios.size else 1.0
 
 
-def rates_of(model: Model) -> Rates:
+def rates_of(model: Model) -> RateTable:
     """Small tables are kept by their model's values, since one costs as much as a close pair."""
     leaves, structure = jax.tree.flatten(model)
     if model.num_sites is not None or (model.radius or 0) > _LARGEST_KEPT_RADIUS:
-        return Rates(model)
+        return RateTable(model)
     values = tuple((np.shape(leaf), np.asarray(leaf, float).tobytes()) for leaf in leaves)
     return _kept_rates(structure, values, jnp.result_type(float))
 
 
 @functools.lru_cache(4)
-def _kept_rates(structure: Any, values: tuple[tuple[Any, bytes], ...], precision: Any) -> Rates:
-    return Rates(structure.unflatten(np.frombuffer(data).reshape(shape) for shape, data in values))
+def _kept_rates(structure: Any, values: tuple[tuple[Any, bytes], ...], precision: Any) -> RateTable:
+    return RateTable(
+        structure.unflatten(np.frombuffer(data).reshape(shape) for shape, data in values)
+    )
 
 
-class RateTables:
+class RateTableCache:
     """The tables of a batch, in which many pairs have the very same model."""
 
     def __init__(self) -> None:
-        self._known: list[tuple[Model, Rates]] = []
+        self._known: list[tuple[Model, RateTable]] = []
 
-    def of(self, model: Model) -> Rates:
+    def of(self, model: Model) -> RateTable:
         for known, rates in self._known:
             if known is model:
                 return rates

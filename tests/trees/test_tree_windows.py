@@ -16,7 +16,8 @@ from jaxsmc.inference.queries import (
     local_context,
     tree_query,
 )
-from jaxsmc.solvers.windows.trees import expansion, ledger, solving
+from jaxsmc.solvers.windows.trees import expansion, solving
+from jaxsmc.solvers.windows.trees import terms as ledger
 
 KEY, MODEL, TREE = jax.random.key(0), cpg_model(), io.read_tree(UNTIDY)
 CLOSELY = {"method": "windows", "root_transitions": CHAIN, "tolerance": 1e-3}

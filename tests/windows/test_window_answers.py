@@ -89,7 +89,9 @@ def test_rounding_does_not_add_up_over_many_repeats():
 
 
 def test_windows_that_do_not_settle_hand_over_or_warn(monkeypatch):
-    monkeypatch.setattr("jaxsmc.solvers.windows.curves._BUDGET", (0, 0))  # Nothing can be widened.
+    monkeypatch.setattr(
+        "jaxsmc.solvers.windows.pairs.terms._BUDGET", (0, 0)
+    )  # Nothing can be widened.
     problem = (cpg_model(), "CACGTA", "CGTGCG", 0.4)
     with pytest.warns(SamplerWarning, match="did not settle"):
         rough = estimate(KEY, *problem, method="windows", tolerance=0.01)

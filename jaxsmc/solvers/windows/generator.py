@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsmc.solvers.kmer_table import BASES, LEAVE, UNKNOWN, Table
-from jaxsmc.solvers.windows.strip import unpack
+from jaxsmc.solvers.windows.pairs.layout import unpack
 
 
 class Generator(NamedTuple):

@@ -12,8 +12,8 @@ from jaxsmc.solvers.kmer_table import BASES, radius_of
 from jaxsmc.solvers.numerics import Data, lookup, with_row
 from jaxsmc.solvers.windows.derivatives import Flows, find_flows
 from jaxsmc.solvers.windows.generator import Cut, Generator, find_cuts, flow, generator, transposed
+from jaxsmc.solvers.windows.pairs.layout import Site, unpack
 from jaxsmc.solvers.windows.series import Clock, SeriesLoop, across
-from jaxsmc.solvers.windows.strip import Site, unpack
 
 # A step's flags. Its piece ends above it if it is pinned there, or is the root's own step.
 PINNED_ABOVE, PINNED_BELOW, HAS_CHILD, IS_ROOT = 1, 2, 4, 8

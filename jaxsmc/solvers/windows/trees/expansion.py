@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from jaxsmc.solvers.interface import TreeQuery, Unsettled
-from jaxsmc.solvers.kmer_table import BASES, Rates
-from jaxsmc.solvers.windows.solution import NO_NUMBER, give_up_or_warn
-from jaxsmc.solvers.windows.trees.ledger import Sums, TreeLedger
+from jaxsmc.solvers.kmer_table import BASES, RateTable
+from jaxsmc.solvers.windows.refinement import NO_NUMBER, give_up_or_warn
 from jaxsmc.solvers.windows.trees.pieces import whole_trees
 from jaxsmc.solvers.windows.trees.single_sites import FirstPass, first_pass
+from jaxsmc.solvers.windows.trees.terms import Sums, TreeLedger
 
 LEAST_RADIUS = 1  # The root's chain joins neighbours even if the rates do not.
 _PLACES_AT_ONCE = 2**20  # on all branches
@@ -28,13 +28,13 @@ class Expansion(NamedTuple):
 
 def expand(query: TreeQuery, *, ancestors: bool = False, function: bool = False) -> Expansion:
     """In JAX's precision if that will do, else in float64. A ``function`` gets a list of pieces."""
-    rates, found = Rates(query.model, LEAST_RADIUS), None
+    rates, found = RateTable(query.model, LEAST_RADIUS), None
     is_wide = rates.table.dtype == np.float64
     if is_wide or function or _rounding(query, rates) < _FOR_ROUNDING * query.options.tolerance:
         found = _expand(query, rates, ancestors, function)
     if found is None and not is_wide and not function:
         with jax.enable_x64():
-            rates = Rates(jax.tree.map(np.array, query.model), LEAST_RADIUS)
+            rates = RateTable(jax.tree.map(np.array, query.model), LEAST_RADIUS)
             found = _expand(query, rates, ancestors, function)
     if found is None:
         raise Unsettled(NO_NUMBER)
@@ -47,7 +47,7 @@ def expand(query: TreeQuery, *, ancestors: bool = False, function: bool = False)
     return Expansion(first, sums, problems)
 
 
-def _rounding(query: TreeQuery, rates: Rates) -> float:
+def _rounding(query: TreeQuery, rates: RateTable) -> float:
     """Windows repeat, and their errors with them."""
     steps = query.sites.allowed.size / BASES
     events = rates.fastest * float(query.lengths.sum()) * len(query.sites.column)
@@ -56,7 +56,7 @@ def _rounding(query: TreeQuery, rates: Rates) -> float:
 
 
 def _expand(
-    query: TreeQuery, rates: Rates, ancestors: bool, function: bool
+    query: TreeQuery, rates: RateTable, ancestors: bool, function: bool
 ) -> tuple[FirstPass, Sums] | None:
     """None if some series was too long, or some window impossible."""
     sites, tolerance = query.sites, query.options.tolerance

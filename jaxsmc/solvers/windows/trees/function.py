@@ -29,8 +29,8 @@ from jaxsmc.solvers.autodiff import (
 from jaxsmc.solvers.interface import PureFunction, TreeQuery
 from jaxsmc.solvers.kmer_table import COLUMNS, LEAVE, Table, tabulate
 from jaxsmc.solvers.numerics import Data, as_float, lookup
+from jaxsmc.solvers.windows.pairs.layout import unpack
 from jaxsmc.solvers.windows.series import SeriesLoop
-from jaxsmc.solvers.windows.strip import unpack
 from jaxsmc.solvers.windows.trees.branch import Step, Tables
 from jaxsmc.solvers.windows.trees.expansion import LEAST_RADIUS, expand
 from jaxsmc.solvers.windows.trees.pieces import Pieces, join

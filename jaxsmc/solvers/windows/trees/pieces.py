@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsmc.solvers.windows.strip import span_of
+from jaxsmc.solvers.windows.pairs.layout import span_of
 from jaxsmc.solvers.windows.trees.branch import HAS_CHILD, IS_ROOT, PINNED_ABOVE, PINNED_BELOW, Step
-from jaxsmc.solvers.windows.trees.surroundings import Layout
+from jaxsmc.solvers.windows.trees.layout import Layout
 
 _HASH = np.random.SeedSequence(1).generate_state(32, np.uint64) | np.uint64(1)
 

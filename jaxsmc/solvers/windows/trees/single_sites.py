@@ -7,10 +7,10 @@ from jaxtyping import Float, Int
 
 from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.solvers.interface import TreeQuery
-from jaxsmc.solvers.kmer_table import BASES, Rates
+from jaxsmc.solvers.kmer_table import BASES, RateTable
+from jaxsmc.solvers.windows.trees.layout import lay_out, parsimony, surround
 from jaxsmc.solvers.windows.trees.pieces import whole_trees
 from jaxsmc.solvers.windows.trees.solving import Bench
-from jaxsmc.solvers.windows.trees.surroundings import lay_out, parsimony, surround
 
 _MOST_GUESSES = 3
 _SURER = 0.02  # than the guess, for a base to replace it; rounding must not break ties
@@ -32,7 +32,7 @@ class FirstPass(NamedTuple):
     activity: Float[np.ndarray, "node place"]  # the chance that a site does not just stay at it
 
 
-def first_pass(query: TreeQuery, rates: Rates, tail: float, stretch: float) -> FirstPass:
+def first_pass(query: TreeQuery, rates: RateTable, tail: float, stretch: float) -> FirstPass:
     """Doubt and activity also cover lengths that are ``stretch`` times as long."""
     layout, guess = lay_out(query.sites, rates), parsimony(query.sites)
     bench = Bench(layout, surround(layout, guess), query.lengths, tail)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxsmc.solvers.interface import TreeAnswer, TreeQuery
+from jaxsmc.solvers.windows.refinement import combined_error
 from jaxsmc.solvers.windows.trees.expansion import expand
-from jaxsmc.solvers.windows.widening import combined_error
 
 _STEEPEST = 3  # the power of a length with which the missing terms grow
 

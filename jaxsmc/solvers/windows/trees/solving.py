@@ -12,13 +12,13 @@ from jaxsmc.backend.device import on_accelerator
 from jaxsmc.backend.programs import program
 from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.solvers.kmer_table import BASES
+from jaxsmc.solvers.windows.pairs.layout import span_of
+from jaxsmc.solvers.windows.pairs.solving import count_lanes
 from jaxsmc.solvers.windows.series import SeriesLoop, range_of
-from jaxsmc.solvers.windows.solving import count_lanes
-from jaxsmc.solvers.windows.strip import span_of
 from jaxsmc.solvers.windows.trees.branch import IS_ROOT, Step, Tables
+from jaxsmc.solvers.windows.trees.layout import Layout, Surroundings
 from jaxsmc.solvers.windows.trees.pieces import Pieces, deal, distinct, make_steps, sum_over
 from jaxsmc.solvers.windows.trees.pruning import Pruned, prune
-from jaxsmc.solvers.windows.trees.surroundings import Layout, Surroundings
 
 _LEAST_TURNS = {1: 256, 2: 128, 3: 128, 4: 128, 5: 32, 6: 64}  # by width; 16 for wider ones
 _WORTH_THREADS, _WORTH_SORTING = 2**16, 2**18  # states in all steps

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxsmc.data.tree_sites import TreeSites
-from jaxsmc.solvers.kmer_table import BASES, LEAVE, UNKNOWN, Rates
-from jaxsmc.solvers.windows.strip import MASKED, Site, pack
+from jaxsmc.solvers.kmer_table import BASES, LEAVE, UNKNOWN, RateTable
+from jaxsmc.solvers.windows.pairs.layout import MASKED, Site, pack
 
 _SOFTENING = 0.02  # of a mutation's typical rate, so that no guess rules a state out
 _LEAST_BOND = 1e-4  # in place of a zero of the root's chain, likewise
@@ -17,7 +17,7 @@ class Layout(NamedTuple):
     """Every node has a row of places for the sites, where masked ones part the chains."""
 
     sites: TreeSites
-    rates: Rates
+    rates: RateTable
     places: Int[np.ndarray, "site"]
     room: Int[np.ndarray, "place"]  # the width of the widest window that starts here
     allowed: Int[np.ndarray, "node place"]  # a bit for each base
@@ -40,7 +40,7 @@ class Surroundings(NamedTuple):
     kmers: Int[np.ndarray, "node place"]
 
 
-def lay_out(sites: TreeSites, rates: Rates) -> Layout:
+def lay_out(sites: TreeSites, rates: RateTable) -> Layout:
     margin, starts = 2 * rates.radius, sites.root.starts
     chains = np.cumsum(starts)
     numbers = np.arange(len(starts))
@@ -108,7 +108,7 @@ def surround(layout: Layout, bases: Int[np.ndarray, "node site"]) -> Surrounding
     return Surroundings(guess, symbols, mutated, frozen, favour, gain, bonds, kmers)
 
 
-def _favours(rates: Rates) -> Float[np.ndarray, "site column kmer"]:
+def _favours(rates: RateTable) -> Float[np.ndarray, "site column kmer"]:
     middle = np.arange(rates.entries.shape[2]) // rates.places[rates.radius] % (BASES + 1)
     typical = rates.typical.swapaxes(1, 2)[:, :, middle]
     favours = np.sqrt(rates.entries / np.where(typical > 0, typical, 1) + _SOFTENING)

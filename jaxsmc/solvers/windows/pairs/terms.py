@@ -10,12 +10,12 @@ from jaxtyping import Float, Int
 
 from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.data.pair import Pair
-from jaxsmc.solvers.kmer_table import BASES, LEAVE, Rates
-from jaxsmc.solvers.windows.forecasts import Outlook
+from jaxsmc.solvers.kmer_table import BASES, LEAVE, RateTable
+from jaxsmc.solvers.windows.error_model import Outlook
+from jaxsmc.solvers.windows.pairs.layout import Strip, lay_out, unpack
+from jaxsmc.solvers.windows.pairs.solving import Polynomials, compile_ahead, join, solve_windows
+from jaxsmc.solvers.windows.refinement import Wanted, Widened, widen
 from jaxsmc.solvers.windows.series import Clock
-from jaxsmc.solvers.windows.solving import Polynomials, compile_ahead, join, solve_windows
-from jaxsmc.solvers.windows.strip import Strip, lay_out, unpack
-from jaxsmc.solvers.windows.widening import Wanted, Widened, widen
 
 _PROBE_STEP, _MOST_PROBES = 3.0, 5
 _WORTH_SORTING = 2**15  # states in windows of one width, before repeats are sought
@@ -108,7 +108,7 @@ class Counted(NamedTuple):
 class Expansion(NamedTuple):
     """Pairs widened to a demand."""
 
-    rates: Rates
+    rates: RateTable
     demand: Demand
     strip: Strip
     widened: Widened
@@ -144,7 +144,7 @@ def merge(kinds: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, Float[np.
 
 
 def solve_curves(
-    rates: Rates, demand: Demand, scheduler: Scheduler, pairs: Sequence[Pair]
+    rates: RateTable, demand: Demand, scheduler: Scheduler, pairs: Sequence[Pair]
 ) -> list[Curve]:
     """A curve for each pair, which does not depend on the other pairs."""
     curves: dict[int, Curve] = {}
@@ -154,7 +154,7 @@ def solve_curves(
 
 
 def expansions(
-    rates: Rates, demand: Demand, scheduler: Scheduler, pairs: Sequence[Pair]
+    rates: RateTable, demand: Demand, scheduler: Scheduler, pairs: Sequence[Pair]
 ) -> Iterator[tuple[Sequence[int], Expansion]]:
     """That of all the pairs; then, if some series were too long, that of their pairs in float64."""
     expansion = _expand(rates, demand, scheduler, pairs)
@@ -162,17 +162,19 @@ def expansions(
     broken = np.flatnonzero(expansion.widened.error == math.inf).tolist()
     if broken and rates.table.dtype != np.float64:
         with jax.enable_x64():
-            wide = Rates(jax.tree.map(np.array, rates.model))
+            wide = RateTable(jax.tree.map(np.array, rates.model))
             expansion = _expand(wide, demand, scheduler, [pairs[index] for index in broken])
         yield broken, expansion
 
 
-def clock_for(time: float, rates: Rates) -> Clock:
+def clock_for(time: float, rates: RateTable) -> Clock:
     ratio = 2.0 ** min(math.frexp(time * rates.fastest)[1], 0)
     return Clock(*np.array([[time / ratio], [ratio]], rates.table.dtype))
 
 
-def _expand(rates: Rates, demand: Demand, scheduler: Scheduler, pairs: Sequence[Pair]) -> Expansion:
+def _expand(
+    rates: RateTable, demand: Demand, scheduler: Scheduler, pairs: Sequence[Pair]
+) -> Expansion:
     """Widen the windows of all the pairs, solving each kind of window once."""
     strip, events = lay_out(pairs, rates.radius, by_site=rates.by_site), demand.time * rates.fastest
     # Once even the fastest rate seldom acts, shorter times hold no larger term.
@@ -230,7 +232,7 @@ def sum_around(values: np.ndarray, starts: np.ndarray, width: int, radius: int) 
     return values[np.arange(-radius, width + radius)[:, None] + starts].sum(0)
 
 
-def _look_around(rates: Rates, strip: Strip) -> tuple[np.ndarray, np.ndarray]:
+def _look_around(rates: RateTable, strip: Strip) -> tuple[np.ndarray, np.ndarray]:
     """Each place's leaving rate, and the gain of its mutation, between x's and y's surroundings."""
     site, radius = unpack(strip.symbols), rates.radius
     number = site.number if rates.by_site else 0

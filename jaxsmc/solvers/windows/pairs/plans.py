@@ -11,9 +11,15 @@ from jaxsmc.backend.device import on_accelerator
 from jaxsmc.backend.pytrees import pytree, static
 from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.data.pair import Pair
-from jaxsmc.solvers.kmer_table import Rates
+from jaxsmc.solvers.kmer_table import RateTable
 from jaxsmc.solvers.numerics import Data, as_float
-from jaxsmc.solvers.windows.curves import Expansion, demand_for, expansions, merge, round_up_time
+from jaxsmc.solvers.windows.pairs.terms import (
+    Expansion,
+    demand_for,
+    expansions,
+    merge,
+    round_up_time,
+)
 from jaxsmc.solvers.windows.series import SeriesLoop, range_of
 
 _SITES_AT_ONCE = 100_000
@@ -53,7 +59,7 @@ class Chosen(NamedTuple):
 
 
 def choose_windows(
-    rates: Rates,
+    rates: RateTable,
     pairs: Sequence[Pair],
     max_times: Sequence[float],
     tolerance: float,

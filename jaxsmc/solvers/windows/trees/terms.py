@@ -12,12 +12,12 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.solvers.kmer_table import BASES
-from jaxsmc.solvers.windows.forecasts import MOST_WIDTH, Outlook, Terms
-from jaxsmc.solvers.windows.solving import count_lanes
+from jaxsmc.solvers.windows.error_model import MOST_WIDTH, Outlook, Terms
+from jaxsmc.solvers.windows.pairs.solving import count_lanes
+from jaxsmc.solvers.windows.refinement import combined_error, settle
 from jaxsmc.solvers.windows.trees.branch import PINNED_ABOVE, PINNED_BELOW
 from jaxsmc.solvers.windows.trees.pieces import Pieces, grow, join
 from jaxsmc.solvers.windows.trees.single_sites import FirstPass
-from jaxsmc.solvers.windows.widening import combined_error, settle
 
 # About the term of two ends that both jump: in each other's context, in a third site's, and beyond.
 _COUPLINGS = (0.3, 0.03, 0.01)

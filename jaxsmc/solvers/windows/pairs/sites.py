@@ -14,11 +14,11 @@ from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.solvers.interface import PairQuery, SiteValues, Unreachable
 from jaxsmc.solvers.kmer_table import BASES, Table, radius_of, rates_of
 from jaxsmc.solvers.numerics import row, with_row
-from jaxsmc.solvers.windows.curves import Expansion, demand_for, expansions
 from jaxsmc.solvers.windows.derivatives import evaluate, find_flows
 from jaxsmc.solvers.windows.generator import find_cuts, find_ends, generator
+from jaxsmc.solvers.windows.pairs.solving import Call, cut_into_calls, read_settings
+from jaxsmc.solvers.windows.pairs.terms import Expansion, demand_for, expansions
 from jaxsmc.solvers.windows.series import expand
-from jaxsmc.solvers.windows.solving import Call, cut_into_calls, read_settings
 
 
 def site_values(query: PairQuery, time: float) -> SiteValues:

@@ -19,11 +19,11 @@ from jaxsmc.solvers.autodiff import (
     nan_unless,
 )
 from jaxsmc.solvers.interface import PairQuery, PureFunction, Unreachable
-from jaxsmc.solvers.kmer_table import Rates, tabulate
+from jaxsmc.solvers.kmer_table import RateTable, tabulate
 from jaxsmc.solvers.numerics import as_float
-from jaxsmc.solvers.windows.plans import Plan, choose_windows, make_plan
-from jaxsmc.solvers.windows.solution import describe_unsettled
-from jaxsmc.solvers.windows.totals import totals
+from jaxsmc.solvers.windows.pairs.plans import Plan, choose_windows, make_plan
+from jaxsmc.solvers.windows.pairs.totals import totals
+from jaxsmc.solvers.windows.refinement import describe_unsettled
 
 
 def plan_pairs(
@@ -31,7 +31,7 @@ def plan_pairs(
 ) -> tuple[Plan, list[float]]:
     """The windows of pairs that share a model and options, and each pair's error."""
     first, pairs = queries[0], [query.pair for query in queries]
-    rates = Rates(first.model)
+    rates = RateTable(first.model)
     for number, pair in enumerate(pairs):
         if not rates.may_reach(pair):
             raise Unreachable(number)

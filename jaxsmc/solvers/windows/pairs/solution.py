@@ -16,37 +16,21 @@ from jaxsmc.solvers.interface import (
     Solution,
     TimeRange,
     Unreachable,
-    Unsettled,
     interval_factor,
 )
-from jaxsmc.solvers.kmer_table import Rates
-from jaxsmc.solvers.options import Options
-from jaxsmc.solvers.windows.curves import Curve, Demand, demand_for, round_up_time, solve_curves
+from jaxsmc.solvers.kmer_table import RateTable
+from jaxsmc.solvers.windows.pairs.terms import (
+    Curve,
+    Demand,
+    demand_for,
+    round_up_time,
+    solve_curves,
+)
+from jaxsmc.solvers.windows.refinement import give_up_or_warn
 
 _SKETCH_BEYOND = 1.35  # times a curve's longest, its series are still good for a sketch
 _STEEPEST = 3  # the power of T with which the missing terms grow
 _GUESS_MARGIN = 1.05  # A first guess of T may be a little short.
-NO_NUMBER = (
-    "Windows give no number here: the fastest rate times T is too large, or zero rates bar the "
-    "way unless many sites move together"
-)
-
-
-def describe_unsettled(error: float, tolerance: float) -> str:
-    if error == math.inf:
-        return NO_NUMBER
-    return (
-        f"The windows did not settle: their error is about {error:.2g}, above the tolerance of "
-        f"{tolerance:g}, and is itself in doubt"
-    )
-
-
-def give_up_or_warn(error: float, options: Options) -> str:
-    """For windows above their tolerance: make way for particles or, if asked for by name, warn."""
-    reason = describe_unsettled(error, options.tolerance)
-    if options.method != "windows":
-        raise Unsettled(reason)
-    return f"{reason}; use method='auto'."
 
 
 class WindowSolution(Solution):
@@ -54,7 +38,7 @@ class WindowSolution(Solution):
 
     method = "windows"
 
-    def __init__(self, query: PairQuery, rates: Rates) -> None:
+    def __init__(self, query: PairQuery, rates: RateTable) -> None:
         self.pair, self._options = query.pair, query.options
         self._scheduler = query.scheduler._replace(num_hosts=1)  # Too quick to share with others.
         self._rates, self.reachable = rates, rates.may_reach(self.pair)
@@ -64,7 +48,7 @@ class WindowSolution(Solution):
     @staticmethod
     def solve_together(wanted: Iterable[tuple["WindowSolution", TimeRange]]) -> None:
         """Give new solutions their curves, in one pass for all that ask the same of one table."""
-        groups: dict[tuple[Rates, Demand, Scheduler], list[WindowSolution]] = {}
+        groups: dict[tuple[RateTable, Demand, Scheduler], list[WindowSolution]] = {}
         for solution, times in wanted:
             if solution.reachable:
                 shared = (solution._rates, solution._demand(times), solution._scheduler)

@@ -13,10 +13,10 @@ from jaxsmc.solvers.kmer_table import BASES, Table, radius_of
 from jaxsmc.solvers.numerics import lookup
 from jaxsmc.solvers.windows.derivatives import clock_at, evaluate, find_flows
 from jaxsmc.solvers.windows.generator import add_to_table, find_cuts, find_ends, generator
-from jaxsmc.solvers.windows.plans import Listed, Plan
+from jaxsmc.solvers.windows.pairs.layout import span_of
+from jaxsmc.solvers.windows.pairs.plans import Listed, Plan
+from jaxsmc.solvers.windows.pairs.solving import count_lanes
 from jaxsmc.solvers.windows.series import SeriesLoop, expand
-from jaxsmc.solvers.windows.solving import count_lanes
-from jaxsmc.solvers.windows.strip import span_of
 
 _SHORTEST = 1e-25  # events; T = 0 is solved here, where the value and slope are those at 0
 _MOST_ENTRIES = 2**25  # in the pairs' gradients of the table, or in the stored vectors, at once

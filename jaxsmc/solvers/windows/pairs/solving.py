@@ -18,8 +18,8 @@ from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.solvers.kmer_table import BASES, Table, radius_of
 from jaxsmc.solvers.numerics import row, with_row
 from jaxsmc.solvers.windows.generator import find_cuts, find_ends, generator
+from jaxsmc.solvers.windows.pairs.layout import MASKED
 from jaxsmc.solvers.windows.series import Clock, SeriesLoop, expand, range_of
-from jaxsmc.solvers.windows.strip import MASKED
 
 # By width; wider windows go one at a time. Large powers of two would collide in the cache.
 _LANES_IN_CACHE = {1: 136, 2: 72, 3: 40, 4: 8, 5: 8}

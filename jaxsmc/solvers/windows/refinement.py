@@ -4,13 +4,16 @@ Every window as wide as a site's reach is solved. A wider one is solved if its f
 cost, and otherwise counts towards the error.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsmc.solvers.windows.forecasts import MOST_WIDTH, Forecaster, Outlook, Terms, Unsolved
+from jaxsmc.solvers.interface import Unsettled
+from jaxsmc.solvers.options import Options
+from jaxsmc.solvers.windows.error_model import MOST_WIDTH, Forecaster, Outlook, Terms, Unsolved
 
 # By width, about the cost of a window to the power 0.7: a forecast over this is its urgency.
 _COSTS = np.array([1, 1, 0.2, 0.5, 1, 2.2, 5.5, 16, 80, np.inf], np.float32)
@@ -174,3 +177,26 @@ class _Ledger:
                 if width > 2:
                     values += self._values[width - 2].take(starts + 1, 1)
             self.terms[width][:, starts] = values
+
+
+NO_NUMBER = (
+    "Windows give no number here: the fastest rate times T is too large, or zero rates bar the "
+    "way unless many sites move together"
+)
+
+
+def describe_unsettled(error: float, tolerance: float) -> str:
+    if error == math.inf:
+        return NO_NUMBER
+    return (
+        f"The windows did not settle: their error is about {error:.2g}, above the tolerance of "
+        f"{tolerance:g}, and is itself in doubt"
+    )
+
+
+def give_up_or_warn(error: float, options: Options) -> str:
+    """For windows above their tolerance: make way for particles or, if asked for by name, warn."""
+    reason = describe_unsettled(error, options.tolerance)
+    if options.method != "windows":
+        raise Unsettled(reason)
+    return f"{reason}; use method='auto'."

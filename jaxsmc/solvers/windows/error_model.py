@@ -48,7 +48,7 @@ class Outlook(NamedTuple):
     radius: int
     budget: Float[np.ndarray, "problem"]  # in members times states
     cautious: bool = False  # the windows must serve other models too, whose context may be stronger
-    roughness: float = 1.0  # of the table, as ``Rates`` has it
+    roughness: float = 1.0  # of the table, as ``RateTable`` has it
 
     @property
     def distrust(self) -> float:

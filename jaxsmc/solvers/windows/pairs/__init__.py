@@ -1,0 +1,1 @@
+"""Windows on pairs of sequences."""
