@@ -196,7 +196,7 @@ def _starting_times(queries: list[PairQuery], times: Any) -> tuple[np.ndarray, n
         given = np.broadcast_to(times, len(queries))
         known = np.array([check_positive("A time", time) for time in given])
         return known, known
-    guesses, tables = np.zeros((2, len(queries))), dispatch.RateTables()
+    guesses, tables = np.zeros((2, len(queries))), dispatch.RateTableCache()
     for index, query in enumerate(queries):
         if describe_saturation(query.pair, errors=2):
             guesses[:, index] = math.inf
