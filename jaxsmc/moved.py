@@ -12,6 +12,7 @@ from types import ModuleType
 
 MOVED = {
     "jaxsmc.inference.comparison": {"Comparison": "jaxsmc.inference.diagnosis"},
+    "jaxsmc.io.trees.records": {"Family": "jaxsmc.io.records"},
     "jaxsmc.paths": {},
     "jaxsmc.paths.pair": {"Columns": "jaxsmc.data.pair", "Pair": "jaxsmc.data.pair"},
     "jaxsmc.paths.root_chain": {"RootChain": "jaxsmc.data.root_chain"},

@@ -9,7 +9,7 @@ from jaxsmc.cli.request import Request
 from jaxsmc.cli.tasks import SIMULATE
 from jaxsmc.errors import InputError
 from jaxsmc.io.records import Selection, SequencePair
-from jaxsmc.io.sequences.pairs import read_selection
+from jaxsmc.io.sequences.reading import read_selection
 from jaxsmc.io.sequences.screening import screened
 
 _EXAMPLE_ISLANDS = 20

@@ -19,12 +19,12 @@ from jaxsmc.cli.request import Request
 from jaxsmc.cli.tasks import Report
 from jaxsmc.cli.writing import Finished, Work, wants_progress, write_all
 from jaxsmc.data.pair import describe_saturation, encode_pair
-from jaxsmc.errors import InputError, SamplerError
+from jaxsmc.errors import InputError, SamplerError, warn_at_call
 from jaxsmc.inference.model_fitting import ModelFit
 from jaxsmc.inference.parameters import Coordinates, parameter_table
-from jaxsmc.io.notes import note, warn
+from jaxsmc.io.messages import note
 from jaxsmc.io.records import SequencePair
-from jaxsmc.io.saving import write_text
+from jaxsmc.io.text import write_text
 from jaxsmc.models.base import Model
 from jaxsmc.models.neighbours import Kmer, as_kmer
 
@@ -58,7 +58,7 @@ def run_fit(request: Request, outputs: FitOutputs) -> int:
         if done:
             for flag, path in outputs.targets():
                 if not path.exists():
-                    warn(f"{flag} {path} needs a new run; use --overwrite.")
+                    warn_at_call(f"{flag} {path} needs a new run; use --overwrite.")
             return
         job = FitJob(key, model, usable)
         try:
@@ -112,7 +112,7 @@ def _usable(pairs: list[SequencePair]) -> list[SequencePair]:
         first = f" The first, {bad[0].id!r}: {bad[0].problem}" if bad else ""
         raise InputError(f"No pair can be used.{first}")
     for pair in bad[:_MOST_WARNINGS]:
-        warn(f"{pair.id!r} is left out: {pair.problem}")
+        warn_at_call(f"{pair.id!r} is left out: {pair.problem}")
     if bad:
         print(
             f"{len(bad)} of {len(pairs)} pairs are left out; --output-times lists each cause.",

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 import jaxsmc
 from jaxsmc.cli.options import ModelName, ModelOptions
-from jaxsmc.errors import InputError
-from jaxsmc.io.notes import note, warn
+from jaxsmc.errors import InputError, warn_at_call
+from jaxsmc.io.messages import note
 from jaxsmc.io.records import SequencePair
-from jaxsmc.io.sequences.antibodies import LIGHT_LOCI
+from jaxsmc.io.sequences.tables import LIGHT_LOCI
 from jaxsmc.models.alphabets import BREAK, GAPS
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ def warn_of_loci(options: ModelOptions, loci: Collection[str]) -> None:
     heavy, light = _HEAVY_LOCUS in loci, any(locus in loci for locus in LIGHT_LOCI)
     misfit = not options.mutability and (light if name == _HEAVY_TABLE else heavy)
     if misfit or (heavy and light):
-        warn(
+        warn_at_call(
             f"The input has chains of {', '.join(sorted(filter(None, loci)))}, and all are scored "
             f"under {name}; --by-locus picks the table by each chain's locus."
         )

@@ -115,8 +115,8 @@ def model_for_ancestor(options: ModelOptions) -> Callable[[str], "Model"]:
 
 def _check_structure_files(path: Path, given: dict[str, Any]) -> None:
     """A fault that every pair would meet is an error of the command, not a status of each row."""
-    from jaxsmc.io.structures.chains import read_chains
     from jaxsmc.io.structures.energies import pair_table, solvent_table
+    from jaxsmc.io.structures.pdb_mmcif import read_chains
     from jaxsmc.models.alphabets import genetic_code
 
     read_chains(path)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,9 @@ _BYTES_PER_COLUMN = 700
 _FEWEST_SITES = 50  # to be called saturated; a shorter pair is quick to solve, however it looks
 _LEAST_SHARE = 0.75  # of the differences of unrelated sequences, to be called saturated
 _IS_RESIDUE = ~np.isin(np.arange(256), list((GAPS + BREAK).encode()))
+
+GenomeCoordinates = tuple[tuple[int, str, int], ...]
+"""Runs of columns along the ancestor's + strand: first column, source and start, all from 0."""
 
 
 class Columns(NamedTuple):
@@ -220,3 +224,14 @@ def describe_saturation(pair: Pair, errors: float) -> str | None:
         f"saturated: x and y differ at {differences} of {count} sites, nearly as unrelated "
         f"sequences do ({expected:.0f})"
     )
+
+
+def genome_positions(
+    x: str, coordinates: GenomeCoordinates, columns: Sequence[int] | np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The source and the position, from 0, of x's base in each of the columns."""
+    is_base = np.frombuffer(x.encode("ascii", "replace"), np.uint8) != ord("-")
+    before = np.cumsum(is_base) - is_base
+    firsts, sources, starts = map(np.array, zip(*coordinates, strict=True))
+    runs = np.searchsorted(firsts, columns, "right") - 1
+    return sources[runs], starts[runs] + before[columns] - before[firsts[runs]]

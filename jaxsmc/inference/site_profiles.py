@@ -8,8 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsmc.checks import check_positive, refuses_unknown_keywords
-from jaxsmc.data.coordinates import Coordinates, genome_positions
-from jaxsmc.data.pair import Columns, as_text
+from jaxsmc.data.pair import Columns, GenomeCoordinates, as_text, genome_positions
 from jaxsmc.errors import InputError, report
 from jaxsmc.inference.queries import local_context, pair_query
 from jaxsmc.models.base import Model
@@ -63,7 +62,7 @@ def site_profile(
     time: float,
     *,
     tolerance: float = 0.05,
-    coordinates: Coordinates = (),
+    coordinates: GenomeCoordinates = (),
 ) -> SiteProfile:
     """Split log p(y | x, T) among the sites, and count each site's expected substitutions.
 
@@ -91,7 +90,7 @@ def site_profile(
 
 
 def site_profile_of(
-    query: PairQuery, x: Any, y: Any, time: float, coordinates: Coordinates
+    query: PairQuery, x: Any, y: Any, time: float, coordinates: GenomeCoordinates
 ) -> SiteProfile:
     """``site_profile``, once the arguments are checked."""
     try:

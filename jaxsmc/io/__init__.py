@@ -2,18 +2,16 @@
 
 from typing import TYPE_CHECKING, Any
 
+from jaxsmc.io.model_files import read_model, write_model
 from jaxsmc.io.rates.kmers import read_kmer
-from jaxsmc.io.rates.model_files import read_model, write_model
-from jaxsmc.io.rates.s5f import named_s5f, read_s5f
-from jaxsmc.io.rates.s5f_writing import write_s5f
-from jaxsmc.io.records import SequencePair
-from jaxsmc.io.sequences.pairs import read_alignment, read_pairs
+from jaxsmc.io.rates.s5f import named_s5f, read_s5f, write_s5f
+from jaxsmc.io.records import Family, SequencePair
+from jaxsmc.io.sequences.reading import read_alignment, read_pairs
 from jaxsmc.io.trees.families import read_families
 from jaxsmc.io.trees.reading import read_tree, read_trees
-from jaxsmc.io.trees.records import Family
 
 if TYPE_CHECKING:
-    from jaxsmc.io.structures.mapping import read_structure_model
+    from jaxsmc.io.structures.reading import read_structure_model
 
 __all__ = [
     "Family",
@@ -35,7 +33,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name == "read_structure_model":  # Its libraries would slow the start of every command.
-        from jaxsmc.io.structures.mapping import read_structure_model
+        from jaxsmc.io.structures.reading import read_structure_model
 
         return read_structure_model
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -16,7 +16,7 @@ _MAX_LINES_IN_A_CELL = 100
 _LONGEST_CELL = 2**31 - 1
 
 
-class Row(NamedTuple):
+class TableRow(NamedTuple):
     line: int  # from 1
     cells: list[str]  # as written, but for their quotes
 
@@ -28,7 +28,9 @@ def split_cells(line: str, delimiter: str) -> list[str]:
     return _unquote(line, delimiter) or line.split(delimiter)
 
 
-def read_rows(lines: Iterable[str], delimiter: str, width: int, first_line: int) -> Iterator[Row]:
+def read_rows(
+    lines: Iterable[str], delimiter: str, width: int, first_line: int
+) -> Iterator[TableRow]:
     """Yield the rows that are not blank, for a table of ``width`` columns."""
     numbered = enumerate(lines, first_line)
     ahead: collections.deque[tuple[int, str]] = collections.deque()
@@ -40,7 +42,7 @@ def read_rows(lines: Iterable[str], delimiter: str, width: int, first_line: int)
             cells = _continue_row(line, ahead, delimiter, width)
         cells = cells or split_cells(line, delimiter)
         if any(map(trim, cells)):
-            yield Row(number, cells)
+            yield TableRow(number, cells)
 
 
 def trim(cell: str) -> str:

@@ -8,9 +8,12 @@ import io
 import lzma
 import os
 import re
+import shutil
 import sys
+import uuid
 import zlib
 from collections.abc import Iterator
+from pathlib import Path
 from typing import IO, Any
 
 from jaxsmc.data.pair import MAX_COLUMNS
@@ -161,3 +164,33 @@ def _encoding(name: str, head: bytes, stated: str | None) -> str:
         if head[high::2].count(0) > len(head) / 3 and 0 not in head[low::2]:
             return encoding
     raise InputError(f"{name} is not a text file; export it as FASTA, TSV or CSV.")
+
+
+def write_text(target: Source, text: str) -> None:
+    """To a path, compressed if it ends in .gz; to an open text file; or with "-" to stdout."""
+    target = sys.stdout if target == "-" else target
+    if not isinstance(target, str | os.PathLike):
+        if not hasattr(target, "write"):
+            raise InputError(f"Expected a path or an open file, got {type(target).__name__}.")
+        target.write(text)
+        return
+    path, data = Path(target).expanduser(), text.encode()
+    data = gzip.compress(data, mtime=0) if path.suffix == ".gz" else data
+    try:
+        if path.exists() and not path.is_file():  # A pipe or a device must stay what it is.
+            path.write_bytes(data)
+        else:
+            _replace(path.resolve(), data)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}; check the path.") from None
+
+
+def _replace(path: Path, data: bytes) -> None:
+    draft = path.with_name(f".{uuid.uuid4().hex}.draft")
+    try:
+        draft.write_bytes(data)
+        with contextlib.suppress(FileNotFoundError):
+            shutil.copymode(path, draft)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -7,9 +7,9 @@ import pytest
 from reading import ANCESTOR, TIP, letters, read, reverse_complement, text_of
 
 from jaxsmc import InputError
-from jaxsmc.data.coordinates import genome_positions
+from jaxsmc.data.pair import genome_positions
 from jaxsmc.io import read_alignment
-from jaxsmc.io.sequences.species import species_of
+from jaxsmc.io.sequences.maf_axt import species_of
 
 SIZE = 1000
 

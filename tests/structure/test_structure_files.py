@@ -10,7 +10,7 @@ from fuzzing import fuzz
 from structure_files import PROTEIN, as_cif, as_pdb, coding, facing, hairpin
 
 from jaxsmc import InputError, io
-from jaxsmc.io.structures.chains import read_chains
+from jaxsmc.io.structures.pdb_mmcif import read_chains
 from jaxsmc.io.text import read_lines
 from jaxsmc.models import AMINO_ACIDS
 

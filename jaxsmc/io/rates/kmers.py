@@ -1,29 +1,37 @@
 """K-mer models from one table of rates, and the steps that S5F's two tables share."""
 
 import itertools
+import re
 from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxsmc.errors import InputError
-from jaxsmc.io.notes import note
-from jaxsmc.io.rates.changes import gather_changes, role
-from jaxsmc.io.rates.lookalikes import holds_shares, per_site, refuse_distances
+from jaxsmc.io.delimited import parse_number
+from jaxsmc.io.messages import note
 from jaxsmc.io.rates.motif_tables import MotifTable, read_motif_table, reverse_complement
 from jaxsmc.io.rates.values import (
-    Values,
+    MotifValues,
     base_columns,
     class_columns,
     find_column,
     gather,
+    gather_changes,
     gather_classes,
     has_base_headings,
+    role,
     value_column,
 )
 from jaxsmc.io.text import Source
 from jaxsmc.models.alphabets import DNA
 from jaxsmc.models.neighbours import Kmer, kmer
+
+# Change-O scales its distances to a mean of 1. Three probabilities have a mean of a third.
+_SMALLEST_MEAN_DISTANCE = 0.4
+_RATE_HEADING = re.compile(r"(?<![a-z])(rates?|mu|mutability)(?![a-z])")
+_SHARE_HEADING = re.compile(r"sbs|signature|share|proportion|fraction|percent|count")
+_SIGNATURE_SIZES = (96, 192, 1536)
 
 
 def read_kmer(
@@ -83,20 +91,20 @@ def read_kmer(
     rates = only_changes(table.file, motifs, rates, strict=False, hint=table.hint)
     model = scaled_model(table.file, motifs, rates, normalize)
     note(
-        f"The rates are {describe(table, used)}{', for both strands' * both_strands}, "
+        f"The rates are {describe_origin(table, used)}{', for both strands' * both_strands}, "
         f"{'scaled to a mean of 1' if normalize else 'not scaled'}."
     )
     return model
 
 
-def describe(table: MotifTable, column: int | None) -> str:
+def describe_origin(table: MotifTable, column: int | None) -> str:
     heading = "" if column is None else table.header[column]
     return f"column {heading!r} of {table.file}" if heading else f"those of {table.file}"
 
 
 def _gather_rates(
     table: MotifTable, column: str | None, rows: Mapping[str, str]
-) -> tuple[Values, int | None]:
+) -> tuple[MotifValues, int | None]:
     """Each motif's rates to the four bases, and their column if they stand in one."""
     by_class = bool(class_columns(table))
     if len(table.motif_columns()) > 1 and not (has_base_headings(table) or by_class):
@@ -127,7 +135,7 @@ def all_motifs(present: Iterable[str]) -> list[str]:
     return ["".join(bases) for bases in itertools.product(DNA, repeat=size)]
 
 
-def check_complete(table: MotifTable, motifs: list[str], values: Values) -> None:
+def check_complete(table: MotifTable, motifs: list[str], values: MotifValues) -> None:
     if absent := [motif for motif in motifs if motif not in values]:
         raise InputError(
             f"{table.file} lacks {len(absent)} of the {len(motifs)} {len(motifs[0])}-mers, such as "
@@ -167,3 +175,56 @@ def scaled_model(
         raise InputError(f"{file} has only zeros; some rate must be positive.")
     scale = rates.sum(1).mean() if normalize else 1.0
     return kmer((rates / scale).reshape((len(DNA),) * (len(motifs[0]) + 1)))
+
+
+def refuse_distances(table: MotifTable) -> None:
+    """Distances are 0 from a base to itself, and to N or a gap, where rates have NA or nothing."""
+    if not has_base_headings(table):
+        return
+    own, changes, unknown = list[float](), list[float](), list[float | None]()
+    for row in table.rows:
+        middle = table.motif(row)[len(table.motif(row)) // 2].lower()
+        for heading, cell in zip(table.header, row.cells, strict=True):
+            if heading in ("a", "c", "g", "t"):
+                (own if heading == middle else changes).append(parse_number(cell) or 0)
+            elif heading in ("n", "_"):  # A dash or a dot has become an underscore.
+                unknown.append(parse_number(cell))
+    marked = table.transposed or (unknown and all(value == 0 for value in unknown))
+    if marked and not any(own) and np.mean(changes) > _SMALLEST_MEAN_DISTANCE:
+        raise InputError(
+            f"{table.file} is laid out like Change-O's tables of distances, and distances are not "
+            "rates; give the model's mutability and substitution tables, or rates with a row for "
+            "each k-mer and no column for N or gaps."
+        )
+
+
+def holds_shares(table: MotifTable, column: int, values: MotifValues) -> bool:
+    """Whether a column tells how mutations are divided, which depends on how common k-mers are."""
+    heading = table.header[column]
+    if _RATE_HEADING.search(heading):
+        return False
+    total = np.nansum([*values.values()])
+    sums_to_one = 3 * len(values) in _SIGNATURE_SIZES and np.isclose(total, [1, 100], 0.01).any()
+    return bool(table.spells_changes or sums_to_one or _SHARE_HEADING.search(heading))
+
+
+def per_site(values: MotifValues, table: MotifTable, both_strands: bool) -> MotifValues:
+    """Divide each motif's share of the mutations by the number of its sites."""
+    column = value_column(table, "keep only the counts")
+    for row in table.rows:
+        if re.fullmatch(r"[1-9]\d{0,2},\d{3}", row.cells[column]):
+            raise table.error(row, f"has {row.cells[column]!r}; write counts without separators")
+    counts = {motif: count for motif, [count] in gather(table, [column]).items()}
+    is_folded = not any(reverse_complement(motif) in counts for motif in counts)
+    rates = {}
+    for motif, shares in values.items():
+        # A share that is given for one strand stands for the sites of both.
+        strands = [motif, reverse_complement(motif)] if both_strands or is_folded else [motif]
+        found = [counts[each] for each in strands if each in counts]
+        if len(found) < (1 if is_folded else len(strands)) or not sum(found) > 0:
+            raise InputError(
+                f"{table.file} needs a count above 0 for {' and '.join(strands)}.{table.hint()}"
+            )
+        rates[motif] = shares / sum(found)
+    note(f"Each share is divided by its k-mer's count in {table.file}.")
+    return rates

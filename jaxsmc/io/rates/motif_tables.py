@@ -10,7 +10,7 @@ from typing import NamedTuple
 from jaxsmc.errors import InputError
 from jaxsmc.io.delimited import (
     DELIMITERS,
-    Row,
+    TableRow,
     column_key,
     parse_number,
     read_rows,
@@ -36,23 +36,23 @@ _LONGEST_PREAMBLE = 200
 class MotifTable(NamedTuple):
     file: str
     header: list[str]  # as column keys; empty strings if the file has none
-    rows: list[Row]  # trimmed and padded, without the rows whose motif has an N
+    rows: list[TableRow]  # trimmed and padded, without the rows whose motif has an N
     motif_column: int
     transposed: bool  # whether the file has its motifs as columns
     spells_changes: bool  # whether cells such as A[C>T]G have been spread into columns
-    skipped: Row | None = None  # the first row that may have been meant as a motif's
+    skipped: TableRow | None = None  # the first row that may have been meant as a motif's
 
-    def motif(self, row: Row, column: int | None = None) -> str:
+    def motif(self, row: TableRow, column: int | None = None) -> str:
         return row.cells[self.motif_column if column is None else column].upper().replace("U", "T")
 
-    def number(self, row: Row, column: int) -> float:
+    def number(self, row: TableRow, column: int) -> float:
         """A rate or a probability; NaN if the cell is missing."""
         value = parse_number(row.cells[column])
         if value is None or value < 0 or value == math.inf:
             raise self.error(row, f"has {row.cells[column]!r}; give a number of 0 or more")
         return value
 
-    def error(self, row: Row, message: str) -> InputError:
+    def error(self, row: TableRow, message: str) -> InputError:
         return InputError(f"{self.file}, line {row.line}: {self.motif(row)} {message}.")
 
     def hint(self, motif: str = "") -> str:
@@ -98,14 +98,14 @@ def read_motif_table(source: Source) -> MotifTable:
     below = read_rows(itertools.chain(head[start:], lines), delimiter, width, start + 1)
     # A title may stand above the header, and units or a damaged row below it.
     wide = [row for row in reversed(above) if len(row.cells) >= width - 1]
-    top = max(wide, key=_fitness_as_header, default=Row(0, [""] * width))
+    top = max(wide, key=_fitness_as_header, default=TableRow(0, [""] * width))
     rows = [row for row in map(_trimmed, below) if row.cells != top.cells]
     header, rows = _padded(file, top.cells, width, rows)
     transposed = sum(map(_is_motif, header)) >= _FEWEST_MOTIF_HEADINGS
     if transposed:
         columns = [list(cells) for cells in zip(header, *(row.cells for row in rows), strict=True)]
         header = columns.pop(next((i for i, name in enumerate(header) if not _is_motif(name)), 0))
-        rows = [Row(start + 1, cells) for cells in columns]
+        rows = [TableRow(start + 1, cells) for cells in columns]
     header, rows, spells_changes = _spread_changes(header, rows)
     keys = [*map(column_key, header)]
     table = MotifTable(file, keys, rows, _motif_column(rows), transposed, spells_changes)
@@ -121,8 +121,8 @@ def _check_size(file: str, size: int) -> None:
 
 
 def _padded(
-    file: str, header: list[str], width: int, rows: list[Row]
-) -> tuple[list[str], list[Row]]:
+    file: str, header: list[str], width: int, rows: list[TableRow]
+) -> tuple[list[str], list[TableRow]]:
     """A header and rows of one width, without comments."""
     rows = [row for row in rows if not row.cells[0].startswith("#")]
     if len(header) == width - 1:  # A delimiter ends each row, or R gave its row names no heading.
@@ -133,7 +133,9 @@ def _padded(
                 f"{file}, line {row.line}, has {len(row.cells)} cells for {len(header)} columns; "
                 "check its delimiters and decimal marks."
             )
-    return header, [Row(line, (cells + [""] * len(header))[: len(header)]) for line, cells in rows]
+    return header, [
+        TableRow(line, (cells + [""] * len(header))[: len(header)]) for line, cells in rows
+    ]
 
 
 def _is_motif(cell: str) -> bool:
@@ -156,7 +158,9 @@ def _plain(cell: str) -> str:
     return (_parts(cell) or [cell])[0]
 
 
-def _spread_changes(header: list[str], rows: list[Row]) -> tuple[list[str], list[Row], bool]:
+def _spread_changes(
+    header: list[str], rows: list[TableRow]
+) -> tuple[list[str], list[TableRow], bool]:
     """Turn a column of changes into one of motifs and one of what they become."""
     sample, spread = rows[:_ROWS_SAMPLED], False
     for column in range(len(header)):
@@ -175,14 +179,14 @@ def _usual_size(cells: Iterable[str]) -> int:
     return max(sizes, key=lambda size: (sizes[size], size), default=0)
 
 
-def _motif_column(rows: list[Row]) -> int:
+def _motif_column(rows: list[TableRow]) -> int:
     """The first of those with the longest motifs."""
     columns = zip(*(row.cells for row in rows[:_ROWS_SAMPLED]), strict=True)
     sizes = [_usual_size(cells) for cells in columns] or [0]
     return sizes.index(max(sizes))
 
 
-def _fitness_as_header(row: Row) -> tuple[int, bool]:
+def _fitness_as_header(row: TableRow) -> tuple[int, bool]:
     return _known_headings(row.cells), not _numbers(row.cells)
 
 
@@ -197,8 +201,8 @@ def _known_headings(cells: list[str]) -> int:
     )
 
 
-def _trimmed(row: Row) -> Row:
-    return Row(row.line, [trim(cell) for cell in row.cells])
+def _trimmed(row: TableRow) -> TableRow:
+    return TableRow(row.line, [trim(cell) for cell in row.cells])
 
 
 def _first_row(file: str, lines: list[str]) -> tuple[int, str]:
@@ -227,7 +231,7 @@ def _has_motif(line: str, delimiter: str) -> bool:
     return len(motifs) in (1, 2) and len(cells) > len(motifs) and not _known_headings(words)
 
 
-def _keep_motifs(table: MotifTable, above: list[Row]) -> MotifTable:
+def _keep_motifs(table: MotifTable, above: list[TableRow]) -> MotifTable:
     """Drop totals, notes and motifs with N. A mistyped motif then shows as one that is missing."""
     size = _usual_size(map(table.motif, table.rows[:_ROWS_SAMPLED]))
     _check_size(table.file, size)

@@ -1,82 +1,160 @@
-"""From the records of an alignment in any format to named sequences, and to pairs."""
+"""What the parsers of alignments share."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Sequence
 
-from jaxsmc.errors import InputError
-from jaxsmc.io.notes import warn
-from jaxsmc.io.records import Alignment, Selection, SequencePair, choose, length_problem
-from jaxsmc.io.sequences.genomes import BLOCK_PARSERS, Genomes
-from jaxsmc.io.sequences.letters import looks_abbreviated, read_letters, tell_dots
-from jaxsmc.io.sequences.nexus import read_nexus
-from jaxsmc.io.sequences.phylip import read_phylip
-from jaxsmc.io.sequences.plain_formats import read_clustal, read_fasta, read_stockholm
-from jaxsmc.io.sequences.syntax import Lines
-from jaxsmc.io.text import check_decoded
+from jaxsmc.errors import InputError, warn_at_call
+from jaxsmc.io.messages import list_names, note, suggest
+from jaxsmc.io.records import Selection
 
-_PARSERS = {
-    "FASTA": read_fasta,
-    "PHYLIP": read_phylip,
-    "Clustal": read_clustal,
-    "NEXUS": read_nexus,
-    "Stockholm": read_stockholm,
-}
+NumberedLines = Iterable[tuple[int, str]]
+"""Each line of a file, after its number."""
 
+NamedRows = list[tuple[str, str]]
+"""Each sequence's title and letters."""
 
-def alignment_pairs(
-    file: str, kind: str, lines: Lines, selection: Selection
-) -> Iterator[SequencePair]:
-    """Pair the ancestor with each chosen descendant."""
-    if kind in BLOCK_PARSERS:
-        yield from Genomes(file, kind, lines, selection).pairs(selection)
-        return
-    names, titles, rows = _read(file, kind, lines, selection.dots)
-    aliases = [{title.split()[0], title} for title in titles]
-    chosen = choose(file, names, aliases, selection)
-    if len({names[descendant] for _, descendant in chosen}) < len(chosen):
-        warn(f"{file} has several sequences of one name, so ids are repeated.")
-    for ancestor, descendant in chosen:
-        x, y = rows[ancestor], rows[descendant]
-        yield SequencePair(names[descendant], x, y, length_problem(x, y), names[ancestor])
+WITHOUT_COUNTS = str.maketrans("", "", "0123456789 \t")
+
+DOTS = {"gap": "gaps", "missing": "missing data", "same": "the first sequence's letters"}
+"""What a dot may mean, and how a note words it."""
+_ONLY_IN_PROTEINS = re.compile(r"[EFIJLPQZ]", re.IGNORECASE)
+_FRAMESHIFT = "!"  # MACSE pads a broken codon with it.
+_ANCESTRAL_NAME = re.compile(
+    r"germ|na[iï]ve|ancest|unmutated|IG[HKL]V\d|(?<![a-z])(anc|root|uca|mrca|gl|parent)(?![a-z])",
+    re.IGNORECASE,
+)
 
 
-def all_sequences(file: str, kind: str, lines: Lines, selection: Selection) -> Alignment:
-    """Every sequence by its name. Blocks are joined along the selection's ancestor."""
-    if kind in BLOCK_PARSERS:
-        genomes = Genomes(file, kind, lines, selection)
-        return genomes.join(genomes.only(selection.ancestor or genomes.names[0]), genomes.names)
-    names, _, rows = _read(file, kind, lines, selection.dots)
-    sequences: dict[str, str] = {}
-    for name, row in zip(names, rows, strict=True):
-        if sequences.setdefault(name, row) != row:
-            raise InputError(f"{file} has different sequences named {name!r}; rename the others.")
-    return Alignment(sequences)
+def malformed(file: str, kind: str, cause: str, line: int | None = None) -> InputError:
+    place = f"on line {line}, " if line else ""
+    return InputError(f"{file} cannot be read as {kind}: {place}{cause}.")
 
 
-def _read(
-    file: str, kind: str, lines: Lines, dots: str | None
-) -> tuple[list[str], list[str], list[str]]:
-    """Names, whole titles and letters."""
-    records = _PARSERS[kind](file, lines)
-    if not records:
-        raise InputError(f"{file} is a {kind} file without sequences; add some.")
-    titles = [title.strip() or str(number) for number, (title, _) in enumerate(records, 1)]
-    words = [title.split()[0] for title in titles]
-    # By custom a FASTA name is the first word, but that would confuse two species of one genus.
-    names = words if kind == "FASTA" and len(set(words)) == len(set(titles)) else titles
-    rows = [letters for _, letters in records]
-    rows = read_letters(rows, _meaning_of_dots(file, kind, rows, dots))
-    return [check_decoded(name, file) for name in names], titles, rows
+def several_alignments(file: str, line: int) -> InputError:
+    return InputError(
+        f"{file} holds several alignments, and is not one such alignment as its start promises. "
+        f"More than one cannot be read; split the file before line {line}."
+    )
 
 
-def _meaning_of_dots(file: str, kind: str, rows: list[str], dots: str | None) -> str:
-    dotted = [row for row in rows if "." in row]
-    doubt = None
-    if dots is None and kind == "PHYLIP" and "." not in rows[0]:
-        dots = "same"  # So PAML specifies. With dots in the first row too, they are IMGT's gaps.
-    elif dots is None and any(looks_abbreviated(rows[0], row) for row in dotted):
-        doubt = "same"
-    elif dots is None and len(dotted) < len(rows):  # IMGT's gaps stand in every row.
-        doubt = "missing"
-    if dotted:
-        tell_dots(file, dots or "gap", doubt)
-    return dots or "gap"
+def check_lengths(file: str, kind: str, records: NamedRows) -> NamedRows:
+    """For the formats in which a shorter row means a damaged file."""
+    for name, letters in records:
+        if len(letters) != len(records[0][1]):
+            raise malformed(
+                file,
+                kind,
+                f"{name} has {len(letters)} columns and {records[0][0]} has "
+                f"{len(records[0][1])}; check that the file is whole",
+            )
+    return records
+
+
+def check_dots(dots: str | None) -> None:
+    if dots is not None and dots not in DOTS:
+        raise InputError(f"dots is {dots!r}; choose {', '.join(DOTS)}.")
+
+
+def unknown_letter(letters: str) -> str:
+    """In a protein, N would be asparagine."""
+    return "X" if _ONLY_IN_PROTEINS.search(letters) else "N"
+
+
+def read_letters(rows: list[str], dots: str) -> list[str]:
+    """The rows of an alignment in the letters of docs/input.md, where a dot is a gap."""
+    if dots == "same":
+        if "." in rows[0]:
+            raise InputError(
+                "A dot cannot repeat the first sequence, which has dots itself; use --dots gap "
+                "or --dots missing."
+            )
+        rows = [repeat_letters(rows[0], row, ".") for row in rows]
+    for symbol in _FRAMESHIFT + "." * (dots == "missing"):
+        rows = [row.replace(symbol, unknown_letter(row)) if symbol in row else row for row in rows]
+    return rows
+
+
+def repeat_letters(first: str, row: str, symbol: str) -> str:
+    """Put the letters of the first row where another has the symbol for "as above"."""
+    return re.sub(
+        f"{re.escape(symbol)}+",
+        lambda run: first[run.start() : run.end()].ljust(len(run[0]), symbol),
+        row,
+    )
+
+
+def looks_abbreviated(first: str, row: str) -> bool:
+    """Whether a row spells out only its differences from the first."""
+    if "." in first or "." not in row:
+        return False
+    return not any(a == b and a.isalpha() for a, b in zip(first.upper(), row.upper(), strict=False))
+
+
+def tell_dots(file: str, dots: str, doubt: str | None = None) -> None:
+    """Say how dots were read; with a warning, if the file suggests another meaning."""
+    told = f"{file}: dots are read as {DOTS[dots]}"
+    if doubt == "same":
+        warn_at_call(f"{told}, but they seem to repeat the first sequence; if so, use --dots same.")
+    elif doubt == "missing":
+        warn_at_call(
+            f"{told}, which drop columns of an ancestor; for unknown bases use --dots missing."
+        )
+    else:
+        note(f"{told} (--dots {dots}).")
+
+
+def length_problem(x: str, y: str) -> str | None:
+    """Why two rows are no alignment, if they are not."""
+    if len(x) == len(y):
+        return None
+    return (
+        f"Unequal lengths: the ancestor has {len(x)} columns and the descendant {len(y)}; "
+        "align them."
+    )
+
+
+def choose_pairs(
+    file: str, names: Sequence[str], aliases: Sequence[set[str]], selection: Selection
+) -> list[tuple[int, int]]:
+    """The index of the ancestor and of the descendant in each pair, in the file's order."""
+
+    def find(wanted: str) -> list[int]:
+        found = [index for index, name in enumerate(names) if name == wanted]
+        found = found or [index for index, others in enumerate(aliases) if wanted in others]
+        if not found:
+            raise InputError(f"{file} has no sequence named {wanted!r}. {suggest(wanted, names)}")
+        return found
+
+    everything = range(len(names))
+    descendants = sorted({index for name in selection.descendants for index in find(name)})
+    if selection.ancestor is not None:
+        ancestor, *namesakes = find(selection.ancestor)
+        if namesakes:
+            raise InputError(
+                f"{file} has {len(namesakes) + 1} sequences named {selection.ancestor!r}; "
+                "give the ancestor a name of its own."
+            )
+    elif selection.ancestors_only:
+        return [(index, index) for index in everything]
+    elif len(names) <= 2:
+        ancestor = len(names) - 1 if descendants == [0] else 0
+    else:
+        # The first is a poor guess: lineage files often put the germline last.
+        raise InputError(
+            f"{file} has {len(names)} sequences; choose the ancestor with --ancestor NAME. "
+            f"The names are {list_names(names)}."
+        )
+    if selection.ancestors_only:
+        return [(ancestor, ancestor)]
+    if len(names) < 2:
+        raise InputError(f"{file} has only one sequence; it needs an ancestor and a descendant.")
+    guessed = selection.ancestor is None and not descendants
+    if guessed and _ANCESTRAL_NAME.search(names[1]) and not _ANCESTRAL_NAME.search(names[0]):
+        warn_at_call(
+            f"{file}: {names[0]!r} comes first and so is taken as the ancestor, though "
+            f"{names[1]!r} is named like one; choose with --ancestor."
+        )
+    else:
+        note(f"{file}: the ancestor is {names[ancestor]!r}.")
+    descendants = descendants or [index for index in everything if index != ancestor]
+    return [(ancestor, descendant) for descendant in descendants]

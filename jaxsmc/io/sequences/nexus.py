@@ -6,8 +6,13 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from jaxsmc.errors import InputError
-from jaxsmc.io.sequences.letters import repeat_letters
-from jaxsmc.io.sequences.syntax import Lines, Named, malformed, several_alignments
+from jaxsmc.io.sequences.alignments import (
+    NamedRows,
+    NumberedLines,
+    malformed,
+    repeat_letters,
+    several_alignments,
+)
 from jaxsmc.io.text import check_columns
 from jaxsmc.models.alphabets import DNA, letter_meanings
 
@@ -47,13 +52,13 @@ class _Word(NamedTuple):
         return self.text
 
 
-def read_nexus(file: str, lines: Lines) -> Named:
+def read_nexus(file: str, lines: NumberedLines) -> NamedRows:
     """The sequences of the file's one DATA or CHARACTERS block."""
     words = _words(file, lines)
     next(words)  # The signature.
     block = ""
     settings: dict[str, str] = {}
-    records: Named | None = None
+    records: NamedRows | None = None
     for word in words:
         command = word.text.casefold()
         if command == ";":
@@ -84,7 +89,7 @@ def _malformed(file: str, cause: str, line: int | None = None) -> InputError:
     return malformed(file, "NEXUS", cause, line)
 
 
-def _words(file: str, lines: Lines) -> Iterator[_Word]:
+def _words(file: str, lines: NumberedLines) -> Iterator[_Word]:
     """Without comments, which may nest and span lines."""
     depth = opened = 0
     for number, line in lines:
@@ -144,7 +149,9 @@ def _checked_format(file: str, line: int, settings: dict[str, str]) -> dict[str,
     return settings
 
 
-def _read_matrix(file: str, line: int, words: Iterator[_Word], settings: dict[str, str]) -> Named:
+def _read_matrix(
+    file: str, line: int, words: Iterator[_Word], settings: dict[str, str]
+) -> NamedRows:
     if not re.fullmatch(r"[1-9][0-9]{0,17}", settings.get("nchar", "")):
         raise _malformed(file, "MATRIX needs DIMENSIONS with NCHAR above it; add that", line)
     length = int(settings["nchar"])
@@ -203,7 +210,7 @@ def _code(states: str, settings: dict[str, str]) -> str:
     return next((code for code in "ACGTRYSWKMBDHVN" if (meanings[ord(code)] == bases).all()), "?")
 
 
-def _translated(records: Named, settings: dict[str, str]) -> Named:
+def _translated(records: NamedRows, settings: dict[str, str]) -> NamedRows:
     if match := settings.get("matchchar"):
         records = [(name, repeat_letters(records[0][1], row, match)) for name, row in records]
     equated = _STATE_SET.sub(

@@ -6,12 +6,11 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxsmc.errors import InputError
-from jaxsmc.io.notes import warn
-from jaxsmc.io.sequences.syntax import (
+from jaxsmc.errors import InputError, warn_at_call
+from jaxsmc.io.sequences.alignments import (
     WITHOUT_COUNTS,
-    Lines,
-    Named,
+    NamedRows,
+    NumberedLines,
     malformed,
     several_alignments,
 )
@@ -35,11 +34,11 @@ Split = Callable[[str], tuple[str, str]]
 
 
 class _Reading(NamedTuple):
-    records: Named
+    records: NamedRows
     used: int  # lines; the rest are notes
 
 
-def read_phylip(file: str, lines: Lines) -> Named:
+def read_phylip(file: str, lines: NumberedLines) -> NamedRows:
     """The sequences, if exactly one reading fits. Dots are left as they are."""
     lines = iter(lines)
     first_line, header = next(lines)
@@ -80,7 +79,7 @@ def _unfit(file: str, count: int, length: int, line: int | None = None) -> Input
     return malformed(file, "PHYLIP", cause)
 
 
-def _read_body(lines: Lines, count: int, length: int) -> Body:
+def _read_body(lines: NumberedLines, count: int, length: int) -> Body:
     """The lines that are not blank, as far as the alignment and the start of its notes can go."""
     body = []
     room = 4 * (count + 1) * (length + 250) + 100_000
@@ -152,7 +151,7 @@ def _split_strict(line: str) -> tuple[str, str]:
 
 
 def _sequential(count: int, length: int, lines: list[str], split: Split, kept: _Filter) -> _Reading:
-    records: Named = []
+    records: NamedRows = []
     used = 0
     while len(records) < count and used < len(lines):
         name, rest = split(lines[used])
@@ -220,4 +219,6 @@ def _check_notes(file: str, notes: Body, count: int, length: int) -> None:
     if line := _surplus(notes, length):
         if not any(text.lstrip().startswith("//") for _, text in notes):
             raise _unfit(file, count, length, line)
-        warn(f"{file}: as its first line says, {count} sequences are read; line {line} has more.")
+        warn_at_call(
+            f"{file}: as its first line says, {count} sequences are read; line {line} has more."
+        )

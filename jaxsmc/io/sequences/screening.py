@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxsmc.io.records import SequencePair
-from jaxsmc.io.sequences.letters import unknown_letter
+from jaxsmc.io.sequences.alignments import unknown_letter
 from jaxsmc.models.alphabets import AMINO_ACIDS, BREAK
 
 _REMEDY = "or score it as it is with --no-screen."

@@ -3,21 +3,26 @@
 import functools
 import itertools
 import math
+import re
 from collections.abc import Iterable, Iterator
 
-from jaxsmc.errors import InputError
-from jaxsmc.io.delimited import Row, is_missing, parse_number, read_rows, split_cells, trim
-from jaxsmc.io.notes import note, warn
-from jaxsmc.io.records import Selection, SequencePair, length_problem, suggest
-from jaxsmc.io.sequences.antibodies import (
+from jaxsmc.errors import InputError, warn_at_call
+from jaxsmc.io.delimited import TableRow, is_missing, parse_number, read_rows, split_cells, trim
+from jaxsmc.io.messages import note, suggest
+from jaxsmc.io.records import Selection, SequencePair
+from jaxsmc.io.sequences.alignments import (
+    length_problem,
+    looks_abbreviated,
+    read_letters,
+    tell_dots,
+)
+from jaxsmc.io.sequences.regions import (
+    ANTIBODY_REGIONS,
+    Fields,
     antibody_region,
     check_region_fields,
-    join_cells,
-    locus_of,
 )
-from jaxsmc.io.sequences.layouts import CELL_RANGER, Chain, Layout, find_layout
-from jaxsmc.io.sequences.letters import looks_abbreviated, read_letters, tell_dots
-from jaxsmc.io.sequences.regions import ANTIBODY_REGIONS
+from jaxsmc.io.sequences.table_layouts import CELL_RANGER, ChainColumns, TableLayout, find_layout
 from jaxsmc.io.text import check_columns, check_decoded
 from jaxsmc.models.alphabets import BREAK
 
@@ -25,6 +30,16 @@ _ID_SEPARATOR = ":"
 _ROWS_SAMPLED = 20
 _NAMES_SUGGESTED = 5000
 _IDS_REMEMBERED = 500_000
+
+LIGHT_LOCI = ("IGK", "IGL", "light")
+_FIRST_CHAINS = ("IGH", "TRB", "TRD")
+_LOCUS = re.compile(r"IG[HKL]|TR[ABDG]")
+_LOCUS_WORDS = {
+    **dict.fromkeys(("H", "HEAVY"), "IGH"),
+    **dict.fromkeys(("K", "KAPPA"), "IGK"),
+    **dict.fromkeys(("L", "LAMBDA"), "IGL"),
+    "LIGHT": "light",
+}
 
 
 def table_pairs(
@@ -58,7 +73,7 @@ def table_pairs(
     yield from _watch_ids(file, chosen) if layout.ids else chosen
 
 
-def _data_rows(rows: Iterable[Row], header: list[str]) -> Iterator[Row]:
+def _data_rows(rows: Iterable[TableRow], header: list[str]) -> Iterator[TableRow]:
     """Leave out comments, and the headers inside tables that were joined."""
     for row in rows:
         first = trim(row.cells[0])
@@ -70,13 +85,13 @@ def _data_rows(rows: Iterable[Row], header: list[str]) -> Iterator[Row]:
 class _RowReader:
     """Makes a pair of each row, and states each choice the first time that it is made."""
 
-    def __init__(self, file: str, layout: Layout, selection: Selection) -> None:
+    def __init__(self, file: str, layout: TableLayout, selection: Selection) -> None:
         self._file, self._layout, self._selection = file, layout, selection
         self._holds_antibodies = layout.holds_antibodies
         self._ancestors_used: dict[int, set[int]] = {}
         self._doubts_told: set[str | None] = set()
 
-    def refuse_cell_ranger(self, sample: list[Row]) -> None:
+    def refuse_cell_ranger(self, sample: list[TableRow]) -> None:
         """Its table has AIRR's columns, but a whole contig and whole genes stand in them."""
         chain, rows = self._layout.chains[0], [self._cells(row) for row in sample]
         names = [self._field(cells, "", "sequence_id") for cells in rows]
@@ -88,7 +103,7 @@ class _RowReader:
             if sum(x != y and min(x, y) > 2 for x, y in sizes) > len(rows) / 2:
                 raise InputError(f"{self._file} {CELL_RANGER}")
 
-    def read(self, number: int, row: Row) -> SequencePair:
+    def read(self, number: int, row: TableRow) -> SequencePair:
         layout, cells = self._layout, self._cells(row)
         width = len(cells)
         name = _ID_SEPARATOR.join(trim(cells[column]) for column in layout.ids)
@@ -122,7 +137,7 @@ class _RowReader:
         loci = loci if self._holds_antibodies or any(loci) else ()
         return pair._replace(x=x, y=y, time=time, problem=problem, loci=loci)
 
-    def _cells(self, row: Row) -> list[str]:
+    def _cells(self, row: TableRow) -> list[str]:
         width = len(self._layout.header)
         return row.cells[:width] + [""] * (width - len(row.cells))
 
@@ -130,7 +145,7 @@ class _RowReader:
         column = self._layout.keys.get(name + ending)
         return "" if column is None else _letters(cells[column])
 
-    def _read_chain(self, chain: Chain, cells: list[str]) -> tuple[str, str]:
+    def _read_chain(self, chain: ChainColumns, cells: list[str]) -> tuple[str, str]:
         selection = self._selection
         filled = (column for column in chain.ancestors if _letters(cells[column]))
         ancestor = next(filled, chain.ancestors[0])
@@ -156,13 +171,13 @@ class _RowReader:
         x, y = read_letters([x, y], selection.dots or "gap")
         return x, y
 
-    def _tell_columns(self, chain: Chain, ancestor: int) -> None:
+    def _tell_columns(self, chain: ChainColumns, ancestor: int) -> None:
         used = self._ancestors_used.setdefault(chain.descendant, set())
         if ancestor in used:
             return
         header = self._layout.header
         if used:
-            warn(
+            warn_at_call(
                 f"{self._file}: in some rows the ancestor is {header[ancestor]}, being the first "
                 "column that is filled; choose one for all with --ancestor-column."
             )
@@ -202,7 +217,7 @@ def _watch_ids(file: str, pairs: Iterable[SequencePair]) -> Iterator[SequencePai
     for pair in pairs:
         repeated = hash(pair.id) in seen
         if repeated:
-            warn(
+            warn_at_call(
                 f"{file} has repeated ids, such as {pair.id!r}; repeat --id-column to join several "
                 "columns into one id."
             )
@@ -228,3 +243,39 @@ def _select(
     if absent:
         name = next(iter(absent))
         raise InputError(f"{file} has no row named {name!r}. {suggest(name, others)}")
+
+
+def locus_of(fields: Fields, ending: str) -> str:
+    """From the locus, or else from the V gene's name, or else from the columns' own names."""
+    stated = fields("locus").upper()
+    if stated in _LOCUS_WORDS:
+        return _LOCUS_WORDS[stated]
+    if found := _LOCUS.search(f"{stated} {fields('v_call')} {fields('v_gene')}".upper()):
+        return found[0]
+    return {"_h": "IGH", "_l": "light"}.get(ending[:2], "")
+
+
+def join_cells(file: str, rows: Iterable[tuple[str, SequencePair]]) -> Iterator[SequencePair]:
+    """One pair for each cell, heavy chain first. A row without a cell stays alone."""
+    cells: dict[str | int, list[SequencePair]] = {}
+    for number, (cell, pair) in enumerate(rows):
+        cells.setdefault(cell or number, []).append(pair._replace(id=cell or pair.id))
+    alone = sum(len(chains) == 1 for chains in cells.values())
+    note(f"{file}: rows are joined into {len(cells):,} cells, of which {alone:,} have one row.")
+    for chains in cells.values():
+        chains.sort(key=lambda chain: not {*chain.loci} & {*_FIRST_CHAINS})
+        loci = tuple(locus for chain in chains for locus in chain.loci)
+        problems = [chain.problem for chain in chains]
+        if sum(locus in _FIRST_CHAINS for locus in loci) > 1:
+            problems.append(
+                "The cell has several heavy chains; remove the others, or if samples share cell "
+                "ids, add --join-by sample_id."
+            )
+        if len({chain.time for chain in chains}) > 1:
+            problems.append("The cell's rows have different times; give them one.")
+        yield chains[0]._replace(
+            x=BREAK.join(chain.x for chain in chains),
+            y=BREAK.join(chain.y for chain in chains),
+            problem=next(filter(None, problems), None),
+            loci=loci,
+        )

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from jaxsmc.data.tree import Tree, listed
-from jaxsmc.errors import InputError
-from jaxsmc.io.notes import note, warn
-from jaxsmc.io.sequences.pairs import read_alignment
+from jaxsmc.errors import InputError, warn_at_call
+from jaxsmc.io.messages import note
+from jaxsmc.io.records import Family, WrittenTree
+from jaxsmc.io.sequences.reading import read_alignment
 from jaxsmc.io.text import Source, source_name
 from jaxsmc.io.trees.reading import with_named_base, with_root, written_trees
-from jaxsmc.io.trees.records import Family, WrittenTree
 from jaxsmc.models.alphabets import BREAK, GAPS
 
 LENGTHS = ("time", "mutations", "per-codon", "ignore")
@@ -186,7 +186,9 @@ def _rooted(tree: Tree, root: str, sequences: dict[str, str], choices: _Choices)
             choices.notes[f"The tree has no node {root!r}, so its base was given that name."] = None
             return with_named_base(tree, root)
     if root in tree.names and root not in sequences and tree.is_tip[tree.index(root)]:
-        warn(f"The root {root!r} has no sequence, so it is hidden; --root-file can give it one.")
+        warn_at_call(
+            f"The root {root!r} has no sequence, so it is hidden; --root-file can give it one."
+        )
     return with_root(tree, root)
 
 

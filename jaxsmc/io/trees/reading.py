@@ -8,11 +8,10 @@ from typing import Any
 
 from jaxsmc.data.tree import Tree
 from jaxsmc.errors import InputError
+from jaxsmc.io.records import WrittenTree
 from jaxsmc.io.text import Source, read_lines, source_name
-from jaxsmc.io.trees.airr import airr_trees
-from jaxsmc.io.trees.records import WrittenTree
-from jaxsmc.io.trees.statements import newick_trees, nexus_trees
-from jaxsmc.io.trees.tables import table_trees
+from jaxsmc.io.trees.airr_and_tables import airr_trees, table_trees
+from jaxsmc.io.trees.newick_nexus import newick_trees, nexus_trees
 
 
 def read_trees(

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from jaxsmc.errors import InputError
 from jaxsmc.io.delimited import DELIMITERS, column_key, split_cells
-from jaxsmc.io.records import Selection, list_names, suggest
+from jaxsmc.io.messages import list_names, suggest
+from jaxsmc.io.records import Selection
 
 CELL_RANGER = (
     "comes from Cell Ranger, whose sequences and germlines are not aligned to each other; "
@@ -34,7 +35,7 @@ _ID_COLUMNS = ("sequence_id", "id", "name", "child_name", "sequence_id_heavy", "
 _KNOWN = {name for ancestors, descendant in _LAYOUTS for name in (*ancestors, descendant)}
 
 
-class Chain(NamedTuple):
+class ChainColumns(NamedTuple):
     """The columns of one pair of sequences."""
 
     ancestors: list[int]  # the first that is filled is used
@@ -42,10 +43,10 @@ class Chain(NamedTuple):
     ending: str  # of the names of the chain's other columns, such as _heavy
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     header: tuple[str, ...]
     keys: dict[str, int]
-    chains: list[Chain]
+    chains: list[ChainColumns]
     ids: list[int]
     time: int | None
     joined_by: list[int]
@@ -69,7 +70,7 @@ def header_delimiter(line: str, selection: Selection) -> str | None:
     return None
 
 
-def find_layout(file: str, header: list[str], selection: Selection) -> Layout:
+def find_layout(file: str, header: list[str], selection: Selection) -> TableLayout:
     """The columns that the selection names, and those of the first layout that fits."""
     keys = [column_key(name) for name in header]
 
@@ -94,11 +95,11 @@ def find_layout(file: str, header: list[str], selection: Selection) -> Layout:
             "and --descendant-column once for each chain."
         )
     ids = selection.id_columns or [name for name in _ID_COLUMNS if name in keys][:1]
-    return Layout(
+    return TableLayout(
         tuple(header),
         {key: index for index, key in enumerate(keys)},
         [
-            Chain([*map(find, options)], find(name), _ending(name))
+            ChainColumns([*map(find, options)], find(name), _ending(name))
             for options, name in zip(ancestors, descendants, strict=True)
         ],
         [*map(find, ids)],

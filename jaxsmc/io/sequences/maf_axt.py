@@ -1,37 +1,169 @@
-"""Joins the blocks of a genome alignment along one species, with a break between distant ones."""
+"""The blocks of MAF and axt files, by UCSC's specifications."""
 
 import collections
+import functools
 import itertools
 import re
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
-from jaxsmc.errors import InputError
-from jaxsmc.io.notes import warn
-from jaxsmc.io.records import Alignment, Selection, SequencePair, choose, list_names, suggest
-from jaxsmc.io.sequences.letters import read_letters, tell_dots
-from jaxsmc.io.sequences.maf import Segment, axt_blocks, maf_blocks
-from jaxsmc.io.sequences.species import has_prefix, is_contig, species_of
-from jaxsmc.io.sequences.syntax import Lines
+from jaxsmc.errors import InputError, warn_at_call
+from jaxsmc.io.messages import list_names, suggest
+from jaxsmc.io.records import Alignment, Selection, SequencePair
+from jaxsmc.io.sequences.alignments import (
+    NumberedLines,
+    choose_pairs,
+    malformed,
+    read_letters,
+    tell_dots,
+)
 from jaxsmc.io.text import check_columns, check_decoded
 from jaxsmc.models.alphabets import BREAK
 
-BLOCK_PARSERS = {"MAF": maf_blocks, "axt": axt_blocks}
+AXT_SUMMARY = r"\d+ (\S+) (\d{1,18}) (\d{1,18}) (\S+) (\d{1,18}) (\d{1,18}) ([-+]) \S+"
+_MAF_ROW = re.compile(r"s (\S+) (\d{1,18}) (\d{1,18}) ([-+]) (\d{1,18}) (\S+)", re.IGNORECASE)
+
+# Chromosomes, scaffolds and accession numbers.
+_CONTIG = re.compile(
+    r"(?i:chr|chromosome|scaffold|scaf|(?:super|ultra)?contig|super|ctg|tig|node|lg)"
+    r"[-_]?(?:[\dXYZWMIV]|Un)\S*"
+    r"|[A-Z]{1,6}_?[A-Z]{0,6}\d{5,}|\d+[LR]?|[XYZW]|MT?|[IVX]+"
+)
+_ASSEMBLY = re.compile(r"GC[AF]_\d+")
 _COMPLEMENT = str.maketrans(
     "ACGTURYKMBVDHacgturykmbvdh",
     "TGCAAYRMKVBHDtgcaayrmkvbhd",
 )
 _ROLES = ("target", "query")
 
-Rows = dict[int, Segment]
+
+class BlockRow(NamedTuple):
+    """One row of a block."""
+
+    source: str
+    start: int  # from 0, on the + strand
+    size: int
+    reverse: bool  # whether the letters are those of the - strand
+    letters: str
+
+
+def maf_blocks(file: str, lines: NumberedLines) -> Iterator[list[BlockRow]]:
+    """One block at a time, so that species that are not wanted take no memory."""
+    block: list[BlockRow] = []
+    for number, line in lines:
+        words = line.split() or ["#"]
+        kind = words[0].casefold()
+        if kind == "a" and block:
+            yield block
+            block = []
+        elif kind == "s":
+            block.append(_maf_segment(file, number, " ".join(words)))
+            _check_width(file, "MAF", number, block)
+        # Lines of any other letter annotate a block, and the specification lets a reader skip them.
+        elif not re.fullmatch(r"[a-z]|track|#.*", kind):
+            cause = f"{line[:20]!r} begins no line of this format; correct it"
+            raise malformed(file, "MAF", cause, number)
+    if block:
+        yield block
+
+
+def axt_blocks(file: str, lines: NumberedLines) -> Iterator[list[BlockRow]]:
+    """The primary assembly's row, then the aligned one's."""
+    rows = ((number, " ".join(line.split())) for number, line in lines)
+    rows = ((number, line) for number, line in rows if line and not line.startswith("#"))
+    for number, line in rows:
+        if not (summary := re.fullmatch(AXT_SUMMARY, line)):
+            raise malformed(file, "axt", "a summary of nine fields was due; correct it", number)
+        block = []
+        for source, first, last in (summary.group(1, 2, 3), summary.group(4, 5, 6)):
+            number, letters = next(rows, (number, ""))
+            size = int(last) - int(first) + 1
+            segment = BlockRow(source, int(first) - 1, size, False, letters)
+            block.append(_counted(file, "axt", number, segment))
+        _check_width(file, "axt", number, block)
+        # The file lacks the lengths that would place a - strand. Mirrored, it keeps its order.
+        if summary[7] == "-":
+            block[1] = block[1]._replace(start=-int(summary[6]), reverse=True)
+        yield block
+
+
+def _maf_segment(file: str, number: int, line: str) -> BlockRow:
+    if not (row := _MAF_ROW.fullmatch(line)):
+        cause = (
+            "a row needs s, source, start, size, strand, source size and letters; check that the "
+            "file is whole"
+        )
+        raise malformed(file, "MAF", cause, number)
+    start, size, reverse = int(row[2]), int(row[3]), row[4] == "-"
+    start = int(row[5]) - start - size if reverse else start
+    return _counted(file, "MAF", number, BlockRow(row[1], start, size, reverse, row[6]))
+
+
+def _counted(file: str, kind: str, number: int, segment: BlockRow) -> BlockRow:
+    letters = segment.letters
+    bases = len(letters) - letters.count("-")
+    if bases == segment.size:
+        return segment
+    if bases - letters.count(".") == segment.size:  # Then the dots stand for no base.
+        return segment._replace(letters=letters.replace(".", "-"))
+    cause = (
+        f"{segment.source} has {bases} bases, not the {segment.size} that are stated; check that "
+        "the file is whole"
+    )
+    raise malformed(file, kind, cause, number)
+
+
+def _check_width(file: str, kind: str, number: int, block: list[BlockRow]) -> None:
+    if len(block[-1].letters) != len(block[0].letters):
+        cause = (
+            f"{block[-1].source} has {len(block[-1].letters)} columns in a block of "
+            f"{len(block[0].letters)}; check that the file is whole"
+        )
+        raise malformed(file, kind, cause, number)
+
+
+@functools.lru_cache(2**16)
+def species_of(source: str) -> str:
+    """A source without its chromosome: ``hg38`` of ``hg38.KI270728.1``, ``L.alba`` of ``L.alba.1``.
+
+    A source that names no species is its own.
+    """
+    parts = source.split(".")
+    if len(parts) > 1 and parts[-1].isdigit() and _has_version(parts[-2], len(parts) == 2):
+        parts[-2:] = [".".join(parts[-2:])]
+    is_binomial = re.fullmatch(r"[A-Z]\.(?!chr\b)[a-z]{3,}", source)
+    return source if len(parts) == 1 or is_binomial else ".".join(parts[:-1])
+
+
+def is_contig(source: str) -> bool:
+    """Whether a source names only a chromosome, as those of pairwise aligners do."""
+    first = source.partition(".")[0]
+    bare = species_of(source) == source and not _ASSEMBLY.fullmatch(first)
+    return bare and bool(_CONTIG.fullmatch(first))
+
+
+def has_prefix(source: str, prefix: str) -> bool:
+    return source == prefix or source.startswith(f"{prefix}.")
+
+
+def _has_version(part: str, is_first: bool) -> bool:
+    """Whether a number after this part is its version, and not a chromosome."""
+    shortest = 8 if is_first else 3
+    return len(part) >= shortest and not part.isdigit() and bool(_CONTIG.fullmatch(part))
+
+
+BLOCK_PARSERS = {"MAF": maf_blocks, "axt": axt_blocks}
+
+SpeciesRows = dict[int, BlockRow]
 """One species' row in each block that has one."""
 
 
-class Genomes:
+class GenomeAlignment:
     """The blocks of a file, by species."""
 
-    def __init__(self, file: str, kind: str, lines: Lines, selection: Selection) -> None:
+    def __init__(self, file: str, kind: str, lines: NumberedLines, selection: Selection) -> None:
         self.file, self._dots, self._is_pairwise = file, selection.dots, kind == "axt"
-        self._blocks: list[list[Segment]] = []
+        self._blocks: list[list[BlockRow]] = []
         self._sources: dict[str, int] = {}  # each with its place in the file
         self._read(BLOCK_PARSERS[kind](file, lines), selection)
         if not self._sources:
@@ -47,7 +179,7 @@ class Genomes:
         ancestor = selection.ancestor and self.only(selection.ancestor)
         descendants = [each for name in selection.descendants for each in self._matches(name)]
         selection = selection._replace(ancestor=ancestor, descendants=tuple(descendants))
-        for first, second in choose(self.file, self.names, [], selection):
+        for first, second in choose_pairs(self.file, self.names, [], selection):
             names = self.names[first], self.names[second]
             shared = [block for block in self._rows[names[1]] if block in self._rows[names[0]]]
             sequences, _, coordinates = self.join(names[0], names[1:], shared)
@@ -102,7 +234,7 @@ class Genomes:
             coordinates = []
         return Alignment(dict(zip(pieces, rows, strict=True)), reference, tuple(coordinates))
 
-    def _read(self, blocks: Iterable[list[Segment]], selection: Selection) -> None:
+    def _read(self, blocks: Iterable[list[BlockRow]], selection: Selection) -> None:
         wanted = [selection.ancestor, *selection.descendants] if selection.ancestor else []
         keep_all = len({*wanted}) < 2 or selection.ancestors_only or bool({*wanted} & {*_ROLES})
         columns: collections.Counter[str] = collections.Counter()
@@ -117,7 +249,7 @@ class Genomes:
                     columns[name] += len(block[0].letters)
                     check_columns(self.file, columns[name])
 
-    def _by_position(self, selection: Selection) -> dict[str, Rows] | None:
+    def _by_position(self, selection: Selection) -> dict[str, SpeciesRows] | None:
         """Pairwise aligners, and axt, tell the two genomes apart only by the order of the rows."""
         if not self._blocks or any(len(block) != 2 for block in self._blocks):
             return None
@@ -136,7 +268,7 @@ class Genomes:
                 }
         return None
 
-    def _by_name(self, selection: Selection) -> dict[str, Rows]:
+    def _by_name(self, selection: Selection) -> dict[str, SpeciesRows]:
         """A chosen name that goes beyond a species, such as one chromosome's, takes its rows."""
         chosen = sorted(filter(None, (selection.ancestor, *selection.descendants)), key=len)
         owners = {}
@@ -144,7 +276,7 @@ class Genomes:
             species = species_of(source)
             longer = [n for n in chosen if has_prefix(source, n) and len(n) > len(species)]
             owners[source] = longer[-1] if longer else species
-        rows: dict[str, Rows] = {name: {} for name in owners.values()}
+        rows: dict[str, SpeciesRows] = {name: {} for name in owners.values()}
         for index, block in enumerate(self._blocks):
             for segment in block:
                 if rows[owners[segment.source]].setdefault(index, segment) is not segment:
@@ -164,12 +296,12 @@ class Genomes:
         for name in sorted(self._repeated.intersection(used)):
             self._repeated.remove(name)
             sources = [source for source in self._sources if has_prefix(source, name)]
-            warn(
+            warn_at_call(
                 f"{self.file} has blocks with several rows for {name}; the first of each is used. "
                 f"A row can be chosen by its full name: {list_names(sources)}."
             )
         if twice:
-            warn(
+            warn_at_call(
                 f"{self.file} has blocks that overlap by {twice:,} bases of {reference}; each base "
                 "is used once, from the block that starts first."
             )

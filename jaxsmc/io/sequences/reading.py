@@ -4,20 +4,32 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 
-from jaxsmc.errors import InputError
+from jaxsmc.errors import InputError, warn_at_call
 from jaxsmc.io.delimited import DELIMITERS
 from jaxsmc.io.records import Alignment, Selection, SequencePair
-from jaxsmc.io.sequences.alignments import alignment_pairs, all_sequences
-from jaxsmc.io.sequences.layouts import header_delimiter
-from jaxsmc.io.sequences.letters import check_dots
-from jaxsmc.io.sequences.maf import AXT_SUMMARY
-from jaxsmc.io.sequences.phylip import PHYLIP_HEADER
-from jaxsmc.io.sequences.plain_formats import CLUSTAL_TITLE
+from jaxsmc.io.sequences.alignments import (
+    NumberedLines,
+    check_dots,
+    choose_pairs,
+    length_problem,
+    looks_abbreviated,
+    read_letters,
+    tell_dots,
+)
+from jaxsmc.io.sequences.fasta_clustal_stockholm import (
+    CLUSTAL_TITLE,
+    read_clustal,
+    read_fasta,
+    read_stockholm,
+)
+from jaxsmc.io.sequences.maf_axt import AXT_SUMMARY, BLOCK_PARSERS, GenomeAlignment
+from jaxsmc.io.sequences.nexus import read_nexus
+from jaxsmc.io.sequences.phylip import PHYLIP_HEADER, read_phylip
 from jaxsmc.io.sequences.regions import ANTIBODY_REGIONS, parse_region, within
 from jaxsmc.io.sequences.screening import screened
-from jaxsmc.io.sequences.syntax import Lines
+from jaxsmc.io.sequences.table_layouts import header_delimiter
 from jaxsmc.io.sequences.tables import table_pairs
-from jaxsmc.io.text import Source, read_lines, source_name
+from jaxsmc.io.text import Source, check_decoded, read_lines, source_name
 
 _SIGNATURES = {
     "FASTA": r">.*",
@@ -31,6 +43,14 @@ _SIGNATURES = {
 _LONGEST_SIGNATURE = 1000
 _LONGEST_PREAMBLE = 100  # lines of titles and comments
 _RAW_SEQUENCE = re.compile(r"[-.ACGTUN\s]{12,}", re.IGNORECASE)
+
+_PARSERS = {
+    "FASTA": read_fasta,
+    "PHYLIP": read_phylip,
+    "Clustal": read_clustal,
+    "NEXUS": read_nexus,
+    "Stockholm": read_stockholm,
+}
 
 
 def read_pairs(
@@ -172,7 +192,7 @@ def _names(names: str | Sequence[str] | None) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names or ())
 
 
-def _numbered(lines: Iterator[str], first_line: int) -> Lines:
+def _numbered(lines: Iterator[str], first_line: int) -> NumberedLines:
     return enumerate((line.replace("\N{NO-BREAK SPACE}", " ") for line in lines), first_line)
 
 
@@ -225,3 +245,63 @@ def _unfamiliar_header(file: str, head: list[str], selection: Selection) -> tupl
         f"{file} begins with {first[:40]!r} and is in no known format; give FASTA, PHYLIP, "
         "Clustal, NEXUS, Stockholm, MAF, axt, or a table with a header."
     )
+
+
+def alignment_pairs(
+    file: str, kind: str, lines: NumberedLines, selection: Selection
+) -> Iterator[SequencePair]:
+    """Pair the ancestor with each chosen descendant."""
+    if kind in BLOCK_PARSERS:
+        yield from GenomeAlignment(file, kind, lines, selection).pairs(selection)
+        return
+    names, titles, rows = _read(file, kind, lines, selection.dots)
+    aliases = [{title.split()[0], title} for title in titles]
+    chosen = choose_pairs(file, names, aliases, selection)
+    if len({names[descendant] for _, descendant in chosen}) < len(chosen):
+        warn_at_call(f"{file} has several sequences of one name, so ids are repeated.")
+    for ancestor, descendant in chosen:
+        x, y = rows[ancestor], rows[descendant]
+        yield SequencePair(names[descendant], x, y, length_problem(x, y), names[ancestor])
+
+
+def all_sequences(file: str, kind: str, lines: NumberedLines, selection: Selection) -> Alignment:
+    """Every sequence by its name. Blocks are joined along the selection's ancestor."""
+    if kind in BLOCK_PARSERS:
+        genomes = GenomeAlignment(file, kind, lines, selection)
+        return genomes.join(genomes.only(selection.ancestor or genomes.names[0]), genomes.names)
+    names, _, rows = _read(file, kind, lines, selection.dots)
+    sequences: dict[str, str] = {}
+    for name, row in zip(names, rows, strict=True):
+        if sequences.setdefault(name, row) != row:
+            raise InputError(f"{file} has different sequences named {name!r}; rename the others.")
+    return Alignment(sequences)
+
+
+def _read(
+    file: str, kind: str, lines: NumberedLines, dots: str | None
+) -> tuple[list[str], list[str], list[str]]:
+    """Names, whole titles and letters."""
+    records = _PARSERS[kind](file, lines)
+    if not records:
+        raise InputError(f"{file} is a {kind} file without sequences; add some.")
+    titles = [title.strip() or str(number) for number, (title, _) in enumerate(records, 1)]
+    words = [title.split()[0] for title in titles]
+    # By custom a FASTA name is the first word, but that would confuse two species of one genus.
+    names = words if kind == "FASTA" and len(set(words)) == len(set(titles)) else titles
+    rows = [letters for _, letters in records]
+    rows = read_letters(rows, _meaning_of_dots(file, kind, rows, dots))
+    return [check_decoded(name, file) for name in names], titles, rows
+
+
+def _meaning_of_dots(file: str, kind: str, rows: list[str], dots: str | None) -> str:
+    dotted = [row for row in rows if "." in row]
+    doubt = None
+    if dots is None and kind == "PHYLIP" and "." not in rows[0]:
+        dots = "same"  # So PAML specifies. With dots in the first row too, they are IMGT's gaps.
+    elif dots is None and any(looks_abbreviated(rows[0], row) for row in dotted):
+        doubt = "same"
+    elif dots is None and len(dotted) < len(rows):  # IMGT's gaps stand in every row.
+        doubt = "missing"
+    if dotted:
+        tell_dots(file, dots or "gap", doubt)
+    return dots or "gap"

@@ -3,10 +3,10 @@
 import collections
 import re
 
-from jaxsmc.io.sequences.syntax import (
+from jaxsmc.io.sequences.alignments import (
     WITHOUT_COUNTS,
-    Lines,
-    Named,
+    NamedRows,
+    NumberedLines,
     check_lengths,
     malformed,
     several_alignments,
@@ -17,7 +17,7 @@ CLUSTAL_TITLE = r"clustal.*|(muscle|probcons|msaprobs|kalign|biopython) .*alignm
 _STOCKHOLM_GAPS = str.maketrans("._~", "---")
 
 
-def read_fasta(file: str, lines: Lines) -> Named:
+def read_fasta(file: str, lines: NumberedLines) -> NamedRows:
     records: list[tuple[str, list[str]]] = []
     columns = 0
     for _, line in lines:
@@ -33,7 +33,7 @@ def read_fasta(file: str, lines: Lines) -> Named:
     return [(title, "".join(pieces)) for title, pieces in records]
 
 
-def read_clustal(file: str, lines: Lines) -> Named:
+def read_clustal(file: str, lines: NumberedLines) -> NamedRows:
     """Rows are matched by their place in a block, because Clustal cuts long names short."""
     rows: list[tuple[int, str, str]] = []
     columns: collections.Counter[str] = collections.Counter()
@@ -61,7 +61,7 @@ def read_clustal(file: str, lines: Lines) -> Named:
     return check_lengths(file, "Clustal", records)
 
 
-def read_stockholm(file: str, lines: Lines) -> Named:
+def read_stockholm(file: str, lines: NumberedLines) -> NamedRows:
     pieces: dict[str, list[str]] = {}
     columns: collections.Counter[str] = collections.Counter()
     ended = False

@@ -1,17 +1,18 @@
 """Trees from tables: Newick in a column, or a row for each parent and child."""
 
+import json
 import math
 from collections import defaultdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsmc.data.tree import Tree, listed
 from jaxsmc.errors import InputError
 from jaxsmc.io.delimited import column_key, is_missing, parse_number, read_rows, split_cells, trim
+from jaxsmc.io.records import WrittenTree
 from jaxsmc.io.text import check_decoded
-from jaxsmc.io.trees.records import WrittenTree
-from jaxsmc.io.trees.statements import one_newick
+from jaxsmc.io.trees.newick_nexus import one_newick
 from jaxsmc.models.alphabets import BREAK
 
 _TREE_COLUMNS = ("newick", "tree", "nwk", "newick_tree", "tree_newick")
@@ -20,7 +21,7 @@ _CHAINS = ("", "_heavy", "_light", "_h", "_l")
 _LINES_ABOVE_HEADER = 20
 
 
-class _Row(NamedTuple):
+class _KeyedRow(NamedTuple):
     place: str  # for a message
     cells: dict[str, str]  # by the column's key; a missing value is left out
 
@@ -46,7 +47,9 @@ def table_trees(
     return None
 
 
-def _rows(file: str, lines: list[str], first: int, delimiter: str, keys: list[str]) -> list[_Row]:
+def _rows(
+    file: str, lines: list[str], first: int, delimiter: str, keys: list[str]
+) -> list[_KeyedRow]:
     rows = []
     for line, cells in read_rows(lines, delimiter, len(keys), first):
         if cells[0].lstrip().startswith("#") or list(map(column_key, cells)) == keys:
@@ -57,11 +60,13 @@ def _rows(file: str, lines: list[str], first: int, delimiter: str, keys: list[st
                 "around a cell that holds the delimiter."
             )
         named = zip(keys, map(trim, cells), strict=False)
-        rows.append(_Row(f"{file}, line {line}", {k: v for k, v in named if not is_missing(v)}))
+        rows.append(
+            _KeyedRow(f"{file}, line {line}", {k: v for k, v in named if not is_missing(v)})
+        )
     return rows
 
 
-def _ids(rows: list[_Row]) -> list[str | None]:
+def _ids(rows: list[_KeyedRow]) -> list[str | None]:
     """Each row's family. One that recurs in several samples also gets its sample's name."""
     names = [next(filter(None, map(row.cells.get, _ID_COLUMNS)), None) for row in rows]
     samples = defaultdict(set)
@@ -73,21 +78,21 @@ def _ids(rows: list[_Row]) -> list[str | None]:
     ]
 
 
-def _column_of_trees(rows: list[_Row], column: str, lengths: bool) -> list[WrittenTree]:
+def _column_of_trees(rows: list[_KeyedRow], column: str, lengths: bool) -> list[WrittenTree]:
     return [
         one_newick(row.place, name or str(number), _cell(row, column), lengths)
         for number, (name, row) in enumerate(zip(_ids(rows), rows, strict=True), 1)
     ]
 
 
-def _families(rows: list[_Row], lengths: bool) -> list[WrittenTree]:
+def _families(rows: list[_KeyedRow], lengths: bool) -> list[WrittenTree]:
     families = defaultdict(list)
     for name, row in zip(_ids(rows), rows, strict=True):
         families[name or "1"].append(row)
     return [_from_branches(name, branches, lengths) for name, branches in families.items()]
 
 
-def _from_branches(family: str, rows: list[_Row], keep_lengths: bool) -> WrittenTree:
+def _from_branches(family: str, rows: list[_KeyedRow], keep_lengths: bool) -> WrittenTree:
     below, above, sequences = defaultdict(list), {}, {}
     for row in rows:
         parent, child = _cell(row, "parent_name"), _cell(row, "child_name")
@@ -125,7 +130,47 @@ def _from_branches(family: str, rows: list[_Row], keep_lengths: bool) -> Written
     return WrittenTree(family, tree, sequences, inferred, names[0])
 
 
-def _cell(row: _Row, column: str) -> str:
+def _cell(row: _KeyedRow, column: str) -> str:
     if column not in row.cells:
         raise InputError(f"{row.place} has nothing in the column {column!r}; fill it or remove it.")
     return row.cells[column]
+
+
+def airr_trees(file: str, text: str, lengths: bool) -> list[WrittenTree]:
+    """Schema 2.0 keeps a tree in each ``Clone``. Earlier ones have a list of ``Tree`` objects."""
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{file} is not valid JSON ({error}); export it again.") from None
+    try:
+        rows = {str(row["sequence_id"]): row for row in document.get("Rearrangement") or []}
+        clones = [*(document.get("Clone") or []), *(document.get("Tree") or [])]
+        return [
+            _lineage(file, clone, rows, lengths)
+            for clone in clones
+            if clone.get("tree") or clone.get("newick")
+        ]
+    except (AttributeError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{file} does not follow the AIRR schema for clones ({error!r}); export it again, or "
+            "give the tree as Newick."
+        ) from None
+
+
+def _lineage(file: str, clone: Any, rows: dict[str, Any], lengths: bool) -> WrittenTree:
+    name = str(clone.get("tree_id") or clone["clone_id"])
+    written = one_newick(
+        f"{file}, clone {name}", name, clone.get("tree") or clone["newick"], lengths
+    )
+    nodes, tree, root = clone.get("nodes") or [], written.tree, clone.get("inferred_ancestor")
+    if isinstance(nodes, dict):
+        nodes = [{"node_id": label, **node} for label, node in nodes.items()]
+    tips = {label for label, is_tip in zip(tree.names, tree.is_tip, strict=True) if is_tip}
+    for node in nodes or [{"node_id": label} for label in tree.names]:
+        label = str(node["node_id"])
+        row = rows.get(str(node.get("sequence_id") or label), node)
+        sequence = row.get("sequence_alignment") or row.get("sequence")
+        if sequence and label in tree.names:
+            seen = label in tips or label == root or node.get("node_type") == "observed"
+            (written.sequences if seen else written.inferred)[label] = sequence.strip()
+    return written._replace(root=root if root and root in tree.names else None)

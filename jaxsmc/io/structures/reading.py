@@ -9,8 +9,8 @@ from jaxtyping import Int
 
 from jaxsmc.data.pair import encode_pair
 from jaxsmc.errors import InputError
-from jaxsmc.io.structures.chains import Chain, accessibility, contacts, read_chains
 from jaxsmc.io.structures.energies import pair_table, solvent_table
+from jaxsmc.io.structures.pdb_mmcif import ProteinChain, accessibility, contacts, read_chains
 from jaxsmc.io.text import Source, source_name
 from jaxsmc.models.alphabets import AMINO_ACIDS
 from jaxsmc.models.codons import goldman_yang
@@ -20,10 +20,10 @@ from jaxsmc.models.protein_structure import Structure, structure, translations
 _CONVINCING_MATCHES = 20
 
 
-class Mapping(NamedTuple):
+class AlignedChain(NamedTuple):
     """How a chain lies on the sites of x."""
 
-    chain: Chain
+    chain: ProteinChain
     sites: Int[np.ndarray, "residue"]  # -1 for a residue that x lacks
     matches: int
     mismatches: int
@@ -101,7 +101,9 @@ def read_structure_model(
     return structure(base, pairs, by_site, pair_energies, solvent_weight, pair_weight)
 
 
-def _best_mapping(path: Source, protein: str, name: str | None, min_identity: float) -> Mapping:
+def _best_mapping(
+    path: Source, protein: str, name: str | None, min_identity: float
+) -> AlignedChain:
     file, chains = source_name(path), read_chains(path)
     mappings = [_map_chain(chain, protein) for chain in chains if name in (None, chain.name)]
     if not mappings:
@@ -127,7 +129,7 @@ def _best_mapping(path: Source, protein: str, name: str | None, min_identity: fl
     return best
 
 
-def _map_chain(chain: Chain, protein: str) -> Mapping:
+def _map_chain(chain: ProteinChain, protein: str) -> AlignedChain:
     # Skipped numbers say where residues are missing, which an alignment cannot within a repeat.
     steps = np.clip(np.diff(chain.numbers), 1, len(protein))
     places = np.concatenate([[0], np.cumsum(steps)])
@@ -146,4 +148,4 @@ def _map_chain(chain: Chain, protein: str) -> Mapping:
         for site, letter in zip(sites, chain.sequence, strict=True)
         if site >= 0 and "X" not in (protein[site], letter)
     ]
-    return Mapping(chain, sites, sum(agree), len(agree) - sum(agree))
+    return AlignedChain(chain, sites, sum(agree), len(agree) - sum(agree))

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 from jaxsmc.data.newick import ParsedTree, parse_trees
 from jaxsmc.errors import InputError
+from jaxsmc.io.records import WrittenTree
 from jaxsmc.io.text import check_decoded
-from jaxsmc.io.trees.records import WrittenTree
 
 _COMMENT_OR_QUOTED = r"\[[^\]]*\]|(?<![^\s(,)])'(?:[^']|'')*'"
 _START = re.compile(r"(?:^|(?<=;))[^\S\n]*(?:TREE:)?\s*?((?:\[[^\]]*\]\s*)*\()", re.MULTILINE)
