@@ -46,17 +46,17 @@ def test_populations_follow_the_tolerance_and_the_memory(monkeypatch):
 @pytest.mark.parametrize(
     ("model", "options"),
     [
-        (kmer_model(), {"num_particles": 512, "partition": [0, 0, 0, 1, 1, 1]}),
-        (graph_model(), {"num_particles": 256, "num_steps": 2, "partition": [0, 0, 1, 1, 2, 2]}),
-        (cpg_model(), {"method": "paper", "num_particles": 256, "num_steps": 3, "num_moves": 3}),
+        (kmer_model(), {"tolerance": 0.02, "partition": [0, 0, 0, 1, 1, 1]}),
+        (graph_model(), {"num_steps": 3, "partition": [0, 0, 1, 1, 2, 2]}),
+        (cpg_model(), {"method": "paper", "num_particles": 4096, "num_steps": 4}),
     ],
     ids=["swept", "tempered", "paper"],
 )
 def test_value_and_slope_are_right(model, options):
     result = jaxsmc.estimate(jax.random.key(0), model, X, Y, 0.2, **options)
     low, exact, high = (jaxsmc.exact_log_likelihood(model, X, Y, t) for t in (0.199, 0.2, 0.201))
-    assert abs(result.log_likelihood - exact) < 4 * result.standard_error < 0.6
-    assert abs(result.gradient - (high - low) / 0.002) < 4 * result.gradient_error < 4
+    assert abs(result.log_likelihood - exact) < 4 * result.standard_error < 0.2
+    assert abs(result.gradient - (high - low) / 0.002) < 4 * result.gradient_error < 2
 
 
 @pytest.mark.statistical
@@ -70,7 +70,7 @@ def test_weighing_blocks_side_by_side_is_unbiased_and_keeps_each_path_whole(monk
     blocks = engine.plan.blocks
     blocks = blocks._replace(loops=dataclasses.replace(blocks.loops, span=3))
     engine.plan = engine.plan._replace(blocks=blocks)
-    seeds = np.array([(0, seed) for seed in range(100)], np.uint32)
+    seeds = np.array([(0, seed) for seed in range(200)], np.uint32)
     runs = [engine.run(seed, make_schedule([1]), keep_paths=True) for seed in seeds]
 
     values = np.array([reduce_run(run, time, np.zeros(1), 1).log_likelihood for run in runs])

@@ -46,6 +46,14 @@ def test_the_joined_model_has_the_rates_of_each_chain():
         np.testing.assert_array_equal(MODEL.base_rates()[site], own.base_rates()[0])
 
 
+def test_the_joined_model_has_the_exact_likelihood_of_its_chains():
+    x, y = "CGT|GCG", "TGT|GTN"
+    chains = zip(MODELS, x.split("|"), y.split("|"), strict=True)
+    expected = sum(jaxsmc.exact_log_likelihood(*chain, TIME) for chain in chains)
+    joined = jaxsmc.exact_log_likelihood(models.by_chain(MODELS, x), x, y, TIME)
+    np.testing.assert_allclose(joined, expected, 1e-6)
+
+
 def test_models_that_do_not_go_together_are_refused():
     with pytest.raises(InputError, match="2 chains for 1 models"):
         models.by_chain(MODELS[:1], X)

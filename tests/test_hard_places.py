@@ -53,14 +53,10 @@ def test_pairs_with_chains_of_hidden_jumps(model, x, y, time):
 
 
 @pytest.mark.statistical
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.filterwarnings("ignore::jaxsmc.SamplerWarning")
+@pytest.mark.parametrize("seed", range(4))
 def test_bold_draws_find_the_chains_that_cross_units_of_a_general_graph(seed, monkeypatch):
     monkeypatch.setattr("jaxsmc.solvers.smc.planning.hard_places._MOST_MEMBERS", 5)
     model, time = rugged_graph(seed, 7), (0.01, 1e-4)[seed % 2]
     x, y = hard_stretch(np.random.default_rng(seed), 7, unknown=seed % 2 == 0)
-    result = jaxsmc.estimate(jax.random.key(seed), model, x, y, time, max_particles=2**16)
-    error = result.log_likelihood - jaxsmc.exact_log_likelihood(model, x, y, time)
-    print(f"off by {error:.3f} with an error of {result.standard_error:.3f}: {result.status}")
-    assert abs(error) < 4 * result.standard_error + 0.01
-    assert result.status != "ok" or result.standard_error <= 0.05
+    result = jaxsmc.estimate(jax.random.key(seed), model, x, y, time, method="smc")
+    assert_right(result, jaxsmc.exact_log_likelihood(model, x, y, time), 0.05)

@@ -99,6 +99,23 @@ def test_each_chain_of_a_cell_keeps_its_own_table(run, scored):
         np.testing.assert_array_equal(own.rates, jaxsmc.io.named_s5f(name).rates)
 
 
+@pytest.mark.statistical
+def test_a_cell_is_the_sum_of_its_chains_each_under_its_own_table(command):
+    chains = [("IGK", "AGC-TA", "AACGTA", "HKL_S5F"), ("IGH", "TAGCT", "TGGTT", "HH_S5F")]
+    table = "cell_id,locus,germline_alignment,sequence_alignment\n" + "".join(
+        f"c,{locus},{x},{y}\n" for locus, x, y, _ in chains
+    )
+    line = "loglik table --time 0.3 --model s5f --join-by cell_id --by-locus --tolerance 0.01"
+    [row] = command(line, table=table).rows
+    expected = sum(
+        jaxsmc.exact_log_likelihood(jaxsmc.io.named_s5f(name), x, y, 0.3)
+        for _, x, y, name in chains
+    )
+    error = float(row["standard_error"])
+    assert row["method"] == "windows" and error <= 0.01
+    assert float(row["log_likelihood"]) == pytest.approx(expected, abs=4 * error + 1e-3)
+
+
 def test_options_reach_the_readers(run, scored):
     run(f"loglik dots_identity.fasta {QUICK} --dots same")
     assert scored[-1][2] == "ATGGCATGTTTCGATGGAACTCAA"
