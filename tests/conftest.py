@@ -1,6 +1,7 @@
 import os
 
 import jax
+import pytest
 
 # The tests compile many programs and run each briefly, so quick compilation beats quick code. An
 # empty XLA_FLAGS asks for quick code. XLA aborts on a flag that it no longer knows.
@@ -9,3 +10,10 @@ if jax.__version_info__[:2] == (0, 10):
     os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.environ['XLA_FLAGS']}"
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def narrow_windows(monkeypatch):
+    """No window may be widened, so windows do not settle even where there is an exact answer."""
+    monkeypatch.setattr("jaxsmc.solvers.windows.pairs.terms._BUDGET", (0, 0))
+    monkeypatch.setattr("jaxsmc.solvers.windows.trees.terms._BUDGET", (0, 0))

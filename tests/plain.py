@@ -100,6 +100,27 @@ def assert_mean(values, expected, *, precision):
     assert abs(values.mean() - expected) < 4 * error + 1e-5 * max(1, abs(expected))
 
 
+def assert_at_maximum(log_likelihood, values, *, within):
+    """Newton's step in each logarithm must be below ``within`` standard errors. Return those."""
+    size = 0.02
+    steps, top = size * np.eye(len(values)), log_likelihood(values)
+
+    def slope_and_curvature(step):
+        up, down = (log_likelihood(values * np.exp(way * step)) for way in (1, -1))
+        return (up - down) / (2 * size), (2 * top - up - down) / size**2
+
+    slopes, curvatures = np.transpose([slope_and_curvature(step) for step in steps])
+    information = np.diag(curvatures)
+    for one, other in itertools.combinations(range(len(values)), 2):
+        _, both = slope_and_curvature(steps[one] + steps[other])
+        mixed = (both - curvatures[one] - curvatures[other]) / 2
+        information[one, other] = information[other, one] = mixed
+    covariance = np.linalg.inv(information)
+    errors = np.sqrt(np.diag(covariance))
+    np.testing.assert_array_less(np.abs(covariance @ slopes) / errors, within)
+    return values * errors
+
+
 def query_of(model, x, y, **options):
     return pair_query(run_context(jax.random.key(0)), model, x, y, Options(**options))
 

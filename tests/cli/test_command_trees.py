@@ -4,6 +4,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from plain import FREQUENCIES, cpg_model
 
 from jaxsmc import io, models, trees
 
@@ -20,6 +21,15 @@ EVERYTHING = (
     "--ancestors up.state --parent-child pairs.csv --ranking rank.tsv"
 )
 WRITTEN = ("rows.tsv", "fit.nwk", "up.fa", "up.state", "pairs.csv", "rank.tsv")
+# Long enough for windows to leave terms out, and short enough for the exact solver.
+LONGER_ROWS = {"g": "ACGTC", "a": "ATGCC", "b": "ATATC", "c": "ACGTT"}
+LONGER_FILES = FILES | {
+    "rows.fa": "".join(f">{name}\n{row}\n" for name, row in LONGER_ROWS.items())
+}
+BY_DEFAULT = (
+    "tree rows.fa --tree one.nwk --rooted --model cpg --strength 6 --kappa 2.5 "
+    f"--frequencies {','.join(map(str, FREQUENCIES))}"
+)
 
 
 def table(name, delimiter="\t"):
@@ -37,6 +47,40 @@ def test_a_tree_has_the_library_s_value_and_ancestors(command):
     written = [[float(row[f"p_{base}"]) for base in "ACGT"] for row in table("up.state")]
     np.testing.assert_allclose(written, found.probabilities[:3].reshape(-1, 4), atol=1e-5)
     assert Path("up.png").stat().st_size and not list(Path().glob("*.jsonl"))
+
+
+def assert_windows_gave(done, exact):
+    [row] = done.rows
+    assert (done.status, row["method"], row["status"]) == (0, "windows", "ok")
+    assert abs(float(row["log_likelihood"]) - exact) < 2 * float(row["standard_error"]) < 0.1
+
+
+def test_by_default_windows_give_the_exact_value(command):
+    done = command(BY_DEFAULT, **LONGER_FILES)
+    tree = f"[&R] {FILES['one.nwk']}"
+    assert_windows_gave(done, trees.exact_log_likelihood(cpg_model(), tree, LONGER_ROWS))
+
+
+@pytest.mark.statistical
+def test_by_default_windows_give_the_exact_ancestors(command):
+    done = command(f"{BY_DEFAULT} --ancestors up.state", **LONGER_FILES)
+    tree = f"[&R] {FILES['one.nwk']}"
+    exact = trees.ancestors(jax.random.key(0), cpg_model(), tree, LONGER_ROWS, method="exact")
+    assert_windows_gave(done, exact.log_likelihood)
+    written = [[float(row[f"p_{base}"]) for base in "ACGT"] for row in table("up.state")]
+    wanted = exact.probabilities[~exact.tree.is_tip].reshape(-1, 4)
+    np.testing.assert_allclose(written, wanted, atol=0.01)
+
+
+@pytest.mark.statistical
+def test_by_default_windows_fit_the_exact_lengths(command):
+    line = BY_DEFAULT.replace("--rooted", "--root g")
+    done = command(f"{line} --fit --output-tree fit.nwk", **LONGER_FILES)
+    fitted = io.read_tree("fit.nwk")
+    assert_windows_gave(done, trees.exact_log_likelihood(cpg_model(), fitted, LONGER_ROWS))
+    best = trees.fit(jax.random.key(0), cpg_model(), fitted, LONGER_ROWS, method="exact")
+    assert float(done.rows[0]["log_likelihood"]) == pytest.approx(best.log_likelihood, abs=0.02)
+    assert float(done.rows[0]["tree_length"]) == pytest.approx(best.tree.lengths.sum(), rel=0.05)
 
 
 def test_a_hidden_root_stays_the_root_in_the_tree_that_is_written(command):

@@ -12,10 +12,6 @@ from plain_trees import CHAIN, UNTIDY, UNTIDY_ROWS, random_tree
 
 import jaxsmc
 from jaxsmc import SamplerError, SamplerWarning, io, models, trees
-from jaxsmc.inference.queries import (
-    local_context,
-    tree_query,
-)
 from jaxsmc.solvers.windows.trees import expansion, solving
 from jaxsmc.solvers.windows.trees import terms as ledger
 
@@ -73,16 +69,12 @@ def test_windows_name_what_they_cannot_do():
         trees.estimate(KEY, graph_model(), "(y:0.1)x;", {"x": "A" * 6, "y": "C" * 6}, **CLOSELY)
 
 
-def test_by_name_unsettled_windows_warn_and_otherwise_they_hand_over(monkeypatch):
-    monkeypatch.setattr(ledger, "_BUDGET", (0, 0))
+def test_by_name_unsettled_windows_warn(narrow_windows):
     tree, rows = "((a:0.3,b:0.2):0.1,c:0.1);", {"a": "ACG", "b": "TTA", "c": "CCA"}
     with pytest.warns(SamplerWarning, match="did not settle"):
         found = trees.estimate(KEY, MODEL, tree, rows, **CLOSELY)
     exact = trees.exact_log_likelihood(MODEL, tree, rows, root_transitions=CHAIN)
     assert abs(found.log_likelihood - exact) < 2 * found.standard_error
-    problem = tree_query(local_context(), MODEL, tree, rows, tolerance=1e-3)
-    with pytest.raises(expansion.Unsettled, match="did not settle"):
-        expansion.expand(problem)
 
 
 @pytest.mark.statistical

@@ -88,10 +88,7 @@ def test_rounding_does_not_add_up_over_many_repeats():
     assert abs(result.log_likelihood - exact) < 2 * result.standard_error < 0.1
 
 
-def test_windows_that_do_not_settle_hand_over_or_warn(monkeypatch):
-    monkeypatch.setattr(
-        "jaxsmc.solvers.windows.pairs.terms._BUDGET", (0, 0)
-    )  # Nothing can be widened.
+def test_windows_that_do_not_settle_hand_over_or_warn(narrow_windows):
     problem = (cpg_model(), "CACGTA", "CGTGCG", 0.4)
     with pytest.warns(SamplerWarning, match="did not settle"):
         rough = estimate(KEY, *problem, method="windows", tolerance=0.01)
