@@ -5,9 +5,17 @@ import pytest
 from plain import cpg_model, graph_model, path_log_density, query_of, rate_table
 from scipy import optimize
 
-from jaxsmc import InputError, estimate_many, exact_log_likelihood, fit_model, simulate
+from jaxsmc import (
+    InputError,
+    estimate_many,
+    exact_log_likelihood,
+    fit_model,
+    fit_time_many,
+    simulate,
+)
 from jaxsmc.solvers.smc.path_statistics import log_densities, pool, summarise
 from jaxsmc.solvers.smc.sampled_paths import draw_paths
+from jaxsmc.solvers.windows.solution import WindowSolution
 
 KEY, MODEL = jax.random.key(8), cpg_model()
 
@@ -64,3 +72,20 @@ def test_fit_finds_the_exact_maximum_and_its_standard_error(optimizer):
 def test_unknown_parameter_is_refused():
     with pytest.raises(InputError, match=r"no parameter 'lambda'.*strength"):
         fit_model(KEY, MODEL, [("AC", "AT")], free=["lambda"])
+
+
+def test_a_batch_solves_its_windows_together_and_each_distinct_pair_once(monkeypatch):
+    sizes, solve_together = [], WindowSolution.solve_together
+
+    def watch(wanted):
+        wanted = list(wanted)
+        sizes.append(len(wanted))
+        solve_together(wanted)
+
+    monkeypatch.setattr(WindowSolution, "solve_together", staticmethod(watch))
+    x = "ACGTTCGA" * 8
+    pairs = [(x, x[:k] + "A" + x[k + 1 :]) for k in (1, 2, 3, 1, 9)]
+    rows = list(fit_time_many(KEY, MODEL, [*pairs, (x, "A")]))
+    assert [row.status == "ok" for row in rows] == [True] * 5 + [False]
+    assert sizes == [4]
+    assert rows[0].result.time == rows[3].result.time != rows[1].result.time
