@@ -1,11 +1,13 @@
 """Reprs that fit a notebook's line, however large the arrays and sequences behind them."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
 import numpy as np
 
-_MOST_ITEMS, _MOST_LETTERS = 6, 40
+_MOST_ITEMS = 6
+_MOST_LETTERS = 40
 _NEVER_CUT = ("status", "problem")
 
 
@@ -43,11 +45,8 @@ def _short(value: Any) -> str:
         inside = ", ".join(map(_short, value))
         return f"[{inside}]" if isinstance(value, list) else f"({inside})"
     if hasattr(value, "dtype") and hasattr(value, "shape"):
-        if value.size > _MOST_ITEMS or not hasattr(value, "__array__") or _is_traced(value):
-            return f"<{value.dtype} array of shape {value.shape}>"
-        return _short(np.asarray(value).tolist())
+        if value.size <= _MOST_ITEMS and hasattr(value, "__array__"):
+            with contextlib.suppress(TypeError):  # A traced array has no values to show.
+                return _short(np.asarray(value).tolist())
+        return f"<{value.dtype} array of shape {value.shape}>"
     return getattr(value, "__name__", None) or repr(value)
-
-
-def _is_traced(array: Any) -> bool:
-    return hasattr(array, "to_concrete_value")  # The readers' records must not import JAX.

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import optax
 import pytest
+from jaxsmc.solvers.windows.solution import WindowSolution
 from plain import cpg_model, graph_model, path_log_density, query_of, rate_table
 from scipy import optimize
 
@@ -15,7 +16,6 @@ from jaxsmc import (
 )
 from jaxsmc.solvers.smc.path_statistics import log_densities, pool, summarise
 from jaxsmc.solvers.smc.sampled_paths import draw_paths
-from jaxsmc.solvers.windows.solution import WindowSolution
 
 KEY, MODEL = jax.random.key(8), cpg_model()
 

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jaxsmc.backend.jax_internals import shard
 from jaxsmc.errors import InputError
 
+# The room for one population's paths, on a CPU and on an accelerator.
 _HOST_BYTES = 2**30  # Several populations run at once, beside whatever else the host does.
 _SHARE_OF_MEMORY = 4  # The rest is for work arrays, tables and derivatives.
 

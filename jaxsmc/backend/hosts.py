@@ -15,7 +15,7 @@ from jaxsmc.backend import wire
 from jaxsmc.backend.jax_internals import gather_from_hosts, uses_float64
 from jaxsmc.errors import HostError, InputError
 
-_HEARTBEAT_SECONDS = 20
+_HEARTBEAT_SECONDS = 20  # of silence, after which a process counts as dead
 _DIFFERENT = (
     "The processes differ in their model, pairs, times, options, seed or precision; give all of "
     "them the same."

@@ -20,9 +20,12 @@ from jaxsmc.backend import hosts
 from jaxsmc.backend.device import on_accelerator
 from jaxsmc.backend.jax_internals import uses_float64
 
-_MOST_CORES = 8
-_JOBS_A_ROUND = (16, 1024)  # for each thread of a cluster: the usual, and the most
-_BRIEF_ROUND_SECONDS = 2.5
+_MOST_CORES = 8  # Threads also run Python, and more would mostly wait for its lock.
+# Hosts exchange their results in rounds. These count a round's jobs for each thread.
+_USUAL_JOBS_A_ROUND = 16
+_MOST_JOBS_A_ROUND = 1024
+_BRIEF_ROUND_SECONDS = 2.5  # The next is four times as long, so rounds end up near 10 seconds.
+
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
 
@@ -69,7 +72,7 @@ class Scheduler(NamedTuple):
         if self.num_hosts == 1:
             yield from self._map_here(work, iter(jobs))
             return
-        for batch in rounds(jobs, self.num_threads, *_JOBS_A_ROUND):
+        for batch in rounds(jobs, self.num_threads, _USUAL_JOBS_A_ROUND, _MOST_JOBS_A_ROUND):
             self.agree(*map(describe, batch))
             own = iter(batch[jax.process_index() :: self.num_hosts])
             parts = hosts.exchange(list(self._map_here(work, own)), "results")

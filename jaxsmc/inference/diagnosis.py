@@ -25,8 +25,8 @@ from jaxsmc.solvers.smc.planning.islands import edge_sites, find_islands, island
 from jaxsmc.solvers.smc.planning.plan import pose_problem
 from jaxsmc.solvers.smc.planning.survey import hidden_jumps
 
-_MODEST_RATIO = 3.0
-_DISAGREEMENT = 4.0  # standard errors
+_MODEST_RATIO = 3.0  # The paper's assumptions hold up to a constant, and we allow this one.
+_DISAGREEMENT = 4.0  # standard errors, which chance exceeds once in 16,000 comparisons
 
 
 class Comparison(NamedTuple):
@@ -219,9 +219,9 @@ def _compare(query: PairQuery, time: float) -> tuple[Comparison, list[str]]:
         )
     except (Unreachable, SamplerError):
         return Comparison(agreement="not compared: y is out of reach, or nearly"), []
-    if not windows[1] <= query.options.tolerance:
+    if not windows.error <= query.options.tolerance:
         return Comparison(*windows, *sampled, "not compared: the windows did not settle"), []
-    gap, error = abs(windows[0] - sampled[0]), math.hypot(windows[1], sampled[1])
+    gap, error = abs(windows.value - sampled.value), math.hypot(windows.error, sampled.error)
     if gap <= _DISAGREEMENT * error:
         return Comparison(*windows, *sampled, "agree"), []
     problem = (
@@ -231,9 +231,14 @@ def _compare(query: PairQuery, time: float) -> tuple[Comparison, list[str]]:
     return Comparison(*windows, *sampled, "disagree"), [problem]
 
 
+class _Answer(NamedTuple):
+    value: float
+    error: float
+
+
 def _answer(
     query: PairQuery, time: float, method: str, max_particles: int | None = None
-) -> tuple[float, float]:
+) -> _Answer:
     query = query.with_options(method=method, max_particles=max_particles)
     points, _ = dispatch.solve_pair(query, lambda found: found.solve(np.array([time])))
-    return points.log_likelihood.item(), points.standard_error.item()
+    return _Answer(points.log_likelihood.item(), points.standard_error.item())

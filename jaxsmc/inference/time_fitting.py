@@ -18,8 +18,8 @@ from jaxsmc.models.base import Model
 from jaxsmc.optimize.time_search import TimeSearch
 from jaxsmc.solvers import dispatch
 from jaxsmc.solvers.interface import (
-    ONE_CURVE_FACTOR,
     UNREACHABLE,
+    USUAL_REACH,
     Solution,
     TimeRange,
     Unreachable,
@@ -28,8 +28,10 @@ from jaxsmc.solvers.interface import (
 from jaxsmc.solvers.options import OPTION_NAMES, Options
 
 _POSTERIOR_DROP = 10.0  # nats below the mode, beyond which the posterior is ignored
-_SATURATION = 3.0  # substitutions at a typical site
-_MOST_REVISIONS = 4
+_SATURATION = 3.0  # substitutions at a typical site, beyond which the data say next to nothing
+_MOST_SHARE_CHANGED = 0.9  # of the differences at saturation; it keeps a first guess finite
+_MOST_REVISIONS = 4  # of the interval, as the solver reaches its tolerance there
+_POSTERIOR_POINTS = 1001
 LogPrior = Callable[[np.ndarray], Any]
 
 
@@ -160,7 +162,7 @@ class TimeFitTask(NamedTuple):
         guess, limit = first_guess(solution)
         num_mutations = int(np.count_nonzero(solution.pair.mutated))
         # A curve that holds around a time a little above the guess usually spans the interval.
-        above = max(1, interval_factor(num_mutations) / ONE_CURVE_FACTOR)
+        above = max(1, interval_factor(num_mutations) / USUAL_REACH)
         return TimeSearch(solution, num_mutations, guess * above, self.max_time or limit)
 
     def _reason_not_to_search(self, solution: Solution) -> str | None:
@@ -178,8 +180,9 @@ def first_guess(solution: Solution) -> tuple[float, float]:
     if not len(rates):
         raise InputError("No site that can change is known in both x and y, so T has no estimate.")
     limit = 2 * _SATURATION / float(rates[len(rates) // 2] + rates[(len(rates) - 1) // 2])
+    # Jukes and Cantor's correction for repeated changes of a site.
     changed = max(int(np.count_nonzero(pair.mutated)), 1)
-    correction = min(changed / len(leave) / (1 - 1 / pair.allowed.shape[1]), 0.9)
+    correction = min(changed / len(leave) / (1 - 1 / pair.allowed.shape[1]), _MOST_SHARE_CHANGED)
     return min(changed / float(rates.sum()) * -math.log1p(-correction) / correction, limit), limit
 
 
@@ -283,7 +286,7 @@ def _posterior(
 
     coarse, values = search.explore(log_mass, _POSTERIOR_DROP)
     problems += _solve(solution, coarse)
-    times = np.geomspace(coarse[0], coarse[-1], 1001)
+    times = np.geomspace(coarse[0], coarse[-1], _POSTERIOR_POINTS)
     log_density = log_mass(times, solution.at(times).log_likelihood) - np.log(times)
     if log_density.max() == -np.inf:
         raise InputError(f"The prior is zero at every time up to {limit:.3g}; raise max_time.")

@@ -6,7 +6,15 @@ from typing import Any, Protocol
 
 import numpy as np
 
-_GRID_STEP = 1.25
+_GRID_STEP = 1.25  # between the times at which the curve is sketched
+_STEP_BEYOND = 1.2  # times the grid's end, where the curve is extended if it is still high there
+_STEP_BELOW = 8  # by which the grid's start is lowered, likewise
+_SHORTEST_SHARE = 1e-6  # of the first time; the search goes no lower
+_JUST_INSIDE = 0.001  # as a share, so that rounding cannot put a time beyond an edge
+# Newton's method, in log T. After a step this short, what is left is about its square.
+_LAST_STEP = 1e-4
+_NARROWEST_BRACKET = 1e-7
+_MOST_STEPS = 60
 
 
 class TimeCurve(Protocol):
@@ -39,10 +47,10 @@ class TimeSearch:
         self, objective: Callable[[Any, Any], Any], drop: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Times that span all within ``drop`` of the objective's best, and its values there."""
-        shortest, low = 1e-6 * min(self._centres), math.inf
+        shortest, low = _SHORTEST_SHARE * min(self._centres), math.inf
         at_zero = -np.inf if self._mutations else objective(*np.zeros((2, 1)))[0]
         while True:
-            low = min(low, min(self._centres) / self._curve.reach * 1.001)
+            low = min(low, min(self._centres) / self._curve.reach * (1 + _JUST_INSIDE))
             high = min(max(self._centres) * self._curve.reach, self.limit)
             count = math.ceil(math.log(high / low, _GRID_STEP))
             grid = high * (low / high) ** (np.arange(count + 1) / count)
@@ -60,23 +68,24 @@ class TimeSearch:
             if len(missing):
                 self._extend(float(times[missing[len(missing) // 2]]))
             elif values[last] >= floor and high < self.limit:
-                self._extend(high * 1.2)
+                self._extend(high * _STEP_BEYOND)
             elif (values[first] >= floor) != (at_zero >= floor) and low > shortest:
-                low /= 8
+                low /= _STEP_BELOW
             else:
                 return times[first : last + 1], values[first : last + 1]
 
     def profile(self, drop: float) -> tuple[float, float, float]:
         """The lower end, the maximum and the upper end."""
         times, values = self.explore(lambda times, values: values, drop)
-        shape_at, low, best, top = self._curve.shape_at, 0.0, 0.0, 0.0
-        reach = 0.0  # in log T, to the ends of a parabola
+        shape_at = self._curve.shape_at
+        low = best = top = 0.0  # An unchanged pair has its maximum, log p = 0, at T = 0.
+        half_width = 0.0  # in log T, to the ends of a parabola
         if self._mutations:
             peak = int(values.argmax())
             around = times[max(peak - 1, 0)], times[min(peak + 1, len(times) - 1)]
             best = _root(lambda time: shape_at(time)[1:], *around, rising=False)
             top, _, curvature = shape_at(best)
-            reach = math.sqrt(2 * drop / max(-curvature, drop / 2))
+            half_width = math.sqrt(2 * drop / max(-curvature, drop / 2))
 
         def excess(time: float) -> tuple[float, float]:
             value, slope, _ = shape_at(time)
@@ -85,24 +94,26 @@ class TimeSearch:
         outside = times[values < top - drop].tolist()
         if best:
             below = max((time for time in outside if time < best), default=times[0])
-            low = _root(excess, below, best, rising=True, start=_as_if_poisson(best, -reach))
+            low = _root(excess, below, best, rising=True, start=_as_if_poisson(best, -half_width))
         high = math.inf
         if times[-1] < self.limit or values[-1] < top - drop:
             above = min((time for time in outside if time > best), default=times[-1])
-            start = _as_if_poisson(best, reach) or times[-1] * drop / max(-values[-1], drop)
+            start = _as_if_poisson(best, half_width) or times[-1] * drop / max(-values[-1], drop)
             high = _root(excess, best or times[0], above, rising=False, start=start)
         marks = [(best, top), *((end, top - drop) for end in (low, high) if 0 < end < math.inf)]
         self.outline = np.hstack([np.transpose(marks), [times, values]])
-        return low, math.inf if high == math.inf and best > 0.999 * self.limit else best, high
+        if high == math.inf and best > (1 - _JUST_INSIDE) * self.limit:
+            best = math.inf
+        return low, best, high
 
     def _extend(self, time: float) -> None:
         self._centres.append(min(time, self.limit))
         self._curve.extend(self._centres[-1])
 
 
-def _as_if_poisson(best: float, reach: float) -> float:
-    """Where a count's likelihood would have fallen as far as the parabola has at ``reach``."""
-    return best * math.exp(reach - reach**2 / 6 + reach**3 / 36)
+def _as_if_poisson(best: float, step: float) -> float:
+    """Where a count's likelihood would have fallen as far as a parabola at a step in log T."""
+    return best * math.exp(step - step**2 / 6 + step**3 / 36)
 
 
 def _root(
@@ -116,16 +127,16 @@ def _root(
     """Newton's method in log T, kept in a bracket. Without a root it ends at the nearer end."""
     low, high = math.log(low), math.log(high)
     here = (low + high) / 2 if start is None else min(max(math.log(start), low), high)
-    for _ in range(60):
+    for _ in range(_MOST_STEPS):
         value, slope = function(math.exp(here))
         low, high = (here, high) if (value < 0) == rising else (low, here)
         step = -value / slope if slope else math.inf
         if not low <= here + step <= high:
             here = (low + high) / 2
-        elif abs(step) < 1e-4:  # What is left is about its square.
+        elif abs(step) < _LAST_STEP:
             return math.exp(here + step)
         else:
             here += step
-        if high - low < 1e-7:
+        if high - low < _NARROWEST_BRACKET:
             break
     return math.exp(here)

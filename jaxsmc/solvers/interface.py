@@ -20,10 +20,10 @@ from jaxsmc.models.base import Model
 from jaxsmc.solvers.autodiff import SamplerState
 from jaxsmc.solvers.options import Options
 
-REACH = 2.05  # the most, as a factor, by which a curve is expected to hold around a time
-
-
-ONE_CURVE_FACTOR = 1.7  # and the factor over which it can be relied on
+# Once a curve is extended to a time, it holds at most this factor to either side of that time,
+REACH = 2.05
+# and usually at least this factor beyond it.
+USUAL_REACH = 1.7
 
 UNREACHABLE = "The model cannot turn x into y at any time; check its zero rates."
 

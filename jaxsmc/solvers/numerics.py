@@ -13,6 +13,9 @@ from jaxtyping import Array, Float, Int
 from jaxsmc.data.sites import Sites
 from jaxsmc.models.base import Model
 
+_MOST_ROWS_WRITTEN_OUT = 16  # Longer sums would make the program large.
+_MOST_ENTRIES_AT_ONCE = 2**22  # 16 MiB of float32
+
 Data = Array | np.ndarray  # A plan is made on the host, and read in compiled code.
 
 
@@ -70,7 +73,7 @@ def with_row(array: Array, index: Data, values: Array, axis: int = 0) -> Array:
 
 def sum_rows(values: Array) -> Array:
     """Written out, a short sum fuses with its terms, which a reduction does not."""
-    return sum(values[1:], values[0]) if len(values) <= 16 else values.sum(0)
+    return sum(values[1:], values[0]) if len(values) <= _MOST_ROWS_WRITTEN_OUT else values.sum(0)
 
 
 def safe_log(rate: Array) -> Array:
@@ -103,7 +106,7 @@ def batch_size(length: int, entries_each: int) -> int:
     small = np.arange(1, math.isqrt(length) + 1)
     small = small[length % small == 0]
     divisors = np.append(small, length // small)
-    return int(divisors[divisors * entries_each <= 2**22].max(initial=1))
+    return int(divisors[divisors * entries_each <= _MOST_ENTRIES_AT_ONCE].max(initial=1))
 
 
 def as_float(value: Any) -> np.ndarray:

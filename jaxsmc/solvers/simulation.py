@@ -21,7 +21,11 @@ from jaxsmc.solvers.autodiff import (
 from jaxsmc.solvers.numerics import as_float, leave_in_x, residues_at
 
 FAILED = -2  # no residue, so that whatever reads it refuses
-_MOST_JUMPS = 1e8
+_MOST_JUMPS = 1e8  # A time that needs more is surely in the wrong units.
+_JUMPS_A_SPAN = 1000  # Short spans keep the sum of waiting times accurate in float32.
+# Sequences are padded to at least these lengths, so that they share programs.
+_LEAST_PACKED_SITES = 512
+_LEAST_OTHER_SITES = 16
 
 
 def evolve(words: np.ndarray, model: Model, pair: Pair, time: float) -> Int[np.ndarray, "site"]:
@@ -49,10 +53,11 @@ def evolve_traced(
 
 
 def _padded(model: Model, pair: Pair) -> Sites:
-    return make_sites(model, pair, round_up(len(pair.start), 512 if is_packed(model) else 16))
+    least = _LEAST_PACKED_SITES if is_packed(model) else _LEAST_OTHER_SITES
+    return make_sites(model, pair, round_up(len(pair.start), least))
 
 
-class _State(NamedTuple):
+class _Sequence(NamedTuple):
     """The leaving rates stand in a square with its row sums, so that a jump costs sqrt(sites)."""
 
     num_jumps: Int[Array, ""]
@@ -68,8 +73,7 @@ def _evolve(words: Array, model: Model, sites: Sites, time: Array) -> tuple[Arra
     key, total = folded_key(words), leave_in_x(model, sites).sum()
     expected = jnp.where(jnp.isfinite(total), time * total, jnp.nan)
     sound = (time >= 0) & (expected <= _MOST_JUMPS)
-    # Short spans keep the sum of waiting times accurate in float32.
-    count = jnp.where(sound, expected // 1000 + 1, 0)
+    count = jnp.where(sound, expected // _JUMPS_A_SPAN + 1, 0)
     step = jnp.where(sound, time / count, 0)  # Under vmap, a loop runs even where it has no turn.
 
     def span(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -93,13 +97,13 @@ def _span(key: Array, model: Model, sites: Sites, time: Array) -> tuple[Array, A
         found = rates(site, jnp.maximum(own, 0), residues_at(residues, sites.contexts[site]))
         return jnp.where(own < 0, 0.0, found)
 
-    def uniforms(state: _State) -> Array:
+    def uniforms(state: _Sequence) -> Array:
         return jax.random.uniform(jax.random.fold_in(key, state.num_jumps), (4,), time.dtype)
 
-    def next_time(state: _State) -> Array:
+    def next_time(state: _Sequence) -> Array:
         return state.now - jnp.log1p(-uniforms(state)[0]) / state.row_sums.sum()
 
-    def jump(state: _State) -> _State:
+    def jump(state: _Sequence) -> _Sequence:
         _, for_row, for_site, for_residue = uniforms(state)
         row = _pick(state.row_sums, for_row)
         site = row * width + _pick(state.leave[row], for_site)
@@ -109,13 +113,15 @@ def _span(key: Array, model: Model, sites: Sites, time: Array) -> tuple[Array, A
         leaving = jax.vmap(rates_at, (None, 0))(residues, affected).sum(1)
         leave = state.leave.at[rows, columns].set(leaving)
         row_sums = state.row_sums.at[rows].set(leave[rows].sum(1))
-        return _State(state.num_jumps + 1, next_time(state), residues, leave, row_sums)
+        return _Sequence(state.num_jumps + 1, next_time(state), residues, leave, row_sums)
 
     leave = jnp.pad(leave_in_x(model, sites), (0, width**2 - length)).reshape(width, width)
     last = lax.while_loop(
         lambda state: (next_time(state) < time) & jnp.isfinite(state.row_sums.sum()),
         jump,
-        _State(jnp.int32(0), jnp.zeros_like(time), jnp.asarray(sites.start), leave, leave.sum(1)),
+        _Sequence(
+            jnp.int32(0), jnp.zeros_like(time), jnp.asarray(sites.start), leave, leave.sum(1)
+        ),
     )
     return last.residues, jnp.isfinite(last.row_sums.sum())
 

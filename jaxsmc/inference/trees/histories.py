@@ -21,7 +21,7 @@ from jaxsmc.models.alphabets import Alphabet
 from jaxsmc.models.base import Model
 from jaxsmc.solvers import dispatch
 
-_MOST_BYTES = 2**34
+_MOST_BYTES = 2**34  # 16 GiB
 _BYTES_PER_EVENT = 100
 
 
@@ -111,7 +111,13 @@ def sample_paths(
             "to": letters[jumps["after"]],
         }
     )
-    status = report(paths.problems)
     return TreeHistories(
-        events, num_paths, sites.tree, status, paths.roots, sites, model.alphabet, paths.families
+        events=events,
+        num_paths=num_paths,
+        tree=sites.tree,
+        status=report(paths.problems),
+        _roots=paths.roots,
+        _sites=sites,
+        _alphabet=model.alphabet,
+        _families=paths.families,
     )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from jaxsmc.backend.keys import host_random
+from jaxsmc.backend.keys import host_random, new_seed
 from jaxsmc.checks import check_count, refuses_unknown_keywords
 from jaxsmc.data.newick import as_tree
 from jaxsmc.data.tree import Tree
@@ -51,7 +51,7 @@ def simulate(
     sites = encode_tree(model, alone, {"root": root}, root_transitions=root_transitions)
     rows = [write_row(sites, model.alphabet, _draw_root(random, sites))]
     for parent, length in zip(tree.parents[1:], tree.lengths[1:], strict=True):
-        seed = random.integers(2**32, size=2, dtype=np.uint32)
+        seed = new_seed(random)
         rows.append(simulation.simulate(seed, model, rows[parent], length))
     return {name: row for name, row in zip(tree.names, rows, strict=True) if name}
 
@@ -61,9 +61,10 @@ def _draw_root(random: np.random.Generator, sites: TreeSites) -> Int[np.ndarray,
     chain, weights = sites.root, sites.allowed[0].astype(float)
     unknown, residues = np.flatnonzero(weights.sum(1) > 1), weights.argmax(1)
     goes_on = np.append(~chain.starts[1:], False)
-    for site in unknown[goes_on[unknown]][::-1] if not weights.all() else ():
-        weights[site] *= chain.transitions @ weights[site + 1]
-        weights[site] /= weights[site].sum()
+    if not weights.all():  # Otherwise nothing is known that could weigh on a site.
+        for site in unknown[goes_on[unknown]][::-1]:
+            weights[site] *= chain.transitions @ weights[site + 1]
+            weights[site] /= weights[site].sum()
     for site, uniform in zip(unknown, random.random(len(unknown)), strict=True):
         law = chain.stationary if chain.starts[site] else chain.transitions[residues[site - 1]]
         totals = (law * weights[site]).cumsum()

@@ -25,9 +25,9 @@ from jaxsmc.solvers.numerics import Data, residues_at
 
 MAX_STATES = 2**20
 _STEP = 16.0  # expected events in one step of the series
-_MOST_TERMS = 96
-_MOST_STEPS = 2**14
-_TRACED_STEPS = 16
+_MOST_TERMS = 96  # enough for a step of that many events
+_MOST_STEPS = 2**14  # A longer time is surely in the wrong units.
+_TRACED_STEPS = 16  # Reverse mode needs a fixed number, and keeps a vector for each.
 
 StateRates = Float[Array, "site new state"]
 

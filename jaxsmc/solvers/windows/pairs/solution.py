@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.errors import SamplerError
 from jaxsmc.solvers.interface import (
-    ONE_CURVE_FACTOR,
+    USUAL_REACH,
     PairQuery,
     Points,
     Solution,
@@ -121,7 +121,7 @@ class WindowSolution(Solution):
     def _longest(self, times: TimeRange) -> float:
         if not times.with_interval:
             return times.time
-        return _GUESS_MARGIN * times.time * min(interval_factor(self._mutations), ONE_CURVE_FACTOR)
+        return _GUESS_MARGIN * times.time * min(interval_factor(self._mutations), USUAL_REACH)
 
     def _demand(self, times: TimeRange) -> Demand:
         longest = round_up_time(self._longest(times), all_shorter=times.all_shorter)
