@@ -14,7 +14,6 @@ from jaxsmc.inference.diagnosis import Diagnosis
 from jaxsmc.inference.estimation import Estimate
 from jaxsmc.inference.histories import Histories
 from jaxsmc.inference.model_fitting import ModelFit
-from jaxsmc.inference.parameters import parameter_table
 from jaxsmc.inference.scanning import Scan
 from jaxsmc.inference.site_profiles import SiteProfile
 from jaxsmc.inference.time_fitting import TimeFit
@@ -22,6 +21,7 @@ from jaxsmc.inference.trees.ancestors import Ancestors
 from jaxsmc.inference.trees.estimation import TreeEstimate
 from jaxsmc.inference.trees.fitting import TreeFit
 from jaxsmc.inference.trees.histories import TreeHistories
+from jaxsmc.optimize.parameters import parameter_table
 
 if TYPE_CHECKING:
     import pandas

@@ -106,7 +106,7 @@ def test_a_frequency_at_its_bound_is_named_and_the_others_keep_their_errors(star
     assert held.status == "ok" and fit.status.count("bound") == 1
     found, expected = jaxsmc.to_frame(fit), jaxsmc.to_frame(held)
     others = found.parameter != "base.frequencies[C]"
-    assert found.standard_error[~others].item() == np.inf and found.value[~others].item() < 0.02
+    assert found.standard_error[~others].item() == np.inf and found.value[~others].item() < 0.002
     misses = (found.value - expected.value) / expected.standard_error
     assert np.all(np.abs(misses[others]) < 0.1)
     np.testing.assert_allclose(found.standard_error[others], expected.standard_error[others], 0.05)

@@ -21,12 +21,12 @@ from jaxsmc.cli.writing import Finished, Work, wants_progress, write_all
 from jaxsmc.data.pair import describe_saturation, encode_pair
 from jaxsmc.errors import InputError, SamplerError, warn_at_call
 from jaxsmc.inference.model_fitting import ModelFit
-from jaxsmc.inference.parameters import Coordinates, parameter_table
 from jaxsmc.io.messages import note
 from jaxsmc.io.records import SequencePair
 from jaxsmc.io.text import write_text
 from jaxsmc.models.base import Model
 from jaxsmc.models.neighbours import Kmer, as_kmer
+from jaxsmc.optimize.parameters import Coordinates, parameter_table
 
 _TABLE_PENALTY = 1.0
 _MOST_WARNINGS = 5

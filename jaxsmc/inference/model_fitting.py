@@ -14,15 +14,12 @@ from jaxsmc.data.pair import describe_saturation
 from jaxsmc.display import short_repr
 from jaxsmc.errors import InputError, naming_pair, report
 from jaxsmc.inference.batches import usable_pair
-from jaxsmc.inference.fitting.routes import Effort, fit
-from jaxsmc.inference.fitting.task import Task
-from jaxsmc.inference.parameters import Coordinates
-from jaxsmc.inference.queries import (
-    pair_query,
-    run_context,
-)
+from jaxsmc.inference.fitting.pair_methods import FitSettings, fit_pairs
+from jaxsmc.inference.fitting.pairs import PairsObjective
+from jaxsmc.inference.queries import pair_query, run_context
 from jaxsmc.inference.time_fitting import first_guess
 from jaxsmc.models.base import Model, check_model
+from jaxsmc.optimize.parameters import Coordinates
 from jaxsmc.solvers import dispatch
 from jaxsmc.solvers.interface import PairQuery, RunContext
 from jaxsmc.solvers.options import Options
@@ -31,6 +28,7 @@ if TYPE_CHECKING:
     import optax
 
 _METHODS = ("auto", "windows", "smc")
+_AT_LIMIT = 0.999  # of the longest time, which a time at that limit misses only by rounding
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,8 +41,9 @@ class ModelFit:
         The fitted model, and its free parameters by name.
     standard_errors
         By name, from the observed information with the times profiled out, and with any penalty
-        as a prior. They are inf for what the data cannot determine. With more than 64 free numbers
-        they are None, but a k-mer table has approximate ones, for each rate with all else known.
+        as a prior. They are inf for what the data cannot determine, and for a parameter at a
+        bound, which the status names. With more than 64 free numbers they are None, but a k-mer
+        table has approximate ones, for each rate with all else known.
     times
         One for each pair. A fitted time is 0 for an unchanged pair, and inf for a saturated one,
         which is left out.
@@ -130,49 +129,54 @@ def fit_model(
     True
     """
     check_model(model)
-    for name, value in (("num_steps", num_steps), ("max_rounds", max_rounds)):
-        check_count(name, value, 1)
-    if method not in _METHODS:
-        raise InputError(f"method is {method!r}; choose one of {_METHODS}.")
-    if num_paths is not None:
-        check_count("num_paths", num_paths, 8)
-        if method == "windows":
-            raise InputError("method='windows' has no paths; leave out num_paths, or use 'smc'.")
-    options = Options(tolerance=tolerance, method="smc" if num_paths else method)
-    context, coordinates = run_context(key), Coordinates(model, free, fit_times=times is None)
-    queries, penalty = _queries(context, model, pairs, options), check_time(penalty, "penalty")
-    all_times, limits = _starting_times(queries, times)
-    settings = (times, coordinates.sizes, penalty, options, num_steps, max_rounds, num_paths)
-    context.scheduler.agree(context.key, model, [query.pair for query in queries], settings)
+    check_count("num_steps", num_steps, 1)
+    check_count("max_rounds", max_rounds, 1)
+    penalty = check_time(penalty, "penalty")
+    options, context = _options(tolerance, method, num_paths), run_context(key)
+    queries = _queries(context, model, pairs, options)
+    coordinates = Coordinates(model, free, fit_times=times is None, penalty=penalty)
+    all_times, all_limits = _starting_times(queries, times)
+    details = (times, coordinates.names, penalty, options, num_steps, max_rounds, num_paths)
+    context.scheduler.agree(context.key, model, [query.pair for query in queries], details)
 
     used = np.flatnonzero((all_times > 0) & (all_times < math.inf))
     if not len(used):
         raise InputError("No pair has a mutation and is not saturated, so there is nothing to fit.")
+    limits = all_limits[used] if times is None else None
     chosen = {index: queries[index] for index in used.tolist()}
-    ceilings = limits[used] if times is None else None
-    task = Task(chosen, coordinates, all_times[used], ceilings, penalty, max_rounds, progress)
-    found, answered = fit(task, Effort(optimizer, num_steps, num_paths))
-    problems = found.problems
-    if count := len(all_times) - np.count_nonzero(all_times < math.inf):
+    settings = FitSettings(optimizer, num_steps, max_rounds, num_paths, progress)
+    fitted = fit_pairs(PairsObjective(chosen, coordinates, limits), all_times[used], settings)
+    problems = fitted.problems
+    if count := np.count_nonzero(all_times == math.inf):
         problems.append(
             f"{count} of the pairs are saturated, and were left out; their time is inf."
         )
-    if ceilings is not None and np.any(found.times > 0.999 * ceilings):
+    if limits is not None and np.any(fitted.times > _AT_LIMIT * limits):
         problems.append("Some pairs are saturated, and their times are only lower limits.")
-    all_times[used] = found.times
+    all_times[used] = fitted.times
     return ModelFit(
-        model=task.model(found.vector),
-        parameters={
-            name: np.asarray(v)[()] for name, v in coordinates.values(found.vector).items()
-        },
-        standard_errors=found.standard_errors if coordinates.size else None,
+        model=coordinates.model(fitted.vector),
+        parameters=coordinates.values(fitted.vector),
+        standard_errors=fitted.standard_errors if coordinates.size else None,
         times=all_times,
-        log_likelihoods=np.array(found.totals),
+        log_likelihoods=np.array(fitted.history),
         status=report(problems),
-        log_likelihood=float(found.log_likelihood),
-        standard_error=found.error,
-        method=answered,
+        log_likelihood=float(fitted.log_likelihood),
+        standard_error=fitted.error,
+        method=fitted.method,
     )
+
+
+def _options(tolerance: float, method: str, num_paths: int | None) -> Options:
+    options = Options(tolerance=tolerance, method=method)
+    if method not in _METHODS:
+        raise InputError(f"method={method!r} cannot fit a model; choose one of {_METHODS}.")
+    if num_paths is None:
+        return options
+    check_count("num_paths", num_paths, 8)
+    if method == "windows":
+        raise InputError("method='windows' has no paths; leave out num_paths, or use 'smc'.")
+    return dataclasses.replace(options, method="smc")
 
 
 def _queries(

@@ -6,11 +6,8 @@ from plain_trees import CHAIN
 from scipy.optimize import minimize
 
 from jaxsmc import InputError, SamplerWarning, io, trees
-from jaxsmc.inference.queries import (
-    local_context,
-    tree_query,
-)
-from jaxsmc.inference.trees.length_fitting import LengthFitter
+from jaxsmc.inference.fitting.trees import TreeLikelihood
+from jaxsmc.inference.queries import local_context, tree_query
 
 KEY, MODEL = jax.random.key(0), cpg_model()
 EXACTLY = {"method": "exact", "root_transitions": CHAIN}
@@ -34,10 +31,11 @@ def test_lengths_reach_the_maximum_and_zero_from_any_start(start):
 
 def test_a_length_leaves_zero():
     tree = TREE.with_lengths([0, 0, 0.1, 0.1, 0.1, 0.1])
-    fitter = LengthFitter(np.random.default_rng(0), "exact", 50)
-    point = fitter.climb(fitter.evaluate(tree_query(local_context(), MODEL, tree, ROWS)))
+    query = tree_query(local_context(), MODEL, tree, ROWS, **EXACTLY)
+    likelihood = TreeLikelihood(query, np.random.default_rng(0), max_steps=50)
+    state = likelihood.climb(query, likelihood.at_given_lengths(MODEL))
     best = trees.fit(KEY, MODEL, TREE, ROWS, **EXACTLY)
-    assert point.answer.log_likelihood == pytest.approx(best.log_likelihood, abs=0.005)
+    assert state.answer.log_likelihood == pytest.approx(best.log_likelihood, abs=0.005)
 
 
 def test_a_fit_that_stops_early_says_so():

@@ -1,1 +1,1 @@
-"""The optimisers behind ``fit_model``."""
+"""The likelihoods of pairs and of trees, in the form that the searches of ``optimize`` take."""

@@ -5,7 +5,6 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from tqdm import tqdm
@@ -13,26 +12,21 @@ from tqdm import tqdm
 from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.checks import check_count, refuses_unknown_keywords
 from jaxsmc.data.pair import Columns
-from jaxsmc.data.tree import Tree, listed
+from jaxsmc.data.tree import listed
+from jaxsmc.data.tree_sites import TreeSites
 from jaxsmc.display import short_repr
 from jaxsmc.errors import InputError, report
-from jaxsmc.inference.parameters import Coordinates
-from jaxsmc.inference.queries import (
-    TREE_OPTION_NAMES,
-    run_context,
-    tree_query,
-)
-from jaxsmc.inference.trees.length_fitting import (
-    MOST_PER_SITE,
-    LengthFitter,
-    Point,
-    check_possible,
-)
-from jaxsmc.inference.trees.parameter_fitting import MOST_FOR_ERRORS, ParameterFitter
-from jaxsmc.models.base import Model
+from jaxsmc.inference.fitting.trees import TreeLikelihood, TreesObjective, TreeState, check_possible
+from jaxsmc.inference.queries import TREE_OPTION_NAMES, run_context, tree_query
+from jaxsmc.models.base import Model, check_model
+from jaxsmc.optimize.branch_lengths import MOST_PER_SITE
+from jaxsmc.optimize.parameters import Coordinates
+from jaxsmc.optimize.profile_newton import maximize
 from jaxsmc.solvers.interface import TreeQuery
+from jaxsmc.solvers.options import OPTION_NAMES, Options
 
 _NOT_CONVERGED = "The fit has not converged; raise max_steps, or free fewer parameters."
+_AT_CEILING = 0.9  # of the longest length; the ceiling moves a little from step to step
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +41,8 @@ class TreeFit:
         The fitted model, and its free parameters by name.
     standard_errors
         Of the parameters, by name, with the lengths profiled out. They are inf for what the data
-        cannot determine, and None with more than 64 free numbers or without convergence.
+        cannot determine, and for a parameter at a bound, which the status names. They are None
+        with more than 64 free numbers, or without convergence.
     log_likelihood, standard_error
         The total at the maximum, and its numerical error.
     log_likelihoods
@@ -114,9 +109,12 @@ def fit(
     [0.0, 0.0, 0.1]
     """
     many = isinstance(tree, list | tuple)
+    check_model(model)
     check_count("max_steps", max_steps, 1)
     context, queries = run_context(key), []
     details, options = (free, fit_lengths, max_steps), options | {"method": method}
+    # A mistake in the options is no fault of the first tree.
+    Options(**{name: options[name] for name in OPTION_NAMES if name in options}).check_for_trees()
     for number, (one, rows) in enumerate(_paired(tree, sequences) if many else [(tree, sequences)]):
         try:
             queries.append(
@@ -143,46 +141,50 @@ def fit_of(
     coordinates = Coordinates(first.model, free, fit_times=fit_lengths)
     # Several trees take a thread each, and a lone tree takes everything.
     threads = Scheduler() if len(queries) == 1 else first.scheduler._replace(num_hosts=1)
-    problems = [first] if len(queries) == 1 else [query.on(Scheduler()) for query in queries]
-    sources = first.random().spawn(len(problems))
-    fitters = [LengthFitter(source, first.options.method, max_steps) for source in sources]
-    work = LengthFitter.fit if fit_lengths else LengthFitter.evaluate
-    found = threads.map(lambda job: work(*job), zip(fitters, problems, strict=True))
-    points = list(tqdm(found, total=len(problems), unit="tree", disable=not progress))
-    parameters, converged = {}, True
+    if len(queries) > 1:
+        queries = [query.on(Scheduler()) for query in queries]
+    sources = first.random().spawn(len(queries))
+    trees = [TreeLikelihood(*both, max_steps) for both in zip(queries, sources, strict=True)]
+
+    def begin(tree: TreeLikelihood) -> TreeState:
+        return tree.fit_lengths() if fit_lengths else tree.at_given_lengths(first.model)
+
+    begun = threads.map(begin, trees)
+    states = list(tqdm(begun, total=len(trees), unit="tree", disable=not progress))
+    model, vector, converged = first.model, np.zeros(coordinates.size), True
+    problems: list[str] = []
     errors: dict[str, Any] | None = {}
     if coordinates.size:
-        for point in points:
-            check_possible(point)
-        search = ParameterFitter(coordinates, fitters, threads, fit_lengths)
-        profile, converged = search.fit(points, max_steps)
-        points, values = profile.points, coordinates.values(jnp.asarray(profile.vector))
-        parameters = {name: np.asarray(value, float)[()] for name, value in values.items()}
-        wanted = converged and coordinates.size <= MOST_FOR_ERRORS
-        errors = search.standard_errors(profile) if wanted else None
+        for state in states:
+            check_possible(state)
+        objective = TreesObjective(trees, coordinates, threads, fit_lengths)
+        start = objective.point(vector, states)
+        found = maximize(objective, coordinates, start, max_steps=max_steps)
+        vector, states, errors = found.point.vector, found.point.states, found.standard_errors
+        model, converged = coordinates.model(vector), found.converged
+        problems += found.problems
 
-    answers = [point.answer for point in points]
-    trees = [point.problem.sites.tree.with_lengths(point.problem.lengths) for point in points]
-    doubts = [_NOT_CONVERGED] * (not converged or not all(point.converged for point in points))
-    doubts += [doubt for answer in answers for doubt in answer.problems]
-    if fit_lengths:
-        doubts += [
-            doubt
-            for point, one in zip(points, trees, strict=True)
-            for doubt in _saturated(point, one)
-        ]
+    if not (converged and all(state.converged for state in states)):
+        problems.append(_NOT_CONVERGED)
+    answers = [state.answer for state in states]
+    problems += [problem for answer in answers for problem in answer.problems]
+    fitted_trees = []
+    for query, state in zip(queries, states, strict=True):
+        fitted_trees.append(query.sites.tree.with_lengths(state.lengths))
+        if fit_lengths:
+            problems += _describe_saturated(query.sites, state)
     return TreeFit(
-        tree=trees,
-        model=points[0].problem.model,
-        parameters=parameters,
+        tree=fitted_trees,
+        model=model,
+        parameters=coordinates.values(vector),
         standard_errors=errors,
         log_likelihood=math.fsum(answer.log_likelihood for answer in answers),
         standard_error=math.hypot(*(answer.standard_error for answer in answers)),
         log_likelihoods=np.array([answer.log_likelihood for answer in answers]),
         method=" and ".join(sorted({answer.method for answer in answers})),
-        num_evaluations=sum(fitter.evaluations for fitter in fitters),
-        columns=Columns(*np.sum([problem.sites.columns for problem in problems], 0).tolist()),
-        status=report(doubts),
+        num_evaluations=sum(tree.num_evaluations for tree in trees),
+        columns=Columns(*np.sum([query.sites.columns for query in queries], 0).tolist()),
+        status=report(problems),
     )
 
 
@@ -196,12 +198,12 @@ def _paired(trees: Sequence[Any], sequences: Any) -> list[tuple[Any, Any]]:
     return list(zip(trees, alignments, strict=True))
 
 
-def _saturated(point: Point, tree: Tree) -> list[str]:
-    nodes = np.flatnonzero(tree.lengths > 0.9 * point.ceiling)
+def _describe_saturated(sites: TreeSites, state: TreeState) -> list[str]:
+    nodes = np.flatnonzero(state.lengths > _AT_CEILING * state.ceiling(sites))
     if not len(nodes):
         return []
     return [
-        f"The branch above {listed(tree.labels[node] for node in nodes)} is saturated, at "
+        f"The branch above {listed(sites.tree.labels[node] for node in nodes)} is saturated, at "
         f"{MOST_PER_SITE:g} substitutions a site, so its length is only a lower limit; check the "
         "alignment."
     ]
