@@ -72,21 +72,25 @@ def test_error_bars_cover_the_truth_at_their_nominal_rate():
     # Smaller bars are mostly the floor of 3 / particles, which is meant to be too wide. The others
     # get fresh keys, and enough of them that no single miss decides.
     noisy = np.flatnonzero(bars > 0.005)
-    again = [scored(problems[n], NUM_PROBLEMS * turn + n) for n in noisy for turn in range(1, 9)]
-    sampled = np.array([error / bar for error, bar, _ in again])
+    again = [[scored(problems[n], NUM_PROBLEMS * turn + n) for turn in range(1, 9)] for n in noisy]
+    sampled = np.array([[error / bar for error, bar, _ in runs] for runs in again])
     within = [np.mean(np.abs(sampled) < width) for width in (1, 1.96)]
     print(
         f"{NUM_PROBLEMS} problems: {np.mean(np.abs(scores) < 1.96):.1%} within 1.96 errors, worst "
-        f"{np.abs(scores).max():.1f}, {warned.sum():.0f} warned; of {len(sampled)} estimates above "
+        f"{np.abs(scores).max():.1f}, {warned.sum():.0f} warned; of {sampled.size} estimates above "
         f"the floor {within[0]:.1%} within 1 and {within[1]:.1%} within 1.96, mean score "
         f"{sampled.mean():+.2f}"
     )
     assert not np.flatnonzero((np.abs(errors) > 5 * bars + 0.01) & (warned == 0)).tolist()
     assert warned.mean() < 0.03
     assert np.mean(np.abs(scores) < 1.96) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / NUM_PROBLEMS)
-    assert len(sampled) > 200
-    assert abs(within[0] - 0.683) < 0.12
-    assert within[1] > 0.88
+    assert sampled.size > 200
+    for width, rate, precision in ((1, 0.683, 0.12), (1.96, 0.95, 0.07)):
+        # The estimates of one problem may err alike, so the problems are the replicates.
+        shares = np.mean(np.abs(sampled) < width, axis=1)
+        error = shares.std(ddof=1) / np.sqrt(len(shares))
+        assert abs(shares.mean() - rate) < 3 * error < precision
+    # Runs that stop at a tolerance lean low, so this bounds a known bias, and is no test for none.
     assert abs(sampled.mean()) < 0.4
 
 
