@@ -18,6 +18,7 @@ MOVED = {
     "jaxsmc.paths.root_chain": {"RootChain": "jaxsmc.data.root_chain"},
     "jaxsmc.paths.tree": {"Tree": "jaxsmc.data.tree"},
     "jaxsmc.paths.tree_sites": {"TreeSites": "jaxsmc.data.tree_sites"},
+    "jaxsmc.solvers.smc.forecast": {"Forecast": "jaxsmc.solvers.smc.pairs.solution"},
     "jaxsmc.solvers.validity": {"Validity": "jaxsmc.solvers.autodiff"},
 }
 """By old module: each class, and the module that holds it now."""

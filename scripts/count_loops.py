@@ -24,10 +24,9 @@ from jax.extend import core
 from jaxsmc.data.pair import encode_pair
 from jaxsmc.solvers.numerics import as_float
 from jaxsmc.solvers.options import Options
-from jaxsmc.solvers.smc.kernel.population import run_population
 from jaxsmc.solvers.smc.methods import make_schedule
-from jaxsmc.solvers.smc.pair_engine import PairEngine
-from jaxsmc.solvers.smc.planning.plan import pose_problem
+from jaxsmc.solvers.smc.pairs.engine import PairEngine, run_population
+from jaxsmc.solvers.smc.pairs.plan import pose_problem
 
 _TURN, _BRANCH, _STEP = np.eye(3, dtype=np.int32)
 

@@ -30,12 +30,11 @@ from jaxsmc.backend.programs import program
 from jaxsmc.data.pair import encode_pair
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.smc.kernel.density import jump_reader
+from jaxsmc.solvers.smc.kernel.moves import score_islands
 from jaxsmc.solvers.smc.kernel.particles import Particles, draw_particles, log_ratio
-from jaxsmc.solvers.smc.kernel.population import make_proposal
-from jaxsmc.solvers.smc.kernel.random_scan import score_islands
-from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates
-from jaxsmc.solvers.smc.pair_engine import PairEngine
-from jaxsmc.solvers.smc.planning.plan import Plan, pose_problem
+from jaxsmc.solvers.smc.kernel.rates import UnitRates
+from jaxsmc.solvers.smc.pairs.engine import PairEngine, make_proposal
+from jaxsmc.solvers.smc.pairs.plan import Plan, pose_problem
 
 FORMAT_VERSION = 1
 TIME, PARTICLES = 0.001, 500

@@ -14,7 +14,7 @@ from jaxsmc.inference.queries import (
     run_context,
 )
 from jaxsmc.solvers.options import Options
-from jaxsmc.solvers.smc.planning.plan import pose_problem
+from jaxsmc.solvers.smc.pairs.plan import pose_problem
 
 FREQUENCIES = [0.1, 0.2, 0.3, 0.4]
 

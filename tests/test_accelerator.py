@@ -14,7 +14,7 @@ from jaxsmc.solvers.smc.kernel.density import jump_reader
 from jaxsmc.solvers.smc.kernel.particles import score_particles
 from jaxsmc.solvers.smc.methods import make_schedule
 from jaxsmc.solvers.smc.moments import reduce_run
-from jaxsmc.solvers.smc.pair_engine import PairEngine
+from jaxsmc.solvers.smc.pairs.engine import PairEngine
 
 X, Y = "CACGTA", "CGTGNA"
 
@@ -62,7 +62,9 @@ def test_value_and_slope_are_right(model, options):
 @pytest.mark.statistical
 def test_weighing_blocks_side_by_side_is_unbiased_and_keeps_each_path_whole(monkeypatch):
     """Spans of 3 blocks end inside the stretches, so resampling cuts between linked blocks."""
-    monkeypatch.setattr("jaxsmc.solvers.smc.kernel.sweep._RESAMPLE_BELOW", 2.0)  # at every step
+    monkeypatch.setattr(
+        "jaxsmc.solvers.smc.kernel.population._RESAMPLE_BELOW", 2.0
+    )  # at every step
     model, time, copies = cpg_model(), 0.2, 4
     x, y = ("|".join([row] * copies) for row in (X, Y))
     options = Options(method="smc", num_particles=128, partition=np.arange(6 * copies) // 3)

@@ -18,7 +18,7 @@ from plain import GRAPH, assert_mean, cpg_model, graph_model, kmer_model
 
 import jaxsmc
 from jaxsmc import InputError, SamplerError, SamplerWarning, exact_log_likelihood, models
-from jaxsmc.solvers.smc.kernel import population as smc
+from jaxsmc.solvers.smc.pairs import engine as smc
 
 KEY = jax.random.key(0)
 estimate = functools.partial(jaxsmc.estimate, method="smc")

@@ -8,7 +8,7 @@ from plain import kmer_model, problem_of
 
 import jaxsmc
 from jaxsmc import models
-from jaxsmc.solvers.smc.planning.plan import Layout, has_hard_places, make_plan
+from jaxsmc.solvers.smc.pairs.plan import Layout, has_hard_places, make_plan
 
 QUIET = "ACGTTGCATGCCATAGGCTA" * 5
 

@@ -14,8 +14,8 @@ from jaxsmc import (
     fit_time_many,
     simulate,
 )
-from jaxsmc.solvers.smc.path_statistics import log_densities, pool, summarise
-from jaxsmc.solvers.smc.sampled_paths import draw_paths
+from jaxsmc.solvers.smc.pairs.path_statistics import log_densities, pool, summarise
+from jaxsmc.solvers.smc.pairs.paths import draw_paths
 
 KEY, MODEL = jax.random.key(8), cpg_model()
 

@@ -8,10 +8,10 @@ from scipy import optimize
 
 from jaxsmc import exact_log_likelihood, fit_time, scan
 from jaxsmc.solvers.options import Options
-from jaxsmc.solvers.smc.curve import Piece, blend, choose_nodes
 from jaxsmc.solvers.smc.methods import make_schedule
 from jaxsmc.solvers.smc.moments import pool, reduce_run
-from jaxsmc.solvers.smc.pair_engine import PairEngine
+from jaxsmc.solvers.smc.pairs.curve import Piece, blend, choose_nodes
+from jaxsmc.solvers.smc.pairs.engine import PairEngine
 
 
 def runs_at(time, copies):

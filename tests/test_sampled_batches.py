@@ -10,8 +10,8 @@ import pytest
 from plain import cpg_model, problem_of
 
 from jaxsmc import InputError, batch_log_likelihood_fn, exact_log_likelihood, models
-from jaxsmc.solvers.smc.planning.plan import Layout, make_plan
-from jaxsmc.solvers.smc.planning.stacking import stack_plans
+from jaxsmc.solvers.smc.pairs.batch import stack_plans
+from jaxsmc.solvers.smc.pairs.plan import Layout, make_plan
 
 # Units of three sites and of four; one block and many; 4 sites and over 512.
 PARTS = [

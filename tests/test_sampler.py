@@ -26,14 +26,12 @@ from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.smc.control import Control
 from jaxsmc.solvers.smc.engine import Anchor
 from jaxsmc.solvers.smc.kernel.density import jump_reader
-from jaxsmc.solvers.smc.kernel.moves import Target, sweep_blocks
+from jaxsmc.solvers.smc.kernel.moves import Target, scan_at_random, sweep_blocks
 from jaxsmc.solvers.smc.kernel.particles import log_ratio, reorder, score_particles
-from jaxsmc.solvers.smc.kernel.population import make_proposal
-from jaxsmc.solvers.smc.kernel.random_scan import scan_at_random
 from jaxsmc.solvers.smc.kernel.resampling import choose_ancestors
 from jaxsmc.solvers.smc.methods import make_schedule
-from jaxsmc.solvers.smc.pair_engine import PairEngine
-from jaxsmc.solvers.smc.sampled_paths import list_jumps
+from jaxsmc.solvers.smc.pairs.engine import PairEngine, make_proposal
+from jaxsmc.solvers.smc.pairs.paths import list_jumps
 
 
 def one_run(model, x, y, time, **options):

@@ -6,8 +6,8 @@ import pytest
 from plain import cpg_model, kmer_model, problem_of
 
 from jaxsmc import models
-from jaxsmc.solvers.smc.kernel import unit_rates
-from jaxsmc.solvers.smc.planning.plan import Layout, make_plan
+from jaxsmc.solvers.smc.kernel import rates as unit_rates
+from jaxsmc.solvers.smc.pairs.plan import Layout, make_plan
 
 X = "CGATCGNCGTACGA|CGTTAGCATCGGCA"
 Y = "TGCCCATCATRCAA|TAT-ACTATTGATG"

@@ -20,10 +20,10 @@ from jaxsmc.models.base import Model
 from jaxsmc.solvers import dispatch
 from jaxsmc.solvers.interface import PairQuery, Unreachable
 from jaxsmc.solvers.options import Options
-from jaxsmc.solvers.smc.forecast import Forecast, run_pilot
+from jaxsmc.solvers.smc.pairs.plan import pose_problem
+from jaxsmc.solvers.smc.pairs.solution import Forecast, run_pilot
 from jaxsmc.solvers.smc.planning.islands import edge_sites, find_islands, island_partition
-from jaxsmc.solvers.smc.planning.plan import pose_problem
-from jaxsmc.solvers.smc.planning.survey import hidden_jumps
+from jaxsmc.solvers.smc.planning.rate_summary import hidden_jumps
 
 _MODEST_RATIO = 3.0  # The paper's assumptions hold up to a constant, and we allow this one.
 _DISAGREEMENT = 4.0  # standard errors, which chance exceeds once in 16,000 comparisons

@@ -210,7 +210,7 @@ def sample_chain(
         method="paper", num_particles=num_chains, num_steps=steps, partition=partition
     )
     query = pair_query(run_context(key), model, x, y, options, time, lengths)
-    from jaxsmc.solvers.smc.chain import run_chains  # The sampler takes long to import.
+    from jaxsmc.solvers.smc.pairs.paths import run_chains  # The sampler takes long to import.
 
     paths = run_chains(query, time, *lengths, warm_start=warm_start)
     return _make_histories(paths, query, x, time)

@@ -117,7 +117,7 @@ class _Pending:
         return SumOfChains(self._query.pair, self._chains)
 
     def _by_particles(self) -> Solution:
-        from jaxsmc.solvers.smc.solution import SampledSolution
+        from jaxsmc.solvers.smc.pairs.solution import SampledSolution
 
         query = self._query
         if self._chains and query.context.in_batch:  # Windows gave up, so it may well be hard.
@@ -159,7 +159,7 @@ def pair_function(query: PairQuery, max_time: float) -> tuple[PureFunction, list
         from jaxsmc.solvers.windows.pairs import function
 
         return function.pair_function(query, max_time)
-    from jaxsmc.solvers.smc import differentiable
+    from jaxsmc.solvers.smc.pairs import differentiable
 
     return differentiable.pair_function(query, max_time)
 
@@ -172,7 +172,7 @@ def batch_function(
         from jaxsmc.solvers.windows.pairs import function
 
         return function.batch_function(queries, max_times)
-    from jaxsmc.solvers.smc import batch
+    from jaxsmc.solvers.smc.pairs import batch
 
     return batch.batch_function(queries, max_times)
 
@@ -210,7 +210,7 @@ def tree_function(query: TreeQuery) -> tuple[PureFunction, list[str]]:
 
 def pair_paths(query: PairQuery, time: float, num_paths: int) -> PairPaths:
     """Equally weighted histories, about as good as that many independent ones."""
-    from jaxsmc.solvers.smc.sampled_paths import draw_paths
+    from jaxsmc.solvers.smc.pairs.paths import draw_paths
 
     _check_has_histories(query.options)
     return draw_paths(query, time, num_paths)
@@ -218,7 +218,7 @@ def pair_paths(query: PairQuery, time: float, num_paths: int) -> PairPaths:
 
 def tree_paths(query: TreeQuery, num_paths: int) -> TreePaths:
     """The same on every branch of a tree."""
-    from jaxsmc.solvers.smc.trees.solution import draw_paths
+    from jaxsmc.solvers.smc.trees.paths import draw_paths
 
     _check_has_histories(query.options)
     return draw_paths(query, num_paths)
@@ -260,7 +260,7 @@ def window_rounds(queries: Sequence[PairQuery], times: np.ndarray) -> Rounds:
 
 def sampled_rounds(queries: dict[int, PairQuery], num_paths: int) -> Rounds:
     """Each draws new paths. An error names a pair by its number."""
-    from jaxsmc.solvers.smc.path_statistics import sampled_round
+    from jaxsmc.solvers.smc.pairs.path_statistics import sampled_round
 
     turns = itertools.count()
 

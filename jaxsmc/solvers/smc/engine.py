@@ -20,7 +20,7 @@ from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.smc.kernel.tempering import Schedule
 from jaxsmc.solvers.smc.methods import METHODS
 from jaxsmc.solvers.smc.moments import Pooled, Sample, pool
-from jaxsmc.solvers.smc.planning.arrangement import MAX_CAPACITY, Settings
+from jaxsmc.solvers.smc.planning.blocks import MAX_CAPACITY, Settings
 
 _USUAL_SIZE = 1024  # of a population; more fall out of a CPU's cache
 _LARGEST_SIZE = {False: 2**16, True: 2**20}  # by whether the device is an accelerator

@@ -9,10 +9,9 @@ import numpy as np
 
 from jaxsmc.solvers.numerics import as_float
 from jaxsmc.solvers.options import MAX_STEPS
-from jaxsmc.solvers.smc.kernel.bridges import Bridge, GeometricBridge, MultiplierBridge
-from jaxsmc.solvers.smc.kernel.tempering import Schedule
+from jaxsmc.solvers.smc.kernel.tempering import Bridge, GeometricBridge, MultiplierBridge, Schedule
 from jaxsmc.solvers.smc.moments import Sample
-from jaxsmc.solvers.smc.planning.plan import Layout
+from jaxsmc.solvers.smc.pairs.plan import Layout
 
 _PILOT_ESS = 0.9  # of each step, when a pilot run chooses the temperatures
 _LEAST_STEPS = 4

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsmc.backend.loops import repeat
 from jaxsmc.data.sites import Sites
-from jaxsmc.solvers.numerics import Data, residues_at, row, sum_rows
-from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates
+from jaxsmc.solvers.numerics import Data, last_at_most, residues_at, row, sum_rows
+from jaxsmc.solvers.smc.kernel.rates import UnitRates
 from jaxsmc.solvers.smc.planning.units import USUAL_STATES, States
 
 _BOLDEST = 3.5  # nats by which the surroundings may set a state back, over all of T
@@ -196,3 +196,53 @@ def propagate(
 
 def take_rows(values: Array, rows: Data) -> Array:
     return values.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def choose_move(
+    summed: Callable[[Any, Array], Array],
+    num_moves: int,
+    totals: tuple[Array, Array],
+    share: Array,
+    uniform: Array,
+    *,
+    fixed: bool,
+) -> tuple[Array, Array]:
+    """A move and its weight, at a ``share`` of the way between two nodes of a table.
+
+    ``summed(0 or 1, move)`` is a node's weight of the moves up to that one. The weights in between
+    are a mixture of the two nodes': choose one of those, then a move.
+    """
+    first, second = totals
+    mass = uniform * (first + share * (second - first)) - share * second
+    mass /= jnp.where(mass < 0, share, 1 - share)
+    node, below_one = (mass < 0).astype(jnp.int32), 1 - 2 * jnp.finfo(uniform.dtype).eps
+    mass = jnp.minimum(jnp.abs(mass), jnp.where(node, second, first) * below_one)
+    move = last_at_most(
+        lambda move: summed(node, move - 1),
+        num_moves,
+        mass,
+        unrolled_for=num_moves if fixed else None,
+    )
+
+    def weight(node: int) -> Array:
+        return summed(node, move) - jnp.where(move > 0, summed(node, jnp.maximum(move - 1, 0)), 0.0)
+
+    return move, (1 - share) * weight(0) + share * weight(1)
+
+
+def apply_move(
+    states: States, state: Array, move: Array, num_moves: int
+) -> tuple[Array, Array, Array]:
+    """The member that jumps, the XOR of its residues, and what the move adds to the state."""
+    num_members, _, num_columns = states.sites.shape
+    size = num_moves // num_members + 1
+    member = lax.div(move, jnp.int32(size - 1))
+    place, digits = jnp.zeros_like(state), state
+    for index in range(num_members):  # Division by a constant is much the quickest.
+        own_place = jnp.int32(num_columns * size**index)
+        place = jnp.where(member == index, own_place, place)
+        digits = jnp.where(member == index, lax.div(state, own_place), digits)
+    residue = lax.rem(digits, jnp.int32(size))
+    new = residue + 1 + move - member * (size - 1)
+    new = jnp.where(new >= size, new - size, new)
+    return member, residue ^ new, (new - residue) * place

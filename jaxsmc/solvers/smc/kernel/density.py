@@ -30,7 +30,7 @@ from jaxsmc.solvers.numerics import (
     vmap_all,
     with_row,
 )
-from jaxsmc.solvers.smc.kernel.packed_rates import tabulate_windows
+from jaxsmc.solvers.smc.kernel.rates import tabulate_windows
 
 SLOT_STEP = 4  # slots compared in one kernel; every capacity is a multiple
 

@@ -12,11 +12,19 @@ from jaxsmc.backend.loops import repeat
 from jaxsmc.data.jumps import Paths, empty_paths
 from jaxsmc.solvers.numerics import Data, lookup, row, with_row
 from jaxsmc.solvers.smc.kernel.density import JumpReader, Terms, no_terms, score_jumps
-from jaxsmc.solvers.smc.kernel.proposal import Draw, Proposal
-from jaxsmc.solvers.smc.planning.blocks import Blocks
-from jaxsmc.solvers.smc.planning.plan import Settings
+from jaxsmc.solvers.smc.planning.blocks import Blocks, Settings
 
 _Tree = TypeVar("_Tree")
+
+
+class Draw(NamedTuple):
+    paths: Paths
+    counts: Int[Array, "lane particle"]  # equal to the capacity after an overflow
+    log_density: Float[Array, "lane particle"]  # with time as a share of T
+
+
+# (key, blocks[lane, #particle], (slots, particles)) to fresh paths of those blocks
+Proposal = Callable[[PRNGKeyArray, Array, tuple[int, ...]], Draw]
 
 
 class Particles(NamedTuple):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsmc.solvers.numerics import centre, ess_fraction, last_at_most, lookup
+from jaxsmc.solvers.smc.kernel.particles import Particles
 
 
 class Weights(NamedTuple):
@@ -18,6 +19,13 @@ class Weights(NamedTuple):
     founders: Int[Array, "particle"]  # the first particle that each descends from
     resampling_noise: Float[Array, ""]
     least_ess: Float[Array, ""]
+
+
+class Population(NamedTuple):
+    particles: Particles
+    weights: Weights
+    # Constants taken out of the log weights. Float32 could not hold their sum for a genome.
+    offsets: Float[Array, "block"]
 
 
 def equal_weights(num_particles: int) -> Weights:

@@ -1,5 +1,8 @@
 """The loop of temperatures: resample, move, and reweigh for the next law of the bridge."""
 
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,16 +10,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxsmc.solvers.numerics import Data
+from jaxsmc.data.sites import Sites
+from jaxsmc.models.base import Model
+from jaxsmc.solvers.numerics import Data, centre, ess_fraction
 from jaxsmc.solvers.options import MAX_STEPS
-from jaxsmc.solvers.smc.kernel.bridges import Bridge, Targets
-from jaxsmc.solvers.smc.kernel.moves import MoveCounts, no_moves
-from jaxsmc.solvers.smc.kernel.particles import gather
-from jaxsmc.solvers.smc.kernel.proposal import Proposal
-from jaxsmc.solvers.smc.kernel.resampling import note_ess, resample, reweigh
-from jaxsmc.solvers.smc.kernel.sweep import Population
-from jaxsmc.solvers.smc.planning.blocks import Blocks
-from jaxsmc.solvers.smc.planning.plan import Settings
+from jaxsmc.solvers.smc.kernel.density import jump_reader
+from jaxsmc.solvers.smc.kernel.moves import (
+    MoveCounts,
+    Mover,
+    Target,
+    no_moves,
+    scan_at_random,
+    score_islands,
+    sweep_blocks,
+)
+from jaxsmc.solvers.smc.kernel.particles import Particles, Proposal, flatten, gather, log_ratio
+from jaxsmc.solvers.smc.kernel.resampling import Population, note_ess, resample, reweigh
+from jaxsmc.solvers.smc.planning.blocks import Blocks, Settings
 
 
 class Schedule(NamedTuple):
@@ -34,6 +44,39 @@ class History(NamedTuple):
     ess: Float[Array, "step"]
     moves: MoveCounts  # at the last temperature that had moves
     overflow_rate: Float[Array, ""]  # the largest over the steps, in proposals for a whole path
+
+
+Targets = Callable[[Array], Target]  # by temperature
+
+
+class Step(NamedTuple):
+    """The way to the next temperature."""
+
+    temperature: Float[Array, ""]
+    particles: Particles  # with their terms at that temperature
+    increments: Float[Array, "particle"]  # of the log weights, less the constants
+    constants: Float[Array, "block"]
+
+
+class Bridge(ABC):
+    @abstractmethod
+    def mover(self) -> Mover:
+        """The moves: of one random block each, or sweeps over all."""
+
+    @abstractmethod
+    def targets(self, model: Model, sites: Sites, time: Array) -> Targets:
+        """The law at each temperature."""
+
+    @abstractmethod
+    def step(
+        self,
+        targets: Targets,
+        blocks: Blocks,
+        particles: Particles,
+        span: tuple[Array, Array],
+        least_ess: Data,
+    ) -> Step:
+        """Go from the first temperature of ``span`` to the second, or to one in between."""
 
 
 def first_history(blocks: Blocks, temperature: Array, ess: Array, overflow_rate: Array) -> History:
@@ -99,3 +142,73 @@ def temper(
         return (history.temperatures[history.num_steps - 1] < 1) & alive
 
     return lax.while_loop(unfinished, step, start)
+
+
+@dataclasses.dataclass(frozen=True)
+class GeometricBridge(Bridge):
+    """proposal ** (1 - beta) * model ** beta. Its log weight is linear in beta, so it can stop
+    short wherever the ESS fraction would fall below ``least_ess``."""
+
+    def mover(self) -> Mover:
+        return sweep_blocks
+
+    def targets(self, model: Model, sites: Sites, time: Array) -> Targets:
+        reader = jump_reader(model, sites)
+        return lambda temperature: Target(reader, time, temperature)
+
+    def step(
+        self,
+        targets: Targets,
+        blocks: Blocks,
+        particles: Particles,
+        span: tuple[Array, Array],
+        least_ess: Data,
+    ) -> Step:
+        now, ceiling = span
+        ratio, constants = centre(log_ratio(particles, targets(now).time))
+        following = _next_temperature(ratio.sum(0), now, ceiling, least_ess)
+        rise = following - now
+        return Step(following, particles, flatten(ratio.sum(0), rise), constants * rise)
+
+
+@dataclasses.dataclass(frozen=True)
+class MultiplierBridge(Bridge):
+    """The paper's rates gamma * phi ** beta. Each step scores the paths again."""
+
+    def mover(self) -> Mover:
+        return scan_at_random
+
+    def targets(self, model: Model, sites: Sites, time: Array) -> Targets:
+        return lambda power: Target(jump_reader(model, sites, power), time, jnp.ones_like(power))
+
+    def step(
+        self,
+        targets: Targets,
+        blocks: Blocks,
+        particles: Particles,
+        span: tuple[Array, Array],
+        least_ess: Data,
+    ) -> Step:
+        reader, time, _ = targets(span[1])
+        before = log_ratio(particles, time)
+        particles = particles._replace(terms=score_islands(reader, blocks, particles.draw))
+        gain = jnp.where(before == -jnp.inf, before, log_ratio(particles, time) - before)
+        gain, constants = centre(gain)
+        return Step(span[1], particles, gain.sum(0), constants)
+
+
+def _next_temperature(
+    ratio: Float[Array, "particle"], now: Array, ceiling: Array, least_ess: Data
+) -> Array:
+    """The ceiling if the ESS there is high enough, else the temperature where it just is."""
+
+    def holds(temperature: Array) -> Array:
+        return ess_fraction(flatten(ratio, temperature - now)) >= least_ess
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low + high) / 2
+        good = holds(middle)
+        return jnp.where(good, middle, low), jnp.where(good, high, middle)
+
+    return lax.fori_loop(0, jnp.where(holds(ceiling), 0, 14), halve, (now, ceiling))[1]

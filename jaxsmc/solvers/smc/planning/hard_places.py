@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from jaxsmc.data.pair import Pair
 from jaxsmc.data.sites import Sites, is_packed, pack_windows, pad
 from jaxsmc.models.base import Model
-from jaxsmc.solvers.smc.planning.survey import Survey
+from jaxsmc.solvers.smc.planning.rate_summary import Survey
 from jaxsmc.solvers.smc.planning.units import (
     Links,
     States,

@@ -9,7 +9,7 @@ from jaxsmc.data.pair import Pair
 from jaxsmc.data.sites import Sites
 from jaxsmc.data.words import placed
 from jaxsmc.solvers.numerics import Data
-from jaxsmc.solvers.smc.planning.survey import Survey
+from jaxsmc.solvers.smc.planning.rate_summary import Survey
 
 # By the size of the unit: the variance of the log weight below which its states do not pay.
 _WORTH_JOINING = {2: 0.0002, 3: 0.01, 4: 0.05, 5: 0.25, 6: 0.4, 7: 0.5}

@@ -29,11 +29,10 @@ from jaxsmc.solvers.smc.control import Control
 from jaxsmc.solvers.smc.kernel.particles import score_particles
 from jaxsmc.solvers.smc.kernel.population import Run
 from jaxsmc.solvers.smc.kernel.tempering import Schedule
-from jaxsmc.solvers.smc.planning.arrangement import Settings
+from jaxsmc.solvers.smc.planning.blocks import Settings
 from jaxsmc.solvers.smc.trees.density import branch_reader, length_factors
-from jaxsmc.solvers.smc.trees.engine import TreeEngine
+from jaxsmc.solvers.smc.trees.engine import TreeEngine, evolve_on_tree, tally_branches
 from jaxsmc.solvers.smc.trees.plan import TreePlan
-from jaxsmc.solvers.smc.trees.population import evolve_on_tree, tally_branches
 from jaxsmc.solvers.smc.trees.tables import tabulate_tree
 
 

@@ -14,19 +14,28 @@ from jaxsmc.data.jumps import NODE_BITS
 from jaxsmc.data.sites import Sites, pad, round_up
 from jaxsmc.errors import InputError
 from jaxsmc.solvers.numerics import Data, as_float
-from jaxsmc.solvers.smc.planning import units as uniting
-from jaxsmc.solvers.smc.planning.arrangement import (
+from jaxsmc.solvers.smc.planning.blocks import (
+    Blocks,
     Outlook,
     Settings,
     arrange_blocks,
     capacity,
     choose_blocks,
 )
-from jaxsmc.solvers.smc.planning.blocks import Blocks
 from jaxsmc.solvers.smc.planning.hard_places import Risks, find_risks
-from jaxsmc.solvers.smc.planning.survey import survey_pair
+from jaxsmc.solvers.smc.planning.rate_summary import survey_pair
+from jaxsmc.solvers.smc.planning.units import (
+    USUAL_STATES,
+    Links,
+    States,
+    count_states,
+    find_links,
+    form_units,
+    list_states,
+    merge_links,
+)
 from jaxsmc.solvers.smc.trees.branches import Branches, cut_segments, ends_of
-from jaxsmc.solvers.smc.trees.preview import Preview
+from jaxsmc.solvers.smc.trees.reconstruction import Preview
 
 MAX_NODES = 1 << NODE_BITS
 MAX_TABLE_BYTES = 2**31
@@ -51,7 +60,7 @@ class TreePlan(NamedTuple):
     """The arrays that compiled code gets."""
 
     sites: Sites  # with the reference as x
-    states: uniting.States
+    states: States
     blocks: Blocks
     borders: Borders
     branches: Branches
@@ -69,7 +78,7 @@ class Design(NamedTuple):
 
     preview: Preview
     outlook: Outlook
-    states: uniting.States
+    states: States
     unit_states: Int[np.ndarray, "unit"]  # in the reference
     branches: Branches
     has_hard_places: bool
@@ -95,7 +104,7 @@ def design_tree(preview: Preview, tolerance: float) -> Design:
     """Units and segments: as large and as fine as the tolerance rewards and memory allows."""
     model, pair, sites, branches = preview[:4]
     (num_nodes, length), size = preview.jumps.shape, len(model.alphabet)
-    largest = int(math.log(uniting.USUAL_STATES + 0.5, size)) if model.contexts(length).size else 1
+    largest = int(math.log(USUAL_STATES + 0.5, size)) if model.contexts(length).size else 1
     links, risks = _survey_branches(preview, _MOST_SURVEYED[largest > 1])
     wanted = preview.lengths * preview.fastest / _SEGMENT_STIFFNESS
     counts = np.clip(np.ceil(wanted), 1, _MOST_SEGMENTS[1]).astype(int)
@@ -103,10 +112,10 @@ def design_tree(preview: Preview, tolerance: float) -> Design:
     weighed = links._replace(strength=links.strength * np.clip(effort, 1, _MOST_EFFORT))
     members = min(largest, 4 if risks or weighed.strength.sum() > _WORTH_LARGER_UNITS else 3)
     if risks:
-        weighed = uniting.merge_links(uniting.Links(*map(np.append, weighed, risks.links)), 0.0)
+        weighed = merge_links(Links(*map(np.append, weighed, risks.links)), 0.0)
     while True:
-        units = uniting.form_units(pair, weighed, members, in_line=model.radius is not None)
-        num_states = int(uniting.count_states(units, size).sum()) + 1
+        units = form_units(pair, weighed, members, in_line=model.radius is not None)
+        num_states = int(count_states(units, size).sum()) + 1
         needed = _table_bytes(counts.sum(), num_states, members * (size - 1))
         if needed <= _USUAL_TABLE_BYTES or (members == 1 and counts.max() == 1):
             break
@@ -119,7 +128,7 @@ def design_tree(preview: Preview, tolerance: float) -> Design:
     changed = residues != residues[branches.parents[:num_nodes]]
     fewest = np.minimum(changed.sum(0), preview.jumps.sum(0))
     outlook = Outlook(model, pair, sites, fewest, preview.jumps.sum(0) - fewest, links, units)
-    states, unit_states = uniting.list_states(pair, units, _room(num_states, 1024))
+    states, unit_states = list_states(pair, units, _room(num_states, 1024))
     room = len(branches.parents), _room(int(counts.sum()), 32)
     segments = cut_segments(np.asarray(branches.parents[:num_nodes]), counts, room)
     hard = risks is not None and risks.escape(units)
@@ -152,10 +161,10 @@ def plan_tree(
     )
 
 
-def _survey_branches(preview: Preview, most: int) -> tuple[uniting.Links, Risks | None]:
+def _survey_branches(preview: Preview, most: int) -> tuple[Links, Risks | None]:
     """The links and the risks of the busiest branches, each surveyed as a pair, added up."""
     model, _, sites, branches = preview[:4]
-    links, risks = list[uniting.Links](), list[Risks]()
+    links, risks = list[Links](), list[Risks]()
     for node in np.argsort(-preview.jumps[1:].sum(1), kind="stable")[:most] + 1:
         ends, time = ends_of(sites, branches, node), preview.lengths[node]
         # A doubtful ancestor unsettles its neighbours as a hidden jump does.
@@ -163,7 +172,7 @@ def _survey_branches(preview: Preview, most: int) -> tuple[uniting.Links, Risks 
         jumps, doubt = (pad(field, len(sites.start), 0) for field in (preview.jumps[node], doubt))
         hidden = np.maximum(jumps - (ends.start != ends.end), 0) + doubt
         survey, _ = survey_pair(model, ends)
-        links.append(uniting.find_links(survey, ends, hidden, time))
+        links.append(find_links(survey, ends, hidden, time))
         ends = ends._replace(open_ended=doubt > _OPEN_DOUBT)
         risks += filter(None, [find_risks(survey, ends, links[-1], hidden, time)])
     if not risks:
@@ -171,8 +180,8 @@ def _survey_branches(preview: Preview, most: int) -> tuple[uniting.Links, Risks 
     return _summed(links), Risks(_summed([one.links for one in risks]), risks[0].hidden)
 
 
-def _summed(links: list[uniting.Links]) -> uniting.Links:
-    return uniting.merge_links(uniting.Links(*map(np.concatenate, zip(*links, strict=True))), 0.0)
+def _summed(links: list[Links]) -> Links:
+    return merge_links(Links(*map(np.concatenate, zip(*links, strict=True))), 0.0)
 
 
 def _table_bytes(num_segments: int, num_states: int, num_moves: int) -> float:

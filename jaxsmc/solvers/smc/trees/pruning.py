@@ -23,7 +23,7 @@ from jaxsmc.solvers.smc.kernel.backward import (
     propagate,
     soften,
 )
-from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates, unit_rates
+from jaxsmc.solvers.smc.kernel.rates import UnitRates, unit_rates
 from jaxsmc.solvers.smc.planning.units import States
 from jaxsmc.solvers.smc.trees.branches import Branches, Root, ends_of
 

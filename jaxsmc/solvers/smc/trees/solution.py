@@ -1,27 +1,20 @@
 """The sampler's answers on a tree: values with slopes, ancestors, and histories."""
 
-import functools
 import math
 from typing import cast
 
-import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from jaxsmc.data.jumps import Paths
-from jaxsmc.errors import InputError
-from jaxsmc.solvers.interface import BRANCH_JUMP, TreeAnswer, TreePaths, TreeQuery, Unreachable
+from jaxsmc.solvers.interface import TreeAnswer, TreeQuery, Unreachable
 from jaxsmc.solvers.smc import health
 from jaxsmc.solvers.smc.control import Control
 from jaxsmc.solvers.smc.engine import Anchor, Job
 from jaxsmc.solvers.smc.kernel.population import Run
 from jaxsmc.solvers.smc.moments import normalised
-from jaxsmc.solvers.smc.sampled_paths import check_room, choose_particles, merge_paths
-from jaxsmc.solvers.smc.trees.engine import TreeEngine
+from jaxsmc.solvers.smc.trees.engine import Slopes, TreeEngine
+from jaxsmc.solvers.smc.trees.paths import list_branch_jumps
 from jaxsmc.solvers.smc.trees.plan import TreePlan
-from jaxsmc.solvers.smc.trees.population import Slopes, residues_before
-
-_NO_HISTORY = "The model cannot give these sequences on this tree, so there is no history to draw."
 
 
 def solve_tree(query: TreeQuery, *, ancestors: bool = False) -> TreeAnswer:
@@ -50,22 +43,6 @@ def solve_tree(query: TreeQuery, *, ancestors: bool = False) -> TreeAnswer:
     )
 
 
-def draw_paths(query: TreeQuery, num_paths: int) -> TreePaths:
-    """Run until there are about ``num_paths`` independent histories, and draw that many."""
-    try:
-        engine = TreeEngine(query, functools.partial(_keep_paths, num_paths))
-        check_room(num_paths, engine.preview.jumps.sum() + len(engine.columns) / 25)
-        control = Control(query.random(), query.scheduler)
-        anchor = control.estimate(engine, least_families=0.8 * num_paths)
-    except Unreachable:
-        raise InputError(_NO_HISTORY) from None
-    samples = [one._replace(kept=one.kept.paths) for one in anchor.samples if one.kept is not None]
-    jumps, families = merge_paths(control.random, samples, num_paths)
-    roots, stem = np.tile(engine.preview.pair.start, (num_paths, 1)), jumps[jumps["node"] == 0]
-    roots[stem["particle"], stem["site"]] = stem["after"]
-    return TreePaths(roots, jumps[jumps["node"] > 0], families, _problems(anchor))
-
-
 def _problems(anchor: Anchor) -> list[str]:
     return health.verdicts(anchor, anchor.pooled)[0] + cast(TreeEngine, anchor.engine).cautions
 
@@ -89,33 +66,14 @@ def _pool_slopes(
     return gradient, error, leaving
 
 
-def _list_jumps(plan: TreePlan, run: Run, chosen: Int[np.ndarray, "path"]) -> np.ndarray:
-    """The jumps of the chosen particles, which are numbered anew. The stem's are included."""
-    assert run.particles is not None
-    draw = run.particles.draw
-    paths, before = jax.device_get((draw.paths, residues_before(plan.sites, draw)))
-    block, slot, particle = np.nonzero((paths.jumps >= 0)[..., chosen])
-    real = block, slot, chosen[particle]
-    found: Paths = jax.tree.map(lambda field: field[real], paths)
-    jumps = np.empty(len(particle), BRANCH_JUMP)
-    jumps["particle"], jumps["node"], jumps["site"] = particle, found.nodes, found.sites
-    jumps["remaining"], jumps["before"] = found.remaining, before[real]
-    jumps["after"] = jumps["before"] ^ found.changes
-    return jumps
-
-
-def _keep_paths(
-    num_paths: int, plan: TreePlan, run: Run, job: Job
-) -> tuple[np.ndarray, np.ndarray]:
-    chosen = choose_particles(run, job, num_paths)
-    return _list_jumps(plan, run, chosen), np.asarray(run.weights.founders)[chosen]
-
-
 def _keep_changes(plan: TreePlan, run: Run, job: Job) -> tuple[np.ndarray, np.ndarray]:
     """What each branch adds to its parent's posterior: the nonzero entries, and their values."""
     weights = normalised(run.weights.log_weights)[0]
     chosen = np.flatnonzero(weights)
-    jumps, (_, length, size) = _list_jumps(plan, run, chosen), plan.branches.guess.allowed.shape
+    jumps, (_, length, size) = (
+        list_branch_jumps(plan, run, chosen),
+        plan.branches.guess.allowed.shape,
+    )
     places = (jumps["node"].astype(np.int64) * length + jumps["site"]) * size
     moved = weights[chosen][jumps["particle"]]
     change = np.bincount(

@@ -19,7 +19,7 @@ from jaxsmc.errors import InputError
 from jaxsmc.models.base import NOT_FINITE, Model
 from jaxsmc.solvers.numerics import as_float, row, with_row
 from jaxsmc.solvers.smc.kernel.backward import make_sheet, propagate
-from jaxsmc.solvers.smc.planning.survey import survey_pair
+from jaxsmc.solvers.smc.planning.rate_summary import survey_pair
 from jaxsmc.solvers.smc.planning.units import States
 from jaxsmc.solvers.smc.trees.branches import (
     Branches,

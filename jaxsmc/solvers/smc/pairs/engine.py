@@ -6,23 +6,29 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float, UInt32
 
+from jaxsmc.backend.keys import as_key
 from jaxsmc.backend.programs import program
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import NOT_FINITE, Model
 from jaxsmc.solvers.interface import Unreachable
-from jaxsmc.solvers.numerics import as_float
+from jaxsmc.solvers.numerics import as_float, leave_in_x
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.reachability import is_blocked_by_context
-from jaxsmc.solvers.smc.curve import choose_nodes
 from jaxsmc.solvers.smc.engine import Engine, Job, Setup
-from jaxsmc.solvers.smc.kernel.hazards import Hazards, tabulate_hazards
-from jaxsmc.solvers.smc.kernel.population import Run, run_population
-from jaxsmc.solvers.smc.kernel.tempering import Schedule
-from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates, unit_rates
+from jaxsmc.solvers.smc.kernel.particles import Proposal
+from jaxsmc.solvers.smc.kernel.population import Run, evolve
+from jaxsmc.solvers.smc.kernel.rates import UnitRates, unit_rates
+from jaxsmc.solvers.smc.kernel.tempering import Bridge, Schedule
 from jaxsmc.solvers.smc.moments import Sample, reduce_run
-from jaxsmc.solvers.smc.planning.plan import Plan, Problem, make_plan
-from jaxsmc.solvers.smc.planning.survey import most_hidden_jumps
+from jaxsmc.solvers.smc.pairs.curve import choose_nodes
+from jaxsmc.solvers.smc.pairs.plan import Plan, Problem, make_plan
+from jaxsmc.solvers.smc.pairs.proposal import pair_proposal
+from jaxsmc.solvers.smc.pairs.tables import Hazards, tabulate_hazards
+from jaxsmc.solvers.smc.pairs.uniformization import direct_proposal
+from jaxsmc.solvers.smc.planning.blocks import Settings
+from jaxsmc.solvers.smc.planning.rate_summary import most_hidden_jumps
 
 _tabulate = program(tabulate_hazards)
 
@@ -122,3 +128,39 @@ def particle_bytes(model: Model, plan: Plan, capacity: int) -> int:
     lists = 2 * (word + 4) * (capacity + 3)
     window = sites.affected.shape[1] * (sites.contexts.shape[1] + len(model.alphabet))
     return lists * (len(blocks.required) + blocks.neighbours.shape[1]) + 16 * word * window
+
+
+@program
+def run_population(
+    seed: UInt32[Array, "2"],
+    time: Float[Array, ""],
+    schedule: Schedule,
+    model: Model,
+    plan: Plan,
+    rates: UnitRates | Hazards,
+    *,
+    settings: Settings,
+    bridge: Bridge,
+    keep_paths: bool = False,
+) -> Run:
+    """A population of a pair's paths. Hazards for this very time may stand in for the rates."""
+    proposal = make_proposal(plan, rates, time, settings.capacity)
+    run = evolve(
+        as_key(seed),
+        proposal,
+        plan.blocks,
+        bridge.targets(model, plan.sites, time),
+        leave_in_x(model, plan.sites).sum(),
+        schedule=schedule,
+        settings=settings,
+        bridge=bridge,
+    )
+    return run if keep_paths else run._replace(particles=None)
+
+
+def make_proposal(plan: Plan, rates: UnitRates | Hazards, time: Array, capacity: int) -> Proposal:
+    if isinstance(rates, Hazards):
+        return pair_proposal(plan, rates)
+    if plan.blocks.loops.direct:
+        return direct_proposal(plan, rates, time, capacity)
+    return pair_proposal(plan, tabulate_hazards(plan, rates, time))

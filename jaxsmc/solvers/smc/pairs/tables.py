@@ -29,8 +29,8 @@ from jaxsmc.solvers.smc.kernel.backward import (
     propagate,
     soften,
 )
-from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates
-from jaxsmc.solvers.smc.planning.plan import Plan
+from jaxsmc.solvers.smc.kernel.rates import UnitRates
+from jaxsmc.solvers.smc.pairs.plan import Plan
 
 # With fewer expected jumps to go, the hazards have reached their limit, and h could underflow.
 _SHORTEST = 1e-5

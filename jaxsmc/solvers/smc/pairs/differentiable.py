@@ -31,14 +31,14 @@ from jaxsmc.solvers.numerics import Data, as_float, leave_in_x
 from jaxsmc.solvers.smc import health
 from jaxsmc.solvers.smc.control import Control
 from jaxsmc.solvers.smc.kernel.density import Terms, jump_reader
-from jaxsmc.solvers.smc.kernel.particles import score_particles
-from jaxsmc.solvers.smc.kernel.population import Run, run_population
-from jaxsmc.solvers.smc.kernel.proposal import Draw
+from jaxsmc.solvers.smc.kernel.particles import Draw, score_particles
+from jaxsmc.solvers.smc.kernel.population import Run
+from jaxsmc.solvers.smc.kernel.rates import UnitRates, unit_rates
 from jaxsmc.solvers.smc.kernel.tempering import Schedule
-from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates, unit_rates
 from jaxsmc.solvers.smc.methods import Method
-from jaxsmc.solvers.smc.pair_engine import PairEngine
-from jaxsmc.solvers.smc.planning.plan import Plan, Settings, pose_problem
+from jaxsmc.solvers.smc.pairs.engine import PairEngine, run_population
+from jaxsmc.solvers.smc.pairs.plan import Plan, pose_problem
+from jaxsmc.solvers.smc.planning.blocks import Settings
 
 _FAR = 30.0  # times the pilot's fastest rate
 

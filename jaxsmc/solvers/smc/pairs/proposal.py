@@ -14,19 +14,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsmc.data.jumps import PADDING, Paths, empty_paths, pack_jumps
 from jaxsmc.solvers.numerics import last_at_most, lookup, with_row
-from jaxsmc.solvers.smc.kernel.hazards import Hazards
-from jaxsmc.solvers.smc.planning.plan import Plan
-from jaxsmc.solvers.smc.planning.units import States
-
-
-class Draw(NamedTuple):
-    paths: Paths
-    counts: Int[Array, "lane particle"]  # equal to the capacity after an overflow
-    log_density: Float[Array, "lane particle"]  # with time as a share of T
-
-
-# (key, blocks[lane, #particle], (slots, particles)) to fresh paths of those blocks
-Proposal = Callable[[PRNGKeyArray, Array, tuple[int, ...]], Draw]
+from jaxsmc.solvers.smc.kernel.backward import apply_move, choose_move
+from jaxsmc.solvers.smc.kernel.particles import Draw, Proposal
+from jaxsmc.solvers.smc.pairs.plan import Plan
+from jaxsmc.solvers.smc.pairs.tables import Hazards
 
 
 class _Line(NamedTuple):
@@ -200,53 +191,3 @@ def _jump(
     level = integrated + elapsed * (left + (right - left) * per_width * elapsed / 2)
     cursor = cursor._replace(state=state, level=level, end=end, remaining=remaining)
     return cursor, pack_jumps(site, change), log_hazard
-
-
-def choose_move(
-    summed: Callable[[Any, Array], Array],
-    num_moves: int,
-    totals: tuple[Array, Array],
-    share: Array,
-    uniform: Array,
-    *,
-    fixed: bool,
-) -> tuple[Array, Array]:
-    """A move and its weight, at a ``share`` of the way between two nodes of a table.
-
-    ``summed(0 or 1, move)`` is a node's weight of the moves up to that one. The weights in between
-    are a mixture of the two nodes': choose one of those, then a move.
-    """
-    first, second = totals
-    mass = uniform * (first + share * (second - first)) - share * second
-    mass /= jnp.where(mass < 0, share, 1 - share)
-    node, below_one = (mass < 0).astype(jnp.int32), 1 - 2 * jnp.finfo(uniform.dtype).eps
-    mass = jnp.minimum(jnp.abs(mass), jnp.where(node, second, first) * below_one)
-    move = last_at_most(
-        lambda move: summed(node, move - 1),
-        num_moves,
-        mass,
-        unrolled_for=num_moves if fixed else None,
-    )
-
-    def weight(node: int) -> Array:
-        return summed(node, move) - jnp.where(move > 0, summed(node, jnp.maximum(move - 1, 0)), 0.0)
-
-    return move, (1 - share) * weight(0) + share * weight(1)
-
-
-def apply_move(
-    states: States, state: Array, move: Array, num_moves: int
-) -> tuple[Array, Array, Array]:
-    """The member that jumps, the XOR of its residues, and what the move adds to the state."""
-    num_members, _, num_columns = states.sites.shape
-    size = num_moves // num_members + 1
-    member = lax.div(move, jnp.int32(size - 1))
-    place, digits = jnp.zeros_like(state), state
-    for index in range(num_members):  # Division by a constant is much the quickest.
-        own_place = jnp.int32(num_columns * size**index)
-        place = jnp.where(member == index, own_place, place)
-        digits = jnp.where(member == index, lax.div(state, own_place), digits)
-    residue = lax.rem(digits, jnp.int32(size))
-    new = residue + 1 + move - member * (size - 1)
-    new = jnp.where(new >= size, new - size, new)
-    return member, residue ^ new, (new - residue) * place

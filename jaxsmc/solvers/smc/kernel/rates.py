@@ -12,20 +12,58 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxsmc.backend.programs import program
 from jaxsmc.data.sites import Sites, is_packed
-from jaxsmc.data.words import base_at, from_place, is_known_at, unknown_word, with_base
-from jaxsmc.models.base import Model
-from jaxsmc.solvers.numerics import Data, batch_size, lookup, residues_at, sum_rows
-from jaxsmc.solvers.smc.kernel.packed_rates import tabulate_windows
+from jaxsmc.data.words import (
+    base_at,
+    code_at,
+    first_places,
+    from_place,
+    is_known_at,
+    placed,
+    unknown_word,
+    with_base,
+)
+from jaxsmc.models.base import Model, RateFunction, all_kmers, kmer_rates
+from jaxsmc.solvers.numerics import Data, batch_size, lookup, residues_at, safe_log, sum_rows
 from jaxsmc.solvers.smc.planning.units import States
 
 _LEAST_ENTRIES = 2**14  # Small batches stay in the cache, and those of padding are skipped.
 _REVIVED = 0.05  # of the base rate, for a change that is forbidden in both surroundings
 _BARELY_REVIVED = 1e-15  # the same, where probes have looked for surroundings that allow it
+
+
+class WindowRates(NamedTuple):
+    """Each method reads the k-mer in the lowest bits. One with an unknown middle has no rates."""
+
+    width: int
+    table: Float[Array, "kmer base"]
+    log_table: Float[Array, "kmer base"]
+    kmer_of: Int[np.ndarray, "code"]
+    leaving: Float[Array, "code"]
+
+    def rate(self, window: Array, new: Array) -> Array:
+        return lookup(self.table, lookup(self.kmer_of, first_places(window, self.width)), new)
+
+    def log_rate(self, window: Array, new: Array) -> Array:
+        return self._replace(table=self.log_table).rate(window, new)
+
+    def leave(self, window: Array) -> Array:
+        return lookup(self.leaving, first_places(window, self.width))
+
+
+def tabulate_windows(rates: RateFunction, size: int, radius: int) -> WindowRates:
+    """Evaluate the model once for every k-mer of its ``size`` bases and the unknown one."""
+    width = 2 * radius + 1
+    table = kmer_rates(rates, 0, all_kmers(size + 1, width) - 1)
+    codes = code_at(np.arange(placed(1, width))[:, None], np.arange(width))
+    kmer_of = np.ravel_multi_index(np.where(codes < size, codes + 1, 0).T, (size + 1,) * width)
+    kmer_of = kmer_of.astype(np.int32)
+    return WindowRates(width, table, safe_log(table), kmer_of, lookup(table.sum(1), kmer_of))
 
 
 class UnitRates(NamedTuple):

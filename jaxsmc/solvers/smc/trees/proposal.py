@@ -14,10 +14,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsmc.data.jumps import PADDING, Paths, empty_paths, pack_jumps
 from jaxsmc.solvers.numerics import lookup, with_row
-from jaxsmc.solvers.smc.kernel.proposal import Draw, Proposal, apply_move, choose_move
-from jaxsmc.solvers.smc.trees.lines import Stride, landing, lands
+from jaxsmc.solvers.smc.kernel.backward import apply_move, choose_move
+from jaxsmc.solvers.smc.kernel.particles import Draw, Proposal
 from jaxsmc.solvers.smc.trees.plan import TreePlan
-from jaxsmc.solvers.smc.trees.tables import Tables
+from jaxsmc.solvers.smc.trees.tables import Stride, Tables, landing, lands
 
 
 class _Cursor(NamedTuple):

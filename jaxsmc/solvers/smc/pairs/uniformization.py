@@ -18,10 +18,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxsmc.backend.loops import once_if
 from jaxsmc.data.jumps import PADDING, Paths, empty_paths, pack_jumps
 from jaxsmc.solvers.numerics import last_at_most, lookup, safe_log, with_row
-from jaxsmc.solvers.smc.kernel.backward import make_sheet
-from jaxsmc.solvers.smc.kernel.proposal import Draw, Proposal, apply_move
-from jaxsmc.solvers.smc.kernel.unit_rates import UnitRates
-from jaxsmc.solvers.smc.planning.plan import Plan
+from jaxsmc.solvers.smc.kernel.backward import apply_move, make_sheet
+from jaxsmc.solvers.smc.kernel.particles import Draw, Proposal
+from jaxsmc.solvers.smc.kernel.rates import UnitRates
+from jaxsmc.solvers.smc.pairs.plan import Plan
 
 _SPARE_EVENTS = 8  # beyond a block's capacity; a site with so many counts as an overflow
 _STRAYS_AT_ONCE = 128

@@ -1,7 +1,9 @@
 """The sampler's side of the seam: anchors at as few times as will cover those asked for."""
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from time import perf_counter
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,12 +14,12 @@ from jaxsmc.solvers.interface import REACH, PairQuery, Points, SamplerDiagnostic
 from jaxsmc.solvers.numerics import leave_in_x
 from jaxsmc.solvers.smc import health
 from jaxsmc.solvers.smc.control import Control
-from jaxsmc.solvers.smc.curve import Blend, Piece, blend
 from jaxsmc.solvers.smc.engine import Anchor
 from jaxsmc.solvers.smc.methods import METHODS
-from jaxsmc.solvers.smc.moments import Pooled
-from jaxsmc.solvers.smc.pair_engine import PairEngine
-from jaxsmc.solvers.smc.planning.plan import pose_problem
+from jaxsmc.solvers.smc.moments import Pooled, pool
+from jaxsmc.solvers.smc.pairs.curve import Blend, Piece, blend
+from jaxsmc.solvers.smc.pairs.engine import PairEngine
+from jaxsmc.solvers.smc.pairs.plan import Problem, pose_problem
 
 
 class SampledSolution(Solution):
@@ -137,3 +139,36 @@ def _by_anchor(anchors: Sequence[Anchor], curve: Blend) -> list[tuple[Anchor, np
 
 def _points(pooled: Pooled, times: np.ndarray) -> Points:
     return Points(*pooled[:2], pooled.slope / times, pooled.slope_error / times)
+
+
+class Forecast(NamedTuple):
+    """A pilot run, and the cost of the tolerance. All costs are 0 where the answer is exact."""
+
+    pilot_particles: int = 0
+    pilot_steps: int = 0
+    pilot_error: float = 0.0
+    forecast_particles: int = 0
+    forecast_seconds: float = 0.0  # once compiled
+    setup_seconds: float = 0.0  # to compile, and to choose the temperatures
+
+
+def run_pilot(query: PairQuery, problem: Problem, time: float) -> tuple[Forecast, list[str]]:
+    """Start as ``estimate`` does, then time one more population, which compiles nothing."""
+    control, started = Control(query.random(), query.scheduler), perf_counter()
+    anchor, engine = control.start(PairEngine(problem, time, query.options)), None
+    while engine is not anchor.engine:  # A population that overflows changes it, and compiles.
+        compiled, engine = perf_counter(), anchor.engine
+        anchor = control.add(anchor, 1)
+    seconds = perf_counter() - compiled
+
+    size, error = anchor.engine.setup.size, pool(anchor.samples).standard_error.item()
+    count = max(1, math.ceil(anchor.num_particles / size * (error / query.options.tolerance) ** 2))
+    forecast = Forecast(
+        pilot_particles=anchor.num_particles,
+        pilot_steps=len(anchor.samples[-1].ess),
+        pilot_error=error,
+        forecast_particles=count * size,
+        forecast_seconds=count * seconds,
+        setup_seconds=max(compiled - started - seconds, 0.0),
+    )
+    return forecast, health.verdicts(anchor, anchor.pooled, final=False)[0]

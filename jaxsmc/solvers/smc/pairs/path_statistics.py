@@ -20,7 +20,7 @@ from jaxsmc.errors import InputError, naming_pair
 from jaxsmc.models.base import Model
 from jaxsmc.solvers.interface import PairQuery, Round
 from jaxsmc.solvers.numerics import safe_log
-from jaxsmc.solvers.smc.sampled_paths import draw_paths
+from jaxsmc.solvers.smc.pairs.paths import draw_paths
 
 
 class Entries(NamedTuple):

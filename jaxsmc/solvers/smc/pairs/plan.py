@@ -15,20 +15,32 @@ from jaxsmc.data.pair import Pair
 from jaxsmc.data.sites import Sites, is_packed, make_sites, pad, round_up
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import Model
+from jaxsmc.solvers.numerics import Data
 from jaxsmc.solvers.reachability import fewest_jumps
-from jaxsmc.solvers.smc.planning import blocks as blocking
-from jaxsmc.solvers.smc.planning import units as uniting
-from jaxsmc.solvers.smc.planning.arrangement import (
+from jaxsmc.solvers.smc.planning.blocks import (
+    Blocks,
     Outlook,
     Settings,
     arrange_blocks,
     capacity,
+    check_partition,
     choose_blocks,
 )
-from jaxsmc.solvers.smc.planning.grid import Grid, make_grid
 from jaxsmc.solvers.smc.planning.hard_places import find_risks, make_wary, wary_units
 from jaxsmc.solvers.smc.planning.islands import exposed_sites, island_partition
-from jaxsmc.solvers.smc.planning.survey import Survey, hidden_jumps, survey_pair
+from jaxsmc.solvers.smc.planning.rate_summary import Survey, hidden_jumps, survey_pair
+from jaxsmc.solvers.smc.planning.units import (
+    USUAL_STATES,
+    Links,
+    States,
+    count_states,
+    find_links,
+    form_units,
+    list_states,
+    surroundings,
+    uncaptured,
+    unit_kinds,
+)
 
 _MAX_TABLE_BYTES = 8 * 2**30
 _UNIT_SIZES = (3, 4)  # the usual, and that for a pair whose mutations lie close
@@ -39,12 +51,20 @@ _MOST_STRAYS = 2.0  # events of uniformization in a block, beyond those of its d
 _DIRECT_LOAD = 2**14  # particles times blocks in one kernel
 
 
+class Grid(NamedTuple):
+    """Nodes that crowd towards T. Bins from ``num_bins`` on are padding, and have no width."""
+
+    num_bins: Int[Data, ""]
+    remaining: Float[Data, "bin+2"]  # the share of T still to come at each node
+    widths: Float[Data, "2 bin"]  # on the clock of a state not final, then final
+
+
 class Plan(NamedTuple):
     """The arrays that compiled code gets."""
 
     sites: Sites
-    states: uniting.States
-    blocks: blocking.Blocks
+    states: States
+    blocks: Blocks
     grid: Grid
 
 
@@ -95,12 +115,12 @@ def make_plan(
     model, pair, sites, survey, *_ = problem
     length = len(pair.start)
     hidden = hidden_jumps(survey, sites, time)
-    links = uniting.find_links(survey, sites, hidden, time)
+    links = find_links(survey, sites, hidden, time)
     wary = layout.guided and layout.wary
     risks = find_risks(survey, sites, links, hidden, time) if wary else None
     fewest = np.where(np.isfinite(problem.fewest_jumps), problem.fewest_jumps, 1)
 
-    labels = None if partition is None else blocking.check_partition(partition, length)
+    labels = None if partition is None else check_partition(partition, length)
     if labels is None and layout.islands:
         labels = island_partition(pair, hidden[:length])
     links = _within(labels, links)
@@ -141,7 +161,7 @@ def make_plan(
 def has_hard_places(problem: Problem, time: float) -> bool:
     """Whether a guided plan for this time would be wary."""
     hidden = hidden_jumps(problem.survey, problem.sites, time)
-    links = uniting.find_links(problem.survey, problem.sites, hidden, time)
+    links = find_links(problem.survey, problem.sites, hidden, time)
     risks = find_risks(problem.survey, problem.sites, links, hidden, time)
     return risks is not None and risks.escape(_units(problem, links, joined=True))
 
@@ -154,40 +174,36 @@ def _is_direct(problem: Problem, labels: np.ndarray, time: float) -> bool:
     return bool(simple and len(problem.model.alphabet) <= 4 and strays < _MOST_STRAYS)
 
 
-def _within(labels: np.ndarray | None, links: uniting.Links) -> uniting.Links:
+def _within(labels: np.ndarray | None, links: Links) -> Links:
     if labels is None:
         return links
-    return uniting.Links(*(row[labels[links.first] == labels[links.second]] for row in links))
+    return Links(*(row[labels[links.first] == labels[links.second]] for row in links))
 
 
-def _units(
-    problem: Problem, links: uniting.Links, *, joined: bool
-) -> Int[np.ndarray, "unit member"]:
+def _units(problem: Problem, links: Links, *, joined: bool) -> Int[np.ndarray, "unit member"]:
     model, pair = problem.model, problem.pair
-    largest = int(math.log(uniting.USUAL_STATES + 0.5, len(model.alphabet)))
+    largest = int(math.log(USUAL_STATES + 0.5, len(model.alphabet)))
     largest = largest if joined and pair.contexts.size else 1
     enough = _WORTH_LARGER_UNITS * max(1, len(pair.start) / 1000)
     for size in _UNIT_SIZES:
-        units = uniting.form_units(
-            pair, links, min(size, largest), in_line=model.radius is not None
-        )
-        if size >= largest or uniting.uncaptured(links, units) < enough:
+        units = form_units(pair, links, min(size, largest), in_line=model.radius is not None)
+        if size >= largest or uncaptured(links, units) < enough:
             break
     return units
 
 
 def _states(
     problem: Problem, units: np.ndarray, *, with_context: bool, shared: bool
-) -> tuple[uniting.States, Int[np.ndarray, "unit"]]:
+) -> tuple[States, Int[np.ndarray, "unit"]]:
     model, pair = problem.model, problem.pair
     with_context = with_context and pair.contexts.size > 0
     if model.num_sites is None and (is_packed(model) or not with_context):
-        labels = uniting.surroundings(pair, problem.sites, with_context=with_context)
-        kinds, kind = uniting.unit_kinds(units, labels)
+        labels = surroundings(pair, problem.sites, with_context=with_context)
+        kinds, kind = unit_kinds(units, labels)
     else:
         kinds, kind = units, np.arange(len(units))
     size = len(model.alphabet)
-    num_states = int(uniting.count_states(kinds, size).sum()) + 1
+    num_states = int(count_states(kinds, size).sum()) + 1
     needed = 150.0 * num_states * units.shape[1] * (size - 1)
     if needed > _MAX_TABLE_BYTES:
         raise InputError(
@@ -196,5 +212,22 @@ def _states(
         )
     if shared:
         num_states = round_up(num_states, _SHARED_STATES.get(units.shape[1], 256))
-    states, starts = uniting.list_states(pair, kinds, num_states)
+    states, starts = list_states(pair, kinds, num_states)
     return states, starts[kind]
+
+
+def make_grid(stiffness: float, entries: int, *, fine: bool, shared: bool) -> Grid:
+    """Enough bins to follow the fastest rate times T, for tables of ``entries`` a node.
+
+    A ``fine`` grid has many more, for a proposal that is to be the exact conditioned law.
+    """
+    count = 8 if stiffness < 4 else 16 if stiffness < 16 else 32 if stiffness < 64 else 64
+    # A straight line misses by about stiffness / count ** 2.
+    while fine and count < min(256, 128 * stiffness**0.5) and count * entries < 2**22:
+        count *= 2
+    room = max(count, 16) if shared and entries < 2**15 else count
+    remaining = np.maximum(1 - np.arange(room + 2) / count, 0) ** 2
+    widths = np.zeros((2, room))
+    widths[0, :count] = np.append(-np.diff(np.log(remaining[:count])), np.inf)
+    widths[1] = -np.diff(remaining[:-1])
+    return Grid(np.asarray(count, np.int32), remaining, widths)

@@ -1,0 +1,1 @@
+"""The sampler for one pair of sequences, or for a batch of pairs."""
