@@ -16,7 +16,9 @@ from jaxsmc.data.tree import Tree
 from jaxsmc.errors import InputError
 
 _SUPPORT = re.compile(r"[\d.]+(e-?\d+)?(/[\d.]+)*")
-_DEEPENING = threading.Lock()
+_RECURSION_LIMIT_LOCK = threading.Lock()  # All threads share the limit.
+_TREES_CACHED = 8  # A loop often passes the same few strings again, and parsing is slow.
+_LONGEST_REASON = 240  # characters of DendroPy's message, which may quote the text at length
 
 
 class ParsedTree(NamedTuple):
@@ -37,7 +39,7 @@ def as_tree(tree: Any) -> Tree:
     return _only_tree(tree)
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=_TREES_CACHED)
 def _only_tree(text: str) -> Tree:
     found = parse_trees(text.strip().removesuffix(";") + ";")
     if len(found) != 1:
@@ -50,7 +52,7 @@ def parse_trees(text: str, *, nexus: bool = False, lengths: bool = True) -> list
     import dendropy
 
     try:
-        with _depth(text):
+        with _room_to_recurse(text):
             found = dendropy.TreeList.get(
                 data=text,
                 schema="nexus" if nexus else "newick",
@@ -61,7 +63,7 @@ def parse_trees(text: str, *, nexus: bool = False, lengths: bool = True) -> list
                 extract_comment_metadata=False,
             )
     except Exception as error:  # On broken text DendroPy also raises Python's own errors.
-        reason = " ".join(str(error).split())[:240].rstrip(".") or "it ends too soon"
+        reason = " ".join(str(error).split())[:_LONGEST_REASON].rstrip(".") or "it ends too soon"
         raise InputError(
             f"The tree is not valid {'NEXUS' if nexus else 'Newick'}: {reason}. Check its "
             "brackets and its final ';', and put names with spaces or punctuation in quotes."
@@ -70,9 +72,9 @@ def parse_trees(text: str, *, nexus: bool = False, lengths: bool = True) -> list
 
 
 @contextlib.contextmanager
-def _depth(text: str) -> Iterator[None]:
+def _room_to_recurse(text: str) -> Iterator[None]:
     """DendroPy recurses at each bracket, which a long ladder would take past Python's limit."""
-    with _DEEPENING:
+    with _RECURSION_LIMIT_LOCK:
         limit = sys.getrecursionlimit()
         sys.setrecursionlimit(limit + 2 * text.count("("))
         try:

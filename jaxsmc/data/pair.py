@@ -1,4 +1,8 @@
-"""Turns two aligned sequences into sites, by the conventions of docs/input.md."""
+"""Turns two aligned sequences into sites, by the conventions of docs/input.md.
+
+``tree_sites.py`` uses the same steps for the sequences on a tree. The way back is here too: from
+sites to a row of the alignment, and from columns to places in a genome.
+"""
 
 import functools
 import math
@@ -12,12 +16,8 @@ from jaxsmc.errors import InputError, warn_at_call
 from jaxsmc.models.alphabets import BREAK, DNA, GAPS, Alphabet, lacks_only_stops, letter_meanings
 from jaxsmc.models.base import Model, check_model
 
-MAX_COLUMNS = 20_000_000
-STOP_REMEDY = (
-    "check the reading frame, mask it with NNN, or choose another of NCBI's codes with "
-    "--genetic-code (genetic_code=), such as 2 for the mitochondria of vertebrates."
-)
-_BYTES_PER_COLUMN = 700
+MAX_COLUMNS = 20_000_000  # about 13 GiB, at the rate below
+_BYTES_PER_COLUMN = 700  # roughly what solving takes; used only in the message
 _FEWEST_SITES = 50  # to be called saturated; a shorter pair is quick to solve, however it looks
 _LEAST_SHARE = 0.75  # of the differences of unrelated sequences, to be called saturated
 _IS_RESIDUE = ~np.isin(np.arange(256), list((GAPS + BREAK).encode()))
@@ -64,16 +64,19 @@ def encode_pair(model: Model, x: Any, y: Any, *, quiet: bool = False) -> Pair:
             f"{len(x_text):,} columns are above the limit of {MAX_COLUMNS:,} and would need about "
             f"{len(x_text) * _BYTES_PER_COLUMN / 2**30:.0f} GiB; split the alignment into regions."
         )
-    letters = alphabet if isinstance(alphabet, str) else DNA
+    letters = written_letters(alphabet)
     x_codes, y_codes = letter_codes("x", x_text, letters), letter_codes("y", y_text, letters)
     breaks = x_codes == ord(BREAK)
-    for position in np.flatnonzero(breaks != (y_codes == ord(BREAK))):
-        raise InputError(f"The break '|' at position {position + 1} must stand in both x and y.")
-    column = np.flatnonzero(_IS_RESIDUE.take(x_codes))
+    unmatched = np.flatnonzero(breaks != (y_codes == ord(BREAK)))
+    if len(unmatched):
+        raise InputError(
+            f"The break '|' at position {unmatched[0] + 1} must stand in both x and y."
+        )
+    column = np.flatnonzero(is_residue(x_codes))
     meanings = letter_meanings(letters)
     before, after = (meanings.take(codes.take(column), 0) for codes in (x_codes, y_codes))
     if not isinstance(alphabet, str):
-        before, after, column = _as_codons(alphabet, before, after, column, quiet)
+        before, after, column = _as_codons(alphabet, before, after, column, quiet=quiet)
     if not len(column):
         raise InputError("x is empty, or holds only gaps; give at least one residue.")
     if model.num_sites not in (None, len(column)):
@@ -91,17 +94,18 @@ def encode_pair(model: Model, x: Any, y: Any, *, quiet: bool = False) -> Pair:
     )
     contexts = contexts_within_chains(model, breaks, column)
     start = before.argmax(1).astype(np.int32)
-    start[masked], after[masked] = -1, True
-    return Pair(start, after, contexts, column, columns)
+    start[masked] = -1
+    after[masked] = True
+    return Pair(start=start, allowed=after, contexts=contexts, column=column, columns=columns)
 
 
 def count_true(rows: Bool[np.ndarray, "site residue"]) -> Float[np.ndarray, "site"]:
-    """As a product, which is many times quicker than NumPy's sum along a short axis."""
+    """Count each row's True entries. A product is far quicker than a sum along a short axis."""
     return rows.astype(np.float32) @ np.ones(rows.shape[1], np.float32)
 
 
 def as_text(name: str, sequence: Any, alphabet: Alphabet) -> str:
-    """A string, a Biopython sequence or record, or residue indices with -1 for unknown."""
+    """The letters of a string, a Biopython sequence or record, or indices with -1 for unknown."""
     sequence = getattr(sequence, "seq", sequence)
     if isinstance(sequence, bytes):
         return sequence.decode("latin-1")
@@ -113,7 +117,9 @@ def as_text(name: str, sequence: Any, alphabet: Alphabet) -> str:
             f"{name} must be a string, a Biopython sequence or a vector of integers, not "
             f"{type(sequence).__name__} with shape {indices.shape} and type {indices.dtype}."
         )
-    for position in np.flatnonzero((indices < -1) | (indices >= len(alphabet))):
+    outside = np.flatnonzero((indices < -1) | (indices >= len(alphabet)))
+    if len(outside):
+        position = outside[0]
         raise InputError(
             f"{name} has {indices[position]} at position {position + 1}; use 0 to "
             f"{len(alphabet) - 1}, or -1 for an unknown residue."
@@ -153,9 +159,34 @@ def codon_meanings(
     return np.asarray(meanings.reshape(-1, 3, 4)[:, np.arange(3), bases].all(2))
 
 
-def foreign_codon(codons: Alphabet) -> str:
+def internal_stop(
+    whose: str, codons: Alphabet, column: Int[np.ndarray, "site"], site: int
+) -> InputError:
+    """The error for a sequence that has a stop codon at this site, before its end."""
+    return InputError(
+        f"{whose} has an internal {_foreign_codon(codons)} at position {column[site] + 1} (codon "
+        f"{site + 1}); check the reading frame, mask it with NNN, or choose another of NCBI's "
+        "codes with --genetic-code (genetic_code=), such as 2 for the mitochondria of vertebrates."
+    )
+
+
+def warn_of_terminal_stop(codons: Alphabet) -> None:
+    warn_at_call(f"The terminal {_foreign_codon(codons)} was trimmed.")
+
+
+def _foreign_codon(codons: Alphabet) -> str:
     """What a message calls a codon that the alphabet lacks."""
     return "stop codon" if lacks_only_stops(codons) else "codon outside the alphabet"
+
+
+def written_letters(alphabet: Alphabet) -> str:
+    """The letters in which an alphabet's residues are written. Those of codons are DNA's."""
+    return alphabet if isinstance(alphabet, str) else DNA
+
+
+def is_residue(codes: Int[np.ndarray, "column"]) -> Bool[np.ndarray, "column"]:
+    """Which of these `letter_codes` are neither a gap nor a break."""
+    return _IS_RESIDUE.take(codes)
 
 
 def letter_codes(name: str, text: str, letters: str) -> Int[np.ndarray, "column"]:
@@ -173,13 +204,18 @@ def letter_codes(name: str, text: str, letters: str) -> Int[np.ndarray, "column"
 
 @functools.cache
 def _upper_case(letters: str) -> Int[np.ndarray, "129"]:
-    """By code point; 0 for what is foreign to the alphabet, as is all beyond ASCII."""
+    """Each code point's upper case, or 0 if it is foreign. The last stands for all beyond ASCII."""
     codes = np.frombuffer(bytes(range(128)).upper() + b"\0", np.uint8)
     return codes * (letter_meanings(letters)[codes].any(1) | (codes == ord(BREAK)))
 
 
 def _as_codons(
-    codons: tuple[str, ...], before: np.ndarray, after: np.ndarray, column: np.ndarray, quiet: bool
+    codons: tuple[str, ...],
+    before: np.ndarray,
+    after: np.ndarray,
+    column: np.ndarray,
+    *,
+    quiet: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if len(column) % 3:
         raise InputError(
@@ -188,16 +224,12 @@ def _as_codons(
     before, after = codon_meanings(codons, before), codon_meanings(codons, after)
     column = column[::3]
     stop = np.asarray(~before.any(1) | ~after.any(1))
-    kind = foreign_codon(codons) if stop.any() else ""
     if stop[:-1].any():
         site = int(stop.argmax())
-        raise InputError(
-            f"{'y' if before[site].any() else 'x'} has an internal {kind} at position "
-            f"{column[site] + 1} (codon {site + 1}); {STOP_REMEDY}"
-        )
+        raise internal_stop("y" if before[site].any() else "x", codons, column, site)
     if stop.any():
         if not quiet:
-            warn_at_call(f"The terminal {kind} was trimmed.")
+            warn_of_terminal_stop(codons)
         if not before[-1].any():
             return before[:-1], after[:-1], column[:-1]
         before[-1] = True  # Only y stops. Masking keeps the sites of a model built for x.
@@ -209,15 +241,17 @@ def describe_saturation(pair: Pair, errors: float) -> str | None:
 
     On such a pair any solver would labour in vain.
     """
-    size, differences = pair.allowed.shape[1], int(np.count_nonzero(pair.mutated))
-    if differences < _FEWEST_SITES / 4 or not pair.contexts.size:
+    # A quick way out for the usual pair, which has too few differences to pass the tests below.
+    if np.count_nonzero(pair.mutated) < _FEWEST_SITES / 4 or not pair.contexts.size:
         return None
     known = (pair.start >= 0) & (pair.allowed.sum(1) == 1)
-    count, differences = int(known.sum()), int(pair.mutated[known].sum())
+    count = int(known.sum())
+    differences = int(pair.mutated[known].sum())
     if count < _FEWEST_SITES:
         return None
-    alike = 1 / size
-    expected, spread = count * (1 - alike), math.sqrt(count * alike * (1 - alike))
+    alike = 1 / pair.allowed.shape[1]
+    expected = count * (1 - alike)
+    spread = math.sqrt(count * alike * (1 - alike))
     if differences <= max(expected - errors * spread, _LEAST_SHARE * expected):
         return None
     return (

@@ -10,6 +10,11 @@ from jaxsmc.backend.jax_internals import is_traced
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import parameter
 
+_ROUNDING = 0.01  # A row of rounded probabilities may miss 1 by this much; one of counts will not.
+# Below these, a singular value (relative to the largest) or a probability is float64's rounding.
+_SMALLEST_SINGULAR_VALUE = 1e-12
+_SMALLEST_PROBABILITY = 1e-14
+
 
 class RootChain(NamedTuple):
     """A solver sums the chain over what the root may hold, and subtracts ``log_known``."""
@@ -48,7 +53,7 @@ def check_transitions(transitions: Any, size: int) -> Float[np.ndarray, "residue
     transitions = parameter("root_transitions", transitions, (size, size))
     totals = transitions.sum(1)
     worst = np.abs(totals - 1).argmax()
-    if abs(totals[worst] - 1) > 0.01:
+    if abs(totals[worst] - 1) > _ROUNDING:
         raise InputError(
             f"Row {worst} of root_transitions sums to {totals[worst]:g}; each row holds the "
             "probabilities of the next residue, so divide it by its sum."
@@ -59,12 +64,12 @@ def check_transitions(transitions: Any, size: int) -> Float[np.ndarray, "residue
 def stationary_law(transitions: Float[np.ndarray, "residue next"]) -> Float[np.ndarray, "residue"]:
     size = len(transitions)
     balance = np.vstack([transitions.T - np.eye(size), np.ones(size)])
-    law, _, rank, _ = np.linalg.lstsq(balance, np.eye(size + 1)[-1], rcond=1e-12)
+    law, _, rank, _ = np.linalg.lstsq(balance, np.eye(size + 1)[-1], rcond=_SMALLEST_SINGULAR_VALUE)
     if rank < size:
         raise InputError(
             "root_transitions has more than one stationary law; let every residue lead to the rest."
         )
-    law = np.where(law > 1e-14, law, 0.0)
+    law = np.where(law > _SMALLEST_PROBABILITY, law, 0.0)
     return law / law.sum()
 
 
@@ -74,7 +79,8 @@ def _count_neighbours(allowed: np.ndarray, starts: np.ndarray) -> np.ndarray:
     counts = np.ones(size * size)
     for row in allowed:
         if not row.all():
-            known, residues = row.sum(1) == 1, row.argmax(1)
+            known = row.sum(1) == 1
+            residues = row.argmax(1)
             pairs = (residues[:-1] * size + residues[1:])[known[:-1] & known[1:] & ~starts[1:]]
             counts += np.bincount(pairs, minlength=size * size)
     table = counts.reshape(size, size)
@@ -90,12 +96,15 @@ def _log_probability(
     fresh = starts | np.roll(allowed.sum(1) == 1, 1)
     sites = np.flatnonzero(fresh)
     law = np.where(starts[sites, None], stationary, transitions[allowed[sites - 1].argmax(1)])
-    total, goes_on = 0.0, np.append(~fresh[1:], False)
+    goes_on = np.append(~fresh[1:], False)
+    total = 0.0
     while len(sites):
         law = law * allowed[sites]
         mass = law.sum(1, keepdims=True)
         if not mass.all():
             return -math.inf
         total += np.log(mass).sum()
-        law, sites = (law / mass)[goes_on[sites]] @ transitions, sites[goes_on[sites]] + 1
+        continuing = goes_on[sites]
+        law = (law / mass)[continuing] @ transitions
+        sites = sites[continuing] + 1
     return float(total)

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsmc.errors import InputError
 
+NAMES_LISTED = 5  # in a message, which should fit a line or two
 _NEEDS_QUOTES = re.compile(r"""[\s()\[\]{}':;,="\\]""")
 
 
@@ -37,7 +38,8 @@ class Tree:
     rooted: bool = True
 
     def __post_init__(self) -> None:
-        parents, lengths = np.array(self.parents, np.int32), np.array(self.lengths, float)
+        parents = np.array(self.parents, np.int32)
+        lengths = np.array(self.lengths, float)
         if not len(self.names) or not parents.shape == lengths.shape == (len(self.names),):
             raise InputError(
                 f"The tree has {len(self.names)} nodes, {parents.size} parents and {lengths.size} "
@@ -46,8 +48,8 @@ class Tree:
         _check_pre_order(parents.tolist())
         lengths[0] = 0.0
         parents.flags.writeable = lengths.flags.writeable = False
-        for field, value in (("names", tuple(self.names)), ("parents", parents)):
-            object.__setattr__(self, field, value)
+        object.__setattr__(self, "names", tuple(self.names))
+        object.__setattr__(self, "parents", parents)
         object.__setattr__(self, "lengths", lengths)
         repeated = [name for name, count in Counter(self.names).items() if name and count > 1]
         if repeated:
@@ -56,9 +58,10 @@ class Tree:
             )
         bad = np.flatnonzero((lengths < 0) | np.isinf(lengths))
         if len(bad):
+            length = lengths[bad[0]]
+            kind = "negative length" if length < 0 else "length"
             raise InputError(
-                f"The branch above {self.describe(bad[0])} has the "
-                f"{'negative ' * bool(lengths[bad[0]] < 0)}length {lengths[bad[0]]:g}; set it to 0 "
+                f"The branch above {self.describe(bad[0])} has the {kind} {length:g}; set it to 0 "
                 "or more, or fit the lengths after lengths=False or --lengths ignore."
             )
 
@@ -118,21 +121,26 @@ class Tree:
 
         The old base goes if it has no name and no longer forks.
         """
-        root, children, lengths = self.index(name), self.children(), self.lengths.copy()
+        root = self.index(name)
+        children = self.children()
+        lengths = self.lengths.copy()
         node = root
         while node:
             parent = self.parents[node]
             children[parent].remove(node)
             children[node].append(parent)
-            lengths[parent], node = self.lengths[node], parent
+            lengths[parent] = self.lengths[node]
+            node = parent
         needless = {0} if root and not self.names[0] else set()
-        return self._rebuilt(root, children, lengths, needless, rooted=True)
+        return self._rebuilt(root, children, lengths, needless=needless, rooted=True)
 
     def without(self, tips: Iterable[str]) -> "Tree":
         """The tree without these tips, and without unnamed nodes that then no longer fork."""
         needless = {node for node, name in enumerate(self.names) if not name}
         needless |= {self.index(name) for name in tips}
-        return self._rebuilt(0, self.children(), self.lengths.copy(), needless, self.rooted)
+        return self._rebuilt(
+            0, self.children(), self.lengths.copy(), needless=needless, rooted=self.rooted
+        )
 
     def labelled(self) -> "Tree":
         """The same tree with its labels as names, so that every node has one."""
@@ -143,23 +151,28 @@ class Tree:
         children = self.children()
         written: dict[int, str] = {}
         for node in reversed(range(len(self))):
-            name, length = self.names[node], float(self.lengths[node])
+            name = self.names[node]
+            length = float(self.lengths[node])
             if _NEEDS_QUOTES.search(name):
                 name = "'" + name.replace("'", "''") + "'"
             inside = ",".join(written.pop(child) for child in children[node])
             written[node] = (f"({inside})" if children[node] else "") + name
             if node and not np.isnan(length):
                 written[node] += ":" + np.format_float_positional(length, trim="-")
+        # A mark is written only where the shape of the base would suggest the opposite.
         forks = len(children[0])
-        if self.rooted:
-            return "[&R] " * (forks > 2 and not self.names[0]) + written[0] + ";"
-        return "[&U] " * (forks <= 2) + written[0] + ";"
+        if self.rooted and forks > 2 and not self.names[0]:
+            return f"[&R] {written[0]};"
+        if not self.rooted and forks <= 2:
+            return f"[&U] {written[0]};"
+        return f"{written[0]};"
 
     def _rebuilt(
         self,
         root: int,
         children: list[list[int]],
         lengths: np.ndarray,
+        *,
         needless: set[int],
         rooted: bool,
     ) -> "Tree":
@@ -177,7 +190,8 @@ class Tree:
                     kept += children[child]
             children[node] = kept
         nodes: list[int] = []
-        parents, waiting = [], [(root, -1)]
+        parents = []
+        waiting = [(root, -1)]
         while waiting:
             node, parent = waiting.pop()
             waiting += [(child, len(nodes)) for child in reversed(children[node])]
@@ -187,10 +201,13 @@ class Tree:
         return Tree(names, np.array(parents), lengths[nodes], rooted)
 
 
-def listed(names: Iterable[Any], most: int = 5) -> str:
+def listed(names: Iterable[Any], most: int = NAMES_LISTED) -> str:
     """A few names for a message."""
     quoted = [repr(name) for name in names]
-    return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" * (len(quoted) > most))
+    text = ", ".join(quoted[:most])
+    if len(quoted) > most:
+        text += f" and {len(quoted) - most} more"
+    return text
 
 
 def _check_pre_order(parents: list[int]) -> None:

@@ -7,22 +7,24 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxsmc.data.pair import (
-    STOP_REMEDY,
     Columns,
     as_text,
     codon_meanings,
     contexts_within_chains,
-    foreign_codon,
+    internal_stop,
+    is_residue,
     letter_codes,
+    warn_of_terminal_stop,
+    written_letters,
 )
 from jaxsmc.data.root_chain import RootChain, root_chain
-from jaxsmc.data.tree import Tree, listed
-from jaxsmc.errors import InputError, warn_at_call
-from jaxsmc.models.alphabets import BREAK, DNA, GAPS, letter_meanings
+from jaxsmc.data.tree import NAMES_LISTED, Tree, listed
+from jaxsmc.errors import InputError
+from jaxsmc.models.alphabets import BREAK, letter_meanings
 from jaxsmc.models.base import Model, check_model
 
-MAX_ENTRIES = 2**28  # nodes x columns x residues
-_BYTES_PER_ENTRY = 40
+MAX_ENTRIES = 2**28  # nodes x sites x residues; 10 GiB, at the rate below
+_BYTES_PER_ENTRY = 40  # roughly what solving takes; used only in the message
 
 
 class TreeSites(NamedTuple):
@@ -55,21 +57,24 @@ def encode_tree(
 ) -> TreeSites:
     """Check a model, a tree and its sequences against each other, once, and encode them."""
     check_model(model)
-    alphabet, width = model.alphabet, len(model.alphabet[0])
-    letters = alphabet if isinstance(alphabet, str) else DNA
+    alphabet = model.alphabet
+    width = len(alphabet[0])
+    letters = written_letters(alphabet)
     texts = _match_names(tree, sequences, model)
     if reference is not None and reference not in texts:
         raise InputError(f"The reference {reference!r} has no sequence; choose {listed(texts)}.")
     _check_size(len(tree), len(next(iter(texts.values()))) // width, len(alphabet))
     codes = {name: letter_codes(repr(name), text, letters) for name, text in texts.items()}
     breaks = _common_breaks(codes)
-    ruler = tree.names[0] if tree.names[0] in codes else reference
+    # The reference's gaps drop their columns. A root with a sequence is always the reference.
+    if tree.names[0] in codes:
+        reference = tree.names[0]
     is_site = np.zeros(len(breaks), bool)
-    for name in codes if ruler is None else [ruler]:
-        is_site |= ~breaks & ~np.isin(codes[name], list(GAPS.encode()))
+    for name in codes if reference is None else [reference]:
+        is_site |= is_residue(codes[name])
     bases = np.flatnonzero(is_site)
     if not len(bases) or len(bases) % width:
-        whose = "The alignment" if ruler is None else f"The sequence {ruler!r}"
+        whose = "The alignment" if reference is None else f"The sequence {reference!r}"
         remedy = "trim it to whole codons" if len(bases) else "give at least one"
         raise InputError(f"{whose} has {len(bases)} residues, not counting gaps; {remedy}.")
 
@@ -103,7 +108,11 @@ def encode_tree(
         root=root_chain(root_transitions, allowed, starts),
         observed=observed,
         column=column,
-        columns=Columns(int((~breaks).sum()) - width * len(column), 0, width * int(unsure.sum())),
+        columns=Columns(
+            dropped=int((~breaks).sum()) - width * len(column),
+            masked=0,
+            summed=width * int(unsure.sum()),
+        ),
         blank=blank.tobytes().decode(),
     )
 
@@ -173,7 +182,9 @@ def _match_names(tree: Tree, sequences: Any, model: Model) -> dict[str, str]:
     if strangers:
         faults.append(f"The alignment has {listed(strangers)}, which the tree lacks.")
     if bare:
-        tips = listed(tree.labels[node] for node in bare[:5]) + " and more" * (len(bare) > 5)
+        tips = listed(tree.labels[node] for node in bare[:NAMES_LISTED])
+        if len(bare) > NAMES_LISTED:
+            tips += " and more"
         faults.append(f"The tree has the tip {tips}, which the alignment lacks.")
     if faults:
         raise InputError(
@@ -218,16 +229,13 @@ def _without_stops(
     model: Model, tree: Tree, allowed: np.ndarray, column: np.ndarray, *, trim: bool
 ) -> np.ndarray:
     """Refuse an internal stop codon, and leave a terminal one unscored."""
-    stops, kind = np.asarray(~allowed.any(2)), foreign_codon(model.alphabet)
+    stops = np.asarray(~allowed.any(2))
     inner = np.argwhere(stops[:, :-1] if len(column) > 1 else stops)
     if len(inner):
         node, site = inner[0]
-        raise InputError(
-            f"{tree.describe(node)} has an internal {kind} at position {column[site] + 1} (codon "
-            f"{site + 1}); {STOP_REMEDY}"
-        )
+        raise internal_stop(tree.describe(node), model.alphabet, column, site)
     if stops.any():
-        warn_at_call(f"The terminal {kind} was trimmed.")
+        warn_of_terminal_stop(model.alphabet)
         if stops[0, -1] or (trim and model.num_sites != len(column)):
             return allowed[:, :-1]
         allowed[stops[:, -1], -1] = True  # This keeps the sites of a model built for the root.

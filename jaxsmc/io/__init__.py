@@ -1,4 +1,15 @@
-"""Users' files: alignments, tables of pairs, trees, models, rate tables and structures."""
+"""Reading and writing users' files. A file's format is told from its content, never its name.
+
+- ``sequences/``: alignments (FASTA, Clustal, Stockholm, PHYLIP, PAML, NEXUS, MAF, axt) and tables
+  of pairs (AIRR, Change-O, OAS, parent/child).
+- ``trees/``: Newick, NEXUS, PAML's and PHAST's files, AIRR JSON and tables of trees.
+- ``rates/``: tables of rates by k-mer, S5F's among them.
+- ``structures/``: PDB, mmCIF and tables of energies.
+- ``model_files.py``: jaxsmc's own JSON file for a model.
+
+They share ``text.py`` (compression and encodings), ``delimited.py`` (cells and numbers),
+``records.py`` (what is returned) and ``messages.py`` (notes and suggested names).
+"""
 
 from typing import TYPE_CHECKING, Any
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 DELIMITERS = "\t,;| "
 _MISSING = {"", "na", "nan", "n/a", "#n/a", "null", "none", "<na>", "\\n"}
 _NUMBER = re.compile(r"[-+]?(\d+(?:[.,]\d*)?|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
-_MAX_LINES_IN_A_CELL = 100
-_LONGEST_CELL = 2**31 - 1
+_MAX_LINES_IN_A_CELL = 100  # Bounds the search for a closing quote, which may never come.
+_LONGEST_CELL = 2**31 - 1  # The largest limit that the csv module takes on every platform.
 
 
 class TableRow(NamedTuple):
@@ -75,6 +75,7 @@ def parse_number(cell: str) -> float | None:
 
 
 def _unquote(text: str, delimiter: str) -> list[str] | None:
+    """Split a row by the rules of CSV. Return None if its quotes break those rules."""
     if '"' not in text:
         return text.split(delimiter)
     if len(text) > csv.field_size_limit():

@@ -1,4 +1,7 @@
-"""Jaxsmc's own file for a model: JSON that names a constructor and gives its arguments."""
+"""Jaxsmc's own file for a model: JSON that names a constructor and gives its arguments.
+
+`KINDS`, at the end, lists the models that a file can hold.
+"""
 
 import dataclasses
 import inspect
@@ -24,7 +27,13 @@ from jaxsmc.models.independent_sites import GTR, HKY, JukesCantor, RateMatrix
 from jaxsmc.models.neighbours import MAX_KMER, CpG, Kmer
 from jaxsmc.models.protein_structure import Structure
 
-FORMAT, VERSION = "jaxsmc model", 1
+FORMAT = "jaxsmc model"
+VERSION = 1
+_PLAUSIBLE_VERSIONS = range(1, 1000)  # Any other number is damage, not a later release.
+_LARGEST_NUMBER = 1e308  # Just within float64. JSON's integers have no limit.
+# Frequencies are written with every digit unless their sum is further than this from 1. It is
+# within what the constructors accept, so that the file can be read back.
+_FREQUENCY_DRIFT = 0.01
 
 
 def write_model(model: Model, path: Source, *, notes: Mapping[str, Any] | None = None) -> None:
@@ -57,7 +66,9 @@ def write_model(model: Model, path: Source, *, notes: Mapping[str, Any] | None =
     check_model(model)
     document = {"format": FORMAT, "version": VERSION, "model": _describe_model(model)}
     _build(document["model"], "model")  # What could not be read back is refused now.
-    write_text(path, _as_json(document | ({"notes": dict(notes)} if notes else {})) + "\n")
+    if notes:
+        document["notes"] = dict(notes)
+    write_text(path, _as_json(document) + "\n")
 
 
 def read_model(path: Source) -> Model:
@@ -70,7 +81,8 @@ def read_model(path: Source) -> Model:
     >>> read_model(StringIO(f'{{"format": "jaxsmc model", "version": 1, "model": {model}}}'))
     HotSpots(wrc=5, wa=2, syc=0.5, kappa=2)
     """
-    file, text = source_name(path), read_text(path)
+    file = source_name(path)
+    text = read_text(path)
     if not text.lstrip().startswith("{") or FORMAT not in text:
         raise InputError(
             f"{file} is no model file of jaxsmc; read a table of rates with --model kmer or s5f "
@@ -100,7 +112,7 @@ def _without_repeats(entries: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _read_document(document: dict[str, Any]) -> Model:
     version = document.get("version", 0)
-    if document.get("format") != FORMAT or version not in range(1, 1000):
+    if document.get("format") != FORMAT or version not in _PLAUSIBLE_VERSIONS:
         raise InputError(f'it must state "format": "{FORMAT}" and "version": {VERSION}.')
     if version > VERSION:
         raise InputError(f"its format has version {version}, above {VERSION}; upgrade jaxsmc.")
@@ -145,13 +157,13 @@ def _check_numbers(value: Any, place: str, *, by_name: bool = False) -> None:
     elif isinstance(value, list):
         for one in value:
             _check_numbers(one, place)
-    elif type(value) not in (int, float) or not abs(value) < 1e308:
+    elif type(value) not in (int, float) or not abs(value) < _LARGEST_NUMBER:
         shown = json.dumps(value)[:40]
         raise InputError(f"{place} has {shown}; give a finite number, without quotes.")
 
 
 def _as_json(value: Any, indent: str = "") -> str:
-    """A line for each row of a table."""
+    """Like ``json.dumps`` with an indent, but each row of a table stays on one line."""
     if isinstance(value, np.generic) or hasattr(value, "__array__"):
         value = np.asarray(value).tolist()
     inner = indent + "  "
@@ -189,7 +201,7 @@ def _plain(name: str, value: Any) -> Any:
     if isinstance(value, dict):
         return value
     array = np.asarray(value)
-    if name == "frequencies" and abs(array.sum() - 1) > 0.01 and array.any():
+    if name == "frequencies" and abs(array.sum() - 1) > _FREQUENCY_DRIFT and array.any():
         array = array / array.sum()  # Models ignore the sum, so training lets it drift.
     return array.tolist()
 
@@ -200,7 +212,7 @@ def _field_values(model: Any) -> dict[str, Any]:
 
 def _kmer_arguments(model: Kmer) -> dict[str, Any]:
     rows = models.kmer(model.rates).rates.reshape(-1, len(DNA)).tolist()
-    return {"rates": dict(zip(all_motifs(["A" * (model.rates.ndim - 1)]), rows, strict=True))}
+    return {"rates": dict(zip(all_motifs(model.rates.ndim - 1), rows, strict=True))}
 
 
 def _kmer(rates: Any) -> Model:
@@ -210,7 +222,7 @@ def _kmer(rates: Any) -> Model:
             f"rates must have an entry for each k-mer, with k odd and at most {MAX_KMER}, such as "
             '"ACG": [1, 0, 1, 4].'
         )
-    motifs = all_motifs(rates)
+    motifs = all_motifs(size)
     if strange := sorted(rates.keys() - {*motifs}):
         raise InputError(f"rates has {strange[0]!r}, which is no {size}-mer of A, C, G and T.")
     for motif in motifs:
@@ -258,6 +270,8 @@ def _by_chain(lengths: Any, models: list[Model]) -> Model:
 
 
 class ModelKind(NamedTuple):
+    """How one class of model is built from a file's entries, and turned back into them."""
+
     model_type: type[Model]
     constructor: Callable[..., Model]
     arguments: Callable[[Any], dict[str, Any]] = _field_values

@@ -1,4 +1,4 @@
-"""What every reader of sequences yields, and how sequences are chosen by name."""
+"""The records that the readers of sequences and trees return, and the options that they share."""
 
 from typing import NamedTuple
 
@@ -37,7 +37,7 @@ class Alignment(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """Which parts of a file to read. See `read_pairs`."""
+    """Which parts of a file of sequences to read. `read_pairs` explains the options."""
 
     ancestor: str | None = None
     descendants: tuple[str, ...] = ()

@@ -1,4 +1,4 @@
-"""The one place that turns a file into lines: compression, encodings and line ends."""
+"""Text files, read as lines and written whole: compression, encodings and line ends."""
 
 import bz2
 import codecs
@@ -22,7 +22,7 @@ from jaxsmc.errors import InputError
 Source = str | os.PathLike[str] | IO[Any]
 """A path, ``"-"`` for standard input, or an open file."""
 
-_HEAD_BYTES = 512
+_HEAD_BYTES = 512  # Enough for any magic number, and for UTF-16's zero bytes to show.
 _LONGEST_LINE = 4 * MAX_COLUMNS  # A table's row holds both sequences, and often a third.
 _DECOMPRESSORS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
@@ -86,7 +86,7 @@ def read_lines(source: Source, encoding: str | None = None) -> Iterator[str]:
             while line := text.readline(_LONGEST_LINE):
                 if len(line) == _LONGEST_LINE:
                     raise too_long(name)
-                # Joined files have a byte-order mark at each seam; DOS ends a file with Ctrl-Z;
+                # Joined files have a byte-order mark at each join; DOS ends a file with Ctrl-Z;
                 # text pasted from Markdown keeps its fences.
                 line = line.rstrip("\r\n\x1a\0").lstrip("\ufeff")
                 yield "" if line.startswith("```") else line
@@ -155,6 +155,7 @@ def _decode(name: str, stream: IO[bytes], encoding: str | None) -> IO[str]:
 
 
 def _encoding(name: str, head: bytes, stated: str | None) -> str:
+    """A byte-order mark decides, and then the user. Unmarked UTF-16 shows by its zero bytes."""
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if head.startswith(mark):
             return encoding
@@ -167,15 +168,20 @@ def _encoding(name: str, head: bytes, stated: str | None) -> str:
 
 
 def write_text(target: Source, text: str) -> None:
-    """To a path, compressed if it ends in .gz; to an open text file; or with "-" to stdout."""
+    """Write to a path, an open text file, or with "-" to standard output.
+
+    A path that ends in .gz is compressed. A failure leaves a regular file as it was.
+    """
     target = sys.stdout if target == "-" else target
     if not isinstance(target, str | os.PathLike):
         if not hasattr(target, "write"):
             raise InputError(f"Expected a path or an open file, got {type(target).__name__}.")
         target.write(text)
         return
-    path, data = Path(target).expanduser(), text.encode()
-    data = gzip.compress(data, mtime=0) if path.suffix == ".gz" else data
+    path = Path(target).expanduser()
+    data = text.encode()
+    if path.suffix == ".gz":
+        data = gzip.compress(data, mtime=0)
     try:
         if path.exists() and not path.is_file():  # A pipe or a device must stay what it is.
             path.write_bytes(data)

@@ -58,7 +58,8 @@ class Model(ABC):
         padded[radius : radius + num_sites] = np.arange(num_sites)
         contexts = np.empty((num_sites, 2 * radius), np.int32)
         for place in range(2 * radius):
-            contexts[:, place] = padded[place + (place >= radius) :][:num_sites]
+            offset = place if place < radius else place + 1  # A site is not in its own context.
+            contexts[:, place] = padded[offset : offset + num_sites]
         return contexts
 
     @abstractmethod
@@ -89,7 +90,8 @@ class Frozen:
         return isinstance(other, Frozen) and self._identity == other._identity
 
     def __repr__(self) -> str:
-        return f"Frozen(shape={self.array.shape}, digest={self._identity[2][:16]})"
+        shape, _, digest = self._identity
+        return f"Frozen(shape={shape}, digest={digest[:16]})"
 
 
 def kmer_rates(
@@ -104,7 +106,7 @@ def kmer_rates(
 
 
 def all_kmers(size: int, width: int) -> Int[np.ndarray, "kmer place"]:
-    """Of an alphabet of that size, in alphabetical order."""
+    """Every k-mer of this width, in alphabetical order, for an alphabet of this size."""
     return np.indices((size,) * width, np.int32).reshape(width, -1).T
 
 

@@ -17,7 +17,9 @@ from jaxsmc.models.base import as_numbers, parameter
 from jaxsmc.models.independent_sites import IS_TRANSITION, IndependentSites, check_frequencies
 
 
-class _Changes(NamedTuple):
+class _CodonChanges(NamedTuple):
+    """How each sense codon differs from each other one."""
+
     bases: Int[np.ndarray, "codon 3"]
     one_step: Bool[np.ndarray, "codon new"]
     new_base: Int[np.ndarray, "codon new"]
@@ -25,16 +27,16 @@ class _Changes(NamedTuple):
 
 
 @functools.cache
-def _changes(genetic_code: int) -> _Changes:
+def _changes(genetic_code: int) -> _CodonChanges:
     code = alphabets.genetic_code(genetic_code)
     bases = np.array([[DNA.index(base) for base in codon] for codon in code], np.int32)
     amino_acids = np.array(list(code.values()))
     differs = bases[:, None] != bases[None, :]
-    return _Changes(
-        bases,
-        differs.sum(2) == 1,
-        (differs * bases[None, :]).max(2),
-        amino_acids[:, None] == amino_acids[None, :],
+    return _CodonChanges(
+        bases=bases,
+        one_step=differs.sum(2) == 1,
+        new_base=(differs * bases[None, :]).max(2),
+        synonymous=amino_acids[:, None] == amino_acids[None, :],
     )
 
 
@@ -60,11 +62,13 @@ class GoldmanYang(IndependentSites):
         bases, one_step, new_base, synonymous = _changes(self.genetic_code)
         frequencies = numpy.asarray(self.frequencies)
         if len(frequencies) == len(DNA):
-            pull, equilibrium = frequencies[new_base], frequencies[bases].prod(1)
+            target_frequency = frequencies[new_base]
+            equilibrium = frequencies[bases].prod(1)
         else:
-            pull, equilibrium = frequencies[None, :], frequencies
+            target_frequency = frequencies[None, :]
+            equilibrium = frequencies
         rates = (
-            numpy.where(one_step, pull, 0.0)
+            numpy.where(one_step, target_frequency, 0.0)
             * numpy.where(IS_TRANSITION[new_base.T, new_base], self.kappa, 1.0)
             * numpy.where(synonymous, 1.0, self.omega)
         )
@@ -105,10 +109,10 @@ def goldman_yang(kappa: Any, omega: Any, frequencies: Any, *, genetic_code: int 
             "for the sense codons in alphabetical order, as in models.CODONS."
         )
     model = GoldmanYang(
-        parameter("kappa", kappa),
-        parameter("omega", omega),
-        check_frequencies(frequencies, len(frequencies)),
-        int(genetic_code),
+        kappa=parameter("kappa", kappa),
+        omega=parameter("omega", omega),
+        frequencies=check_frequencies(frequencies, len(frequencies)),
+        genetic_code=int(genetic_code),
     )
     if not is_traced(model) and not model.unscaled_rates(np)[1] > 0:
         raise InputError(

@@ -14,7 +14,7 @@ from jaxsmc.models.alphabets import Alphabet
 from jaxsmc.models.base import Frozen, Model, RateFunction
 from jaxsmc.models.independent_sites import IndependentSites, check_base
 
-MAX_CONTEXT = 256
+MAX_CONTEXT = 256  # The memory that a jump takes grows as the square of the context's size.
 LogMultiplier = Callable[[Any, Array, Array, Array], Array]
 
 
@@ -82,7 +82,9 @@ def check_contexts(contexts: Any) -> Int[np.ndarray, "site context"]:
             "strongest dependences."
         )
     sites = np.arange(len(array))[:, None]
-    for site, place in np.argwhere((array < -1) | (array >= len(array)) | (array == sites)):
+    wrong = np.argwhere((array < -1) | (array >= len(array)) | (array == sites))
+    if len(wrong):
+        site, place = wrong[0]
         raise InputError(
             f"contexts[{site}, {place}] is {array[site, place]}, which is out of range: it must "
             f"be another site from 0 to {len(array) - 1}, or -1 for padding."
@@ -119,7 +121,8 @@ def custom(
     >>> custom(jc69(), [[1], [0]], attract, params=1.5).num_sites
     2
     """
-    base, graph = check_base(base), check_contexts(contexts)
+    base = check_base(base)
+    graph = check_contexts(contexts)
     if base.num_sites not in (None, len(graph)):
         raise InputError(
             f"The base has rates for {base.num_sites} sites but contexts has {len(graph)} rows; "
@@ -135,4 +138,4 @@ def custom(
             f"log_multiplier returned shape {shape}; it must return one value for each new "
             f"residue, shape ({len(base.alphabet)},)."
         )
-    return Custom(base, params, Frozen(graph), log_multiplier)
+    return Custom(base=base, params=params, graph=Frozen(graph), log_multiplier=log_multiplier)

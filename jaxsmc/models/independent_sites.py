@@ -15,7 +15,8 @@ from jaxsmc.models.base import Model, RateFunction, as_numbers, parameter
 
 # Where AC, AG, AT, CG, CT and GT stand in a symmetric 4 x 4 matrix.
 _PAIR_INDEX = np.array([[0, 0, 1, 2], [0, 0, 3, 4], [1, 3, 0, 5], [2, 4, 5, 0]], np.int32)
-IS_TRANSITION = np.isin(_PAIR_INDEX, (1, 4))
+IS_TRANSITION = np.isin(_PAIR_INDEX, (1, 4))  # AG and CT
+_FREQUENCY_ROUNDING = 0.02  # Four frequencies that are rounded to two digits sum to 1 within this.
 
 
 class IndependentSites(Model):
@@ -92,7 +93,7 @@ def check_frequencies(frequencies: Any, size: int = 4) -> Any:
     frequencies = parameter("frequencies", frequencies, (size,))
     if is_traced(frequencies):
         return frequencies
-    if abs(frequencies.sum() - 1) > 0.02:
+    if abs(frequencies.sum() - 1) > _FREQUENCY_ROUNDING:
         raise InputError(f"frequencies sum to {frequencies.sum():g}; divide them by their sum.")
     if np.count_nonzero(frequencies) < 2:
         raise InputError("Nothing can change with only one positive frequency; give at least two.")

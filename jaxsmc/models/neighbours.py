@@ -14,7 +14,7 @@ from jaxsmc.models.alphabets import DNA
 from jaxsmc.models.base import Model, RateFunction, all_kmers, as_numbers, kmer_rates, parameter
 from jaxsmc.models.independent_sites import IndependentSites, check_base, jc69
 
-MAX_KMER = 9
+MAX_KMER = 9  # The table of rates takes 30 MiB at this size, and 745 MiB at the next.
 _C, _G = DNA.index("C"), DNA.index("G")
 
 
@@ -80,6 +80,11 @@ class Kmer(Model):
         return rates
 
 
+def kmer_table_gibibytes(size: int) -> float:
+    """The memory of `Kmer`'s table: four float32 rates for each k-mer, unknown bases included."""
+    return 16 * 5**size / 2**30
+
+
 def _no_change(radius: int) -> np.ndarray:
     return np.eye(4, dtype=bool).reshape((1,) * radius + (4,) + (1,) * radius + (4,))
 
@@ -130,7 +135,7 @@ def kmer(rates: Any) -> Kmer:
     if rates.ndim - 1 > MAX_KMER:
         raise InputError(
             f"A {rates.ndim - 1}-mer table is above the limit of {MAX_KMER}, and would need "
-            f"{16 * 5 ** (rates.ndim - 1) / 2**30:.1f} GiB; models.custom needs no table."
+            f"{kmer_table_gibibytes(rates.ndim - 1):.1f} GiB; models.custom needs no table."
         )
     rates = (jnp if is_traced(rates) else np).where(_no_change(rates.ndim // 2 - 1), 0.0, rates)
     return Kmer(parameter("rates", rates, None))

@@ -47,7 +47,8 @@ class Structure(GraphModel):
 
 def translations(base: IndependentSites) -> Int[np.ndarray, "residue"]:
     """The place in ``AMINO_ACIDS`` of each sense codon, or of each amino acid."""
-    alphabet, code = base.alphabet, genetic_code(getattr(base, "genetic_code", 1))
+    alphabet = base.alphabet
+    code = genetic_code(getattr(base, "genetic_code", 1))
     letters = [code.get(residue, residue) for residue in alphabet]
     is_protein = isinstance(alphabet, tuple) or set(alphabet) == set(AMINO_ACIDS)
     if not is_protein or not {*letters} <= {*AMINO_ACIDS}:
@@ -97,8 +98,9 @@ def structure(
     >>> model.contexts(3).tolist()
     [[2], [-1], [0]]
     """
-    base, size = check_base(base), len(AMINO_ACIDS)
-    translations(base)
+    base = check_base(base)
+    translations(base)  # Refuses a base that is not on codons or amino acids.
+    size = len(AMINO_ACIDS)
     if is_traced((contacts, solvent_energies, pair_energies)):
         raise InputError(
             "Contacts and energies are fixed, and cannot be traced by jit or grad; to learn "
@@ -116,19 +118,21 @@ def structure(
             f"{len(solvent_energies)} rows; give both one entry for each site of x."
         )
     pair_energies = parameter("pair_energies", pair_energies, (size, size), signed=True)
-    for first, second in np.argwhere(~np.isclose(pair_energies, pair_energies.T)):
+    asymmetric = np.argwhere(~np.isclose(pair_energies, pair_energies.T))
+    if len(asymmetric):
+        first, second = asymmetric[0]
         raise InputError(
             f"pair_energies gives {AMINO_ACIDS[first]} with {AMINO_ACIDS[second]} both "
             f"{pair_energies[first, second]:g} and {pair_energies[second, first]:g}; make the "
             "table symmetric."
         )
     return Structure(
-        base,
-        parameter("solvent_weight", solvent_weight, signed=True),
-        parameter("pair_weight", pair_weight, signed=True),
-        Frozen(_contact_graph(contacts, len(solvent_energies))),
-        Frozen(solvent_energies),
-        Frozen(pair_energies),
+        base=base,
+        solvent_weight=parameter("solvent_weight", solvent_weight, signed=True),
+        pair_weight=parameter("pair_weight", pair_weight, signed=True),
+        graph=Frozen(_contact_graph(contacts, len(solvent_energies))),
+        solvent_energies=Frozen(solvent_energies),
+        pair_energies=Frozen(pair_energies),
     )
 
 

@@ -40,7 +40,7 @@ FORMS = {
     "columns reversed": each_line(lambda _, line: ",".join(line.split(",")[::-1])),
     "pandas' index": each_line(lambda n, line: f"{n or ''},{line}"),
     "R's row names": lambda text: text.removeprefix("Fivemer,"),
-    "trailing delimiter": each_line(lambda n, line: line + "," * bool(n)),
+    "trailing delimiter": each_line(lambda n, line: f"{line}," if n else line),
     "title and total": lambda text: f"A model of 3 bases\n# 2013\n\n{text}\nTotal,64\n",
     "units": lambda text: text.replace("\n", "\n-,rate,-,-,-\n", 1),
     "rows with N": lambda text: text.replace("\n", "\nNAN,NA,NA\n", 1) + "\nANA,7,NA",

@@ -27,7 +27,8 @@ def hairpin(protein=PROTEIN, chain="A", first=1, without=(), height=0.0):
         residue = protein_letters_1to3[letter].upper()
         for name, across in (("CA", 4.5), ("CB", 3.0)):
             position = np.array([along, across if back else -across, height])
-            atoms += [(name, residue, chain, first + index, position)] * (index not in without)
+            if index not in without:
+                atoms.append((name, residue, chain, first + index, position))
     return atoms
 
 

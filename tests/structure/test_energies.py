@@ -14,7 +14,7 @@ ROWS, COLUMNS = "ARNDCQEGHILKMFPSTWYV", "CMFILVWYAGTSNQDEHRKP"
 
 
 def table(rows=ROWS, columns=COLUMNS, delimiter=",", header=True, spell=str, triangle=False):
-    lines = [["", *map(spell, columns)]] * header
+    lines = [["", *map(spell, columns)]] if header else []
     for count, row in enumerate(rows, 1):
         values = [ENERGIES[AMINO_ACIDS.index(row), AMINO_ACIDS.index(one)] for one in columns]
         lines.append([spell(row), *map(str, values[: count if triangle else None])])

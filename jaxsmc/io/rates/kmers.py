@@ -1,8 +1,12 @@
-"""K-mer models from one table of rates, and the steps that S5F's two tables share."""
+"""K-mer models from one table of rates, and the steps that S5F's two tables share.
+
+Two kinds of table look like rates and are not. Change-O's distances are refused, and a mutational
+signature is taken only with the k-mers' counts, which turn its shares into rates.
+"""
 
 import itertools
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from jaxtyping import Float
@@ -12,6 +16,7 @@ from jaxsmc.io.delimited import parse_number
 from jaxsmc.io.messages import note
 from jaxsmc.io.rates.motif_tables import MotifTable, read_motif_table, reverse_complement
 from jaxsmc.io.rates.values import (
+    AFTER,
     MotifValues,
     base_columns,
     class_columns,
@@ -20,7 +25,7 @@ from jaxsmc.io.rates.values import (
     gather_changes,
     gather_classes,
     has_base_headings,
-    role,
+    side_of_change,
     value_column,
 )
 from jaxsmc.io.text import Source
@@ -31,7 +36,9 @@ from jaxsmc.models.neighbours import Kmer, kmer
 _SMALLEST_MEAN_DISTANCE = 0.4
 _RATE_HEADING = re.compile(r"(?<![a-z])(rates?|mu|mutability)(?![a-z])")
 _SHARE_HEADING = re.compile(r"sbs|signature|share|proportion|fraction|percent|count")
+# The classes of change in a signature: of 3-mers on one strand or on both, and of 5-mers on one.
 _SIGNATURE_SIZES = (96, 192, 1536)
+_SIGNATURE_ROUNDING = 0.01  # Rounded shares miss their sum, of 1 or of 100 percent, by a little.
 
 
 def read_kmer(
@@ -76,8 +83,8 @@ def read_kmer(
     middles = "".join(sorted({motif[len(motif) // 2] for motif in values}))
     both_strands = middles in ("CT", "AC", "AG", "GT")
     if counts is not None:
-        values = per_site(values, read_motif_table(counts), both_strands)
-    elif used is not None and holds_shares(table, used, values):
+        values = _shares_per_site(values, read_motif_table(counts), both_strands)
+    elif used is not None and _holds_shares(table, used, values):
         raise InputError(
             f"{table.file} looks like a signature, which holds shares of mutations and not rates; "
             "give the genome's trinucleotide counts with --kmer-counts, or if these are rates, "
@@ -85,15 +92,14 @@ def read_kmer(
         )
     if both_strands:
         values |= {reverse_complement(motif): row[::-1] for motif, row in values.items()}
-    motifs = all_motifs(values)
+    motifs = all_motifs(motif_size(values))
     check_complete(table, motifs, values)
     rates = np.array([values[motif] for motif in motifs])
     rates = only_changes(table.file, motifs, rates, strict=False, hint=table.hint)
     model = scaled_model(table.file, motifs, rates, normalize)
-    note(
-        f"The rates are {describe_origin(table, used)}{', for both strands' * both_strands}, "
-        f"{'scaled to a mean of 1' if normalize else 'not scaled'}."
-    )
+    strands = ", for both strands" if both_strands else ""
+    scaling = "scaled to a mean of 1" if normalize else "not scaled"
+    note(f"The rates are {describe_origin(table, used)}{strands}, {scaling}.")
     return model
 
 
@@ -122,7 +128,7 @@ def _gather_rates(
     if by_class:
         return gather_classes(table, rows), None
     heading = table.header[table.motif_column]
-    if role(heading) > 0 and not table.transposed:
+    if side_of_change(heading) == AFTER and not table.transposed:
         raise InputError(
             f"{table.file} heads its k-mers {heading!r}, as if they were the results of changes; "
             "give a row for each k-mer before its change, and head it 'from'."
@@ -130,8 +136,13 @@ def _gather_rates(
     return gather(table, base_columns(table), rows), None
 
 
-def all_motifs(present: Iterable[str]) -> list[str]:
-    size = len(next(iter(present), "A"))
+def motif_size(values: MotifValues) -> int:
+    """The k of the k-mers, or 1 if there are none."""
+    return len(next(iter(values), "A"))
+
+
+def all_motifs(size: int) -> list[str]:
+    """Every k-mer of this size, in alphabetical order."""
     return ["".join(bases) for bases in itertools.product(DNA, repeat=size)]
 
 
@@ -181,7 +192,9 @@ def refuse_distances(table: MotifTable) -> None:
     """Distances are 0 from a base to itself, and to N or a gap, where rates have NA or nothing."""
     if not has_base_headings(table):
         return
-    own, changes, unknown = list[float](), list[float](), list[float | None]()
+    own: list[float] = []
+    changes: list[float] = []
+    unknown: list[float | None] = []
     for row in table.rows:
         middle = table.motif(row)[len(table.motif(row)) // 2].lower()
         for heading, cell in zip(table.header, row.cells, strict=True):
@@ -198,17 +211,20 @@ def refuse_distances(table: MotifTable) -> None:
         )
 
 
-def holds_shares(table: MotifTable, column: int, values: MotifValues) -> bool:
+def _holds_shares(table: MotifTable, column: int, values: MotifValues) -> bool:
     """Whether a column tells how mutations are divided, which depends on how common k-mers are."""
     heading = table.header[column]
     if _RATE_HEADING.search(heading):
         return False
     total = np.nansum([*values.values()])
-    sums_to_one = 3 * len(values) in _SIGNATURE_SIZES and np.isclose(total, [1, 100], 0.01).any()
+    sums_to_one = (
+        3 * len(values) in _SIGNATURE_SIZES
+        and np.isclose(total, [1, 100], rtol=_SIGNATURE_ROUNDING).any()
+    )
     return bool(table.spells_changes or sums_to_one or _SHARE_HEADING.search(heading))
 
 
-def per_site(values: MotifValues, table: MotifTable, both_strands: bool) -> MotifValues:
+def _shares_per_site(values: MotifValues, table: MotifTable, both_strands: bool) -> MotifValues:
     """Divide each motif's share of the mutations by the number of its sites."""
     column = value_column(table, "keep only the counts")
     for row in table.rows:

@@ -19,7 +19,7 @@ from jaxsmc.io.delimited import (
 )
 from jaxsmc.io.text import Source, read_lines, source_name
 from jaxsmc.models.alphabets import DNA
-from jaxsmc.models.neighbours import MAX_KMER
+from jaxsmc.models.neighbours import MAX_KMER, kmer_table_gibibytes
 
 VALUE_HEADINGS = ("mutability", "rate", "mu", "x", "value", "probability")
 CLASS_HEADING = re.compile(r"(at|ta|gc|cg)[_>]*(?:to_?)?(at|ta|gc|cg)")
@@ -28,12 +28,16 @@ _MOTIF = re.compile(r"[ACGTUN]([ACGTUN]{2})*", re.IGNORECASE)
 _WITH_COMPLEMENT = re.compile(r"([ACGT]+) ?\(([ACGT]+)\)")
 _CHANGE = re.compile(r"([ACGT]*)[\[(]([ACGT])[>/]([ACGT])[\])]([ACGT]*)|([ACGT]+) ?-?> ?([ACGT]+)")
 _COMPLEMENT = str.maketrans(DNA, DNA[::-1])
-_FEWEST_MOTIF_HEADINGS = 32
-_ROWS_SAMPLED = 64
-_LONGEST_PREAMBLE = 200
+_FEWEST_MOTIF_HEADINGS = 32  # in a table with motifs as columns: the 3-mers of one strand
+_ROWS_SAMPLED = 64  # to tell what a column holds: every 3-mer, and little of a larger table
+_LONGEST_PREAMBLE = 200  # lines; a file that is no table is refused without being read whole
+_MOST_EXTRA_WORDS = 2  # A row may have a motif and a new base beside its numbers; prose has more.
+_LONGEST_MOTIF_PRICED = 99  # in a message; keeps the memory that it states within a float
 
 
 class MotifTable(NamedTuple):
+    """A table brought to one form, with a motif in each row."""
+
     file: str
     header: list[str]  # as column keys; empty strings if the file has none
     rows: list[TableRow]  # trimmed and padded, without the rows whose motif has an N
@@ -65,7 +69,8 @@ class MotifTable(NamedTuple):
 
     def number_columns(self) -> list[int]:
         """The columns of numbers, but for one that only counts the rows."""
-        columns, counters = list[int](), list[int]()
+        columns: list[int] = []
+        counters: list[int] = []
         for column in range(len(self.header)):
             if numbers := _numbers([row.cells[column] for row in self.rows[:_ROWS_SAMPLED]]):
                 counts_rows = column < self.motif_column and all(n.is_integer() for n in numbers)
@@ -88,7 +93,8 @@ def reverse_complement(motif: str) -> str:
 
 def read_motif_table(source: Source) -> MotifTable:
     """Read a table whose rows, or columns, each belong to a motif."""
-    file, lines = source_name(source), read_lines(source)
+    file = source_name(source)
+    lines = read_lines(source)
     head = list(itertools.islice(lines, _LONGEST_PREAMBLE))
     start, delimiter = _first_row(file, head)
     first = [_plain(trim(cell)) for cell in split_cells(head[start], delimiter)]
@@ -107,16 +113,23 @@ def read_motif_table(source: Source) -> MotifTable:
         header = columns.pop(next((i for i, name in enumerate(header) if not _is_motif(name)), 0))
         rows = [TableRow(start + 1, cells) for cells in columns]
     header, rows, spells_changes = _spread_changes(header, rows)
-    keys = [*map(column_key, header)]
-    table = MotifTable(file, keys, rows, _motif_column(rows), transposed, spells_changes)
+    table = MotifTable(
+        file=file,
+        header=[*map(column_key, header)],
+        rows=rows,
+        motif_column=_motif_column(rows),
+        transposed=transposed,
+        spells_changes=spells_changes,
+    )
     return _keep_motifs(table, [row for row in above if row.line > top.line])
 
 
 def _check_size(file: str, size: int) -> None:
     if size > MAX_KMER:
+        gibibytes = kmer_table_gibibytes(min(size, _LONGEST_MOTIF_PRICED))
         raise InputError(
             f"{file} has {size}-mers, above the limit of {MAX_KMER}, and would need "
-            f"{16 * 5 ** min(size, 99) / 2**30:.3g} GiB; use models.custom, which needs no table."
+            f"{gibibytes:.3g} GiB; use models.custom, which needs no table."
         )
 
 
@@ -162,25 +175,29 @@ def _spread_changes(
     header: list[str], rows: list[TableRow]
 ) -> tuple[list[str], list[TableRow], bool]:
     """Turn a column of changes into one of motifs and one of what they become."""
-    sample, spread = rows[:_ROWS_SAMPLED], False
+    sample = rows[:_ROWS_SAMPLED]
+    spread = False
     for column in range(len(header)):
         if sum(_plain(row.cells[column]) != row.cells[column] for row in sample) > len(sample) / 2:
             is_change = any(_parts(row.cells[column]) for row in sample)
             for _, cells in rows:
-                cells += (_parts(cells[column]) or ["", ""])[1:] * is_change
+                if is_change:
+                    _, after = _parts(cells[column]) or ["", ""]
+                    cells.append(after)
                 cells[column] = _plain(cells[column])
             if is_change:
-                header, spread = [*header[:column], "from", *header[column + 1 :], "to"], True
+                header = [*header[:column], "from", *header[column + 1 :], "to"]
+                spread = True
     return header, rows, spread
 
 
 def _usual_size(cells: Iterable[str]) -> int:
-    sizes = collections.Counter(len(cell) * _is_motif(cell) for cell in cells)
+    sizes = collections.Counter(len(cell) if _is_motif(cell) else 0 for cell in cells)
     return max(sizes, key=lambda size: (sizes[size], size), default=0)
 
 
 def _motif_column(rows: list[TableRow]) -> int:
-    """The first of those with the longest motifs."""
+    """The first of the columns with the longest motifs."""
     columns = zip(*(row.cells for row in rows[:_ROWS_SAMPLED]), strict=True)
     sizes = [_usual_size(cells) for cells in columns] or [0]
     return sizes.index(max(sizes))
@@ -213,7 +230,8 @@ def _first_row(file: str, lines: list[str]) -> tuple[int, str]:
                 continue
             cells = [_plain(trim(cell)) for cell in split_cells(line, delimiter)]
             numbers = _numbers(cells)
-            prose = delimiter == " " and sum(map(str.isalpha, cells)) > len(numbers) + 2
+            words = sum(map(str.isalpha, cells))
+            prose = delimiter == " " and words > len(numbers) + _MOST_EXTRA_WORDS
             if numbers and any(map(_is_motif, cells)) and not prose and not line.startswith("#"):
                 while index and _has_motif(lines[index - 1], delimiter):
                     index -= 1  # A row whose numbers are missing or mistyped.

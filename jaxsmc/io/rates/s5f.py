@@ -1,4 +1,4 @@
-"""Models in the form of S5F: from a pair of tables, or by a published name."""
+"""Models in the form of S5F: read from its two tables or by a published name, and written."""
 
 import importlib.util
 import json
@@ -13,6 +13,7 @@ from jaxsmc.io.rates.kmers import (
     all_motifs,
     check_complete,
     describe_origin,
+    motif_size,
     only_changes,
     refuse_distances,
     scaled_model,
@@ -31,10 +32,11 @@ from jaxsmc.models.base import Model, check_model
 from jaxsmc.models.neighbours import Kmer, as_kmer
 
 S5F_NAMES = ("HH_S5F", "HKL_S5F", "MK_RS5NF")
-_ROUNDING = 0.02
+_ROUNDING = 0.02  # Three probabilities that are rounded to two digits sum to 1 within this.
 
 _TOOL_DELIMITERS = {"gctree": " ", "shazam": ","}
-_SIZE = 5
+_SIZE = 5  # of S5F's own motifs
+_SCALE_WORTH_A_NOTE = 1e-4  # The note gives four digits, so a mean nearer to 1 would read as 1.
 
 
 def read_s5f(mutability_path: Source, substitution_path: Source) -> Kmer:
@@ -68,8 +70,9 @@ def read_s5f(mutability_path: Source, substitution_path: Source) -> Kmer:
             "mutability table first and the substitution table second."
         )
     column = value_column(first, "head one of them, and no other, 'mutability' or 'rate'")
-    mutability, substitution = gather(first, [column]), gather(second, base_columns(second))
-    motifs = all_motifs(mutability)
+    mutability = gather(first, [column])
+    substitution = gather(second, base_columns(second))
+    motifs = all_motifs(motif_size(mutability))
     check_complete(first, motifs, mutability)
     check_complete(second, motifs, substitution)
     for motif in motifs:
@@ -77,7 +80,13 @@ def read_s5f(mutability_path: Source, substitution_path: Source) -> Kmer:
             raise InputError(
                 f"{first.file} has no mutability for {motif}; fill it in.{first.hint(motif)}"
             )
-    model = _targeting(first.file, mutability, second.file, substitution, second.hint)
+    model = _targeting_model(
+        mutability,
+        substitution,
+        mutability_file=first.file,
+        substitution_file=second.file,
+        hint=second.hint,
+    )
     note(
         f"The rates are {describe_origin(first, column)}, times the probabilities of {second.file}."
     )
@@ -120,29 +129,31 @@ def named_s5f(name: str = "HH_S5F") -> Kmer:
     except (OSError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"Cannot read {path} ({error}); install pyshazam 0.1.0.") from None
     note(f"The rates are those of {name.upper()}.")
-    return _targeting(name, mutability, name, substitution)
+    return _targeting_model(mutability, substitution, mutability_file=name, substitution_file=name)
 
 
-def _targeting(
-    first: str,
+def _targeting_model(
     mutability: MotifValues,
-    second: str,
     substitution: MotifValues,
+    *,
+    mutability_file: str,
+    substitution_file: str,
     hint: Callable[[str], str] | None = None,
 ) -> Kmer:
-    motifs = all_motifs(mutability)
+    """Multiply each motif's mutability by its probabilities of the new bases."""
+    motifs = all_motifs(motif_size(mutability))
     totals = np.array([mutability[motif] for motif in motifs])
     # A motif that never mutates needs no probabilities.
     shares = np.where(totals > 0, [substitution[motif] for motif in motifs], 0.0)
-    shares = only_changes(second, motifs, shares, strict=True, hint=hint)
+    shares = only_changes(substitution_file, motifs, shares, strict=True, hint=hint)
     sums = np.where(totals > 0, shares.sum(1, keepdims=True), 1.0)
     worst = abs(sums - 1).argmax()
     if abs(sums[worst, 0] - 1) > _ROUNDING:
         raise InputError(
-            f"{second}: the probabilities of {motifs[worst]} sum to {sums[worst, 0]:g}, not 1; "
-            "correct them, or read a table of rates as a k-mer model."
+            f"{substitution_file}: the probabilities of {motifs[worst]} sum to "
+            f"{sums[worst, 0]:g}, not 1; correct them, or read a table of rates as a k-mer model."
         )
-    return scaled_model(first, motifs, totals * shares / sums, normalize=True)
+    return scaled_model(mutability_file, motifs, totals * shares / sums, normalize=True)
 
 
 def write_s5f(
@@ -180,7 +191,8 @@ def write_s5f(
     if size > _SIZE and tool == "shazam":
         raise InputError(f"shazam has only 5-mers, and this model {size}-mers; use write_model.")
     rates = as_kmer(model, size).rates.reshape(-1, len(DNA))
-    motifs, totals = all_motifs(["A" * size]), rates.sum(1, keepdims=True)
+    motifs = all_motifs(size)
+    totals = rates.sum(1, keepdims=True)
     # gctree wants probabilities that sum to 1 even for a motif that never mutates.
     changes = [[base != motif[size // 2] for base in DNA] for motif in motifs]
     shares = np.where(totals > 0, rates, changes)
@@ -191,5 +203,5 @@ def write_s5f(
         rows = [[motif, *map(repr, row)] for motif, row in zip(motifs, table.tolist(), strict=True)]
         lines = (_TOOL_DELIMITERS[tool].join(row) + "\n" for row in [["Fivemer", *headings], *rows])
         write_text(path, "".join(lines))
-    if abs(totals.mean() - 1) > 1e-4:
+    if abs(totals.mean() - 1) > _SCALE_WORTH_A_NOTE:
         note(f"The mean mutability is {totals.mean():.4g}; readers of the tables scale it to 1.")

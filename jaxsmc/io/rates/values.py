@@ -1,4 +1,9 @@
-"""Which columns and rows of a table hold the numbers that are wanted."""
+"""Takes the numbers from a table of k-mers: which columns and rows hold those that are wanted.
+
+A table has a row for each motif (`gather`), a column for each class of change (`gather_classes`),
+or a row for each change (`gather_changes`). In the last, only the headings can tell a change from
+its reverse.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -18,15 +23,24 @@ MotifValues = dict[str, Float[np.ndarray, "column"]]
 
 _Key = TypeVar("_Key")
 
-_BEFORE = re.compile(
+BEFORE, NEITHER, AFTER = -1, 0, 1
+"""The side of a change that a column holds. Negation gives the other side."""
+
+_BEFORE_WORDS = re.compile(
     r"from|ref(erence)?|old|anc(estor|estral)?|parent|orig(inal)?|before|wt|wild(type)?|source|"
     r"start|initial|germline"
 )
-_AFTER = re.compile(
+_AFTER_WORDS = re.compile(
     r"to|alt(ernat\w+)?|new|der(ived)?|desc(endant)?|child|mut(ant|ated)?|after|dest(ination)?|"
     r"end|final|var(iant)?"
 )
-_MOSTLY = 0.9
+# A column repeats the motif if it does so in this share of the rows. The rest are then reported
+# as mistyped.
+_LEAST_AGREEMENT = 0.9
+# A column of new bases has up to three different cells for each motif, and a flank has one. The
+# limit is a little above one, to allow for mistyped cells.
+_MOST_CELLS_IN_A_FLANK = 1.2
+_ROWS_MEASURED = 3  # More than one, in case a cell is cut short.
 _NOUNS = re.compile(r"(base|allele|context|nuc|nt|seq|motif|kmer|codon|triplet)$")
 
 
@@ -63,7 +77,7 @@ def has_base_headings(table: MotifTable) -> bool:
 
 
 def base_columns(table: MotifTable) -> list[int]:
-    """Those of A, C, G and T."""
+    """The columns of A, C, G and T, in that order."""
     header = ["t" if name == "u" else name for name in table.header]
     if all(header.count(base) == 1 for base in DNA.lower()):
         return [header.index(base) for base in DNA.lower()]
@@ -85,12 +99,13 @@ def class_columns(table: MotifTable) -> dict[tuple[str, str], int]:
 
 
 def gather_classes(table: MotifTable, wanted: Mapping[str, str]) -> MotifValues:
-    """From a column for each class of change, as Carlson et al. (2018) give their 7-mers."""
+    """Read a column for each class of change, as Carlson et al. (2018) give their 7-mers."""
     columns = class_columns(table)
     used = sorted({*columns.values()})
     values = {}
     for motif, numbers in gather(table, used, wanted).items():
-        old, by_column = motif[len(motif) // 2], dict(zip(used, numbers, strict=True))
+        old = motif[len(motif) // 2]
+        by_column = dict(zip(used, numbers, strict=True))
         values[motif] = np.array([by_column.pop(columns.get((old, b), -1), np.nan) for b in DNA])
         if misplaced := [table.header[column] for column, rate in by_column.items() if rate > 0]:
             raise InputError(
@@ -103,22 +118,24 @@ def gather_classes(table: MotifTable, wanted: Mapping[str, str]) -> MotifValues:
 def gather(
     table: MotifTable, columns: Sequence[int], wanted: Mapping[str, str] | None = None
 ) -> MotifValues:
-    """From a row for each motif."""
+    """Read these columns from a table with a row for each motif."""
     groups: dict[str, list[TableRow]] = {}
     for row in table.rows:
         groups.setdefault(table.motif(row), []).append(row)
     values: MotifValues = {}
-    for motif, (first, *others) in choose_rows(table, groups, wanted or {}).items():
+    for motif, (first, *others) in _choose_rows(table, groups, wanted or {}).items():
         values[motif] = np.array([table.number(first, column) for column in columns])
         for row in others:
             numbers = [table.number(row, column) for column in columns]
             if not np.array_equal(values[motif], numbers, equal_nan=True):
-                remedy = "keep one row" if wanted is None else advice(table, first, row, columns)
+                remedy = (
+                    "keep one row" if wanted is None else _how_to_choose(table, first, row, columns)
+                )
                 raise table.error(row, f"stands twice, with different values; {remedy}")
     return values
 
 
-def choose_rows(
+def _choose_rows(
     table: MotifTable, groups: dict[_Key, list[TableRow]], wanted: Mapping[str, str]
 ) -> dict[_Key, list[TableRow]]:
     """Of the rows that give one rate, those that are wanted.
@@ -144,7 +161,7 @@ def choose_rows(
     return groups
 
 
-def advice(
+def _how_to_choose(
     table: MotifTable, first: TableRow, second: TableRow, value_columns: Sequence[int]
 ) -> str:
     """How to choose between two rows for one rate."""
@@ -161,32 +178,37 @@ def _same(cell: str, value: str) -> bool:
     )
 
 
-def role(heading: str) -> int:
-    """-1 if a column's heading says before the change, 1 if after it, and 0 if neither."""
+def side_of_change(heading: str) -> int:
+    """Whether a column's heading says `BEFORE` the change, `AFTER` it, or `NEITHER`."""
     words = [_NOUNS.sub("", word) for word in re.findall("[a-z]+", heading)]
-    return any(map(_AFTER.fullmatch, words)) - any(map(_BEFORE.fullmatch, words))
+    says_before = any(map(_BEFORE_WORDS.fullmatch, words))
+    says_after = any(map(_AFTER_WORDS.fullmatch, words))
+    if says_before == says_after:
+        return NEITHER
+    return BEFORE if says_before else AFTER
 
 
 def gather_changes(table: MotifTable, value_column: int, wanted: Mapping[str, str]) -> MotifValues:
-    """Each motif's rates to the four bases."""
+    """Read each motif's rates to the four bases from a table with a row for each change."""
     before, after, copies = _direction(table)
     groups: dict[tuple[str, str], list[TableRow]] = {}
     for row in table.rows:
         for column in copies:
             if not _agrees(table, row, column):
                 raise table.error(row, f"disagrees with {row.cells[column]!r}; correct the row")
-        motif, (old, new) = table.motif(row), (_base(table, row, side) for side in (before, after))
+        motif = table.motif(row)
+        old, new = _base(table, row, before), _base(table, row, after)
         middle = len(motif) // 2
         if old != new:
             groups.setdefault((motif[:middle] + old + motif[middle + 1 :], new), []).append(row)
     values: MotifValues = {}
-    for (motif, new), (first, *others) in choose_rows(table, groups, wanted).items():
+    for (motif, new), (first, *others) in _choose_rows(table, groups, wanted).items():
         rate = table.number(first, value_column)
         if np.isnan(rate):
             raise table.error(first, f"has no value for its change to {new}; fill it in")
         for row in others:
             if not np.array_equal(rate, table.number(row, value_column), equal_nan=True):
-                remedy = advice(table, first, row, [value_column])
+                remedy = _how_to_choose(table, first, row, [value_column])
                 raise table.error(row, f"has a second rate to {new}; {remedy}")
         values.setdefault(motif, np.full(len(DNA), np.nan))[DNA.index(new)] = rate
     return values
@@ -194,29 +216,32 @@ def gather_changes(table: MotifTable, value_column: int, wanted: Mapping[str, st
 
 def _direction(table: MotifTable) -> tuple[int, int, list[int]]:
     """The columns before a change and after it, and those that repeat the motif or its middle."""
-    main, columns = table.motif_column, table.motif_columns()
-    roles = {column: role(table.header[column]) for column in columns}
+    main = table.motif_column
+    columns = table.motif_columns()
+    stated = {column: side_of_change(table.header[column]) for column in columns}
     copies = [
         column
         for column in columns
-        if sum(_agrees(table, row, column) for row in table.rows) > _MOSTLY * len(table.rows)
+        if sum(_agrees(table, row, column) for row in table.rows)
+        > _LEAST_AGREEMENT * len(table.rows)
     ]
     others = [column for column in columns if column not in copies and _varies(table, column)]
-    others = [column for column in others if roles[column]] or others
-    sides = {roles[column] for column in copies} | {-roles[column] for column in others}
+    others = [column for column in others if stated[column] != NEITHER] or others
+    # What each heading implies for the side of the main column.
+    sides = {stated[column] for column in copies} | {-stated[column] for column in others}
     # A context beside one lone base can be meant only one way.
-    if sides == {0} and len(others) == 1 and _size(table, others[0]) < _size(table, main):
-        sides = {-1}
-    if not others or len(sides - {0}) != 1:
+    if sides == {NEITHER} and len(others) == 1 and _size(table, others[0]) < _size(table, main):
+        sides = {BEFORE}
+    if not others or len(sides - {NEITHER}) != 1:
         raise InputError(
             f"{table.file} does not say which column is before a change and which is after it; "
             "head them 'from' and 'to', or 'ref' and 'alt', and give each change a row."
         )
-    return (main, others[0], copies) if -1 in sides else (others[0], main, copies)
+    return (main, others[0], copies) if BEFORE in sides else (others[0], main, copies)
 
 
 def _size(table: MotifTable, column: int) -> int:
-    return max(len(row.cells[column]) for row in table.rows[:3])
+    return max(len(row.cells[column]) for row in table.rows[:_ROWS_MEASURED])
 
 
 def _agrees(table: MotifTable, row: TableRow, column: int) -> bool:
@@ -227,7 +252,7 @@ def _agrees(table: MotifTable, row: TableRow, column: int) -> bool:
 def _varies(table: MotifTable, column: int) -> bool:
     """Whether one motif has different cells there, as a flank or its complement would not."""
     pairs = {(table.motif(row), table.motif(row, column)) for row in table.rows}
-    return len(pairs) > 1.2 * len({motif for motif, _ in pairs})
+    return len(pairs) > _MOST_CELLS_IN_A_FLANK * len({motif for motif, _ in pairs})
 
 
 def _base(table: MotifTable, row: TableRow, column: int) -> str:

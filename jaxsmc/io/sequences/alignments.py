@@ -1,4 +1,8 @@
-"""What the parsers of alignments share."""
+"""What all formats of alignments share.
+
+That is the errors for a damaged file, the letters whose meaning depends on the program that wrote
+them, and the choice of the ancestor and its descendants by name.
+"""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -14,6 +18,7 @@ NamedRows = list[tuple[str, str]]
 """Each sequence's title and letters."""
 
 WITHOUT_COUNTS = str.maketrans("", "", "0123456789 \t")
+"""Removes the spaces from a row, and the numbers with which some programs count its columns."""
 
 DOTS = {"gap": "gaps", "missing": "missing data", "same": "the first sequence's letters"}
 """What a dot may mean, and how a note words it."""
@@ -38,7 +43,7 @@ def several_alignments(file: str, line: int) -> InputError:
 
 
 def check_lengths(file: str, kind: str, records: NamedRows) -> NamedRows:
-    """For the formats in which a shorter row means a damaged file."""
+    """Refuse rows of unequal lengths, in the formats where they mean a damaged file."""
     for name, letters in records:
         if len(letters) != len(records[0][1]):
             raise malformed(
@@ -56,7 +61,7 @@ def check_dots(dots: str | None) -> None:
 
 
 def unknown_letter(letters: str) -> str:
-    """In a protein, N would be asparagine."""
+    """N for DNA, and X for a protein, in which N would be asparagine."""
     return "X" if _ONLY_IN_PROTEINS.search(letters) else "N"
 
 
@@ -69,7 +74,8 @@ def read_letters(rows: list[str], dots: str) -> list[str]:
                 "or --dots missing."
             )
         rows = [repeat_letters(rows[0], row, ".") for row in rows]
-    for symbol in _FRAMESHIFT + "." * (dots == "missing"):
+    unknown_symbols = (_FRAMESHIFT, ".") if dots == "missing" else (_FRAMESHIFT,)
+    for symbol in unknown_symbols:
         rows = [row.replace(symbol, unknown_letter(row)) if symbol in row else row for row in rows]
     return rows
 

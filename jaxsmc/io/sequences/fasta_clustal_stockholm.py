@@ -34,7 +34,7 @@ def read_fasta(file: str, lines: NumberedLines) -> NamedRows:
 
 
 def read_clustal(file: str, lines: NumberedLines) -> NamedRows:
-    """Rows are matched by their place in a block, because Clustal cuts long names short."""
+    """Match rows by their place in a block, because Clustal cuts long names short."""
     rows: list[tuple[int, str, str]] = []
     columns: collections.Counter[str] = collections.Counter()
     first_block = 0

@@ -1,4 +1,8 @@
-"""The blocks of MAF and axt files, by UCSC's specifications."""
+"""Genome alignments in MAF and axt, by UCSC's specifications.
+
+A file's blocks are parsed, their rows are assigned to species, which the formats leave to custom,
+and `GenomeAlignment` joins them along one species, with a break between distant blocks.
+"""
 
 import collections
 import functools
@@ -34,7 +38,12 @@ _COMPLEMENT = str.maketrans(
     "ACGTURYKMBVDHacgturykmbvdh",
     "TGCAAYRMKVBHDtgcaayrmkvbhd",
 )
-_ROLES = ("target", "query")
+_ROLES = ("target", "query")  # What pairwise aligners call the first row and the second.
+_SOURCES_CACHED = 2**16  # Sources recur in block after block, but a draft genome has very many.
+# A number after a dot is a version only if what it follows is as long as an accession, such as
+# KI270728. After a species' name a shorter contig will do, since that cannot be the species.
+_SHORTEST_ACCESSION = 8
+_SHORTEST_CONTIG = 3
 
 
 class BlockRow(NamedTuple):
@@ -48,7 +57,7 @@ class BlockRow(NamedTuple):
 
 
 def maf_blocks(file: str, lines: NumberedLines) -> Iterator[list[BlockRow]]:
-    """One block at a time, so that species that are not wanted take no memory."""
+    """Yield one block at a time, so that species that are not wanted take no memory."""
     block: list[BlockRow] = []
     for number, line in lines:
         words = line.split() or ["#"]
@@ -57,7 +66,7 @@ def maf_blocks(file: str, lines: NumberedLines) -> Iterator[list[BlockRow]]:
             yield block
             block = []
         elif kind == "s":
-            block.append(_maf_segment(file, number, " ".join(words)))
+            block.append(_maf_row(file, number, " ".join(words)))
             _check_width(file, "MAF", number, block)
         # Lines of any other letter annotate a block, and the specification lets a reader skip them.
         elif not re.fullmatch(r"[a-z]|track|#.*", kind):
@@ -68,7 +77,7 @@ def maf_blocks(file: str, lines: NumberedLines) -> Iterator[list[BlockRow]]:
 
 
 def axt_blocks(file: str, lines: NumberedLines) -> Iterator[list[BlockRow]]:
-    """The primary assembly's row, then the aligned one's."""
+    """Yield each block as the primary assembly's row and then the aligned assembly's."""
     rows = ((number, " ".join(line.split())) for number, line in lines)
     rows = ((number, line) for number, line in rows if line and not line.startswith("#"))
     for number, line in rows:
@@ -78,8 +87,8 @@ def axt_blocks(file: str, lines: NumberedLines) -> Iterator[list[BlockRow]]:
         for source, first, last in (summary.group(1, 2, 3), summary.group(4, 5, 6)):
             number, letters = next(rows, (number, ""))
             size = int(last) - int(first) + 1
-            segment = BlockRow(source, int(first) - 1, size, False, letters)
-            block.append(_counted(file, "axt", number, segment))
+            row = BlockRow(source, start=int(first) - 1, size=size, reverse=False, letters=letters)
+            block.append(_counted(file, "axt", number, row))
         _check_width(file, "axt", number, block)
         # The file lacks the lengths that would place a - strand. Mirrored, it keeps its order.
         if summary[7] == "-":
@@ -87,27 +96,30 @@ def axt_blocks(file: str, lines: NumberedLines) -> Iterator[list[BlockRow]]:
         yield block
 
 
-def _maf_segment(file: str, number: int, line: str) -> BlockRow:
-    if not (row := _MAF_ROW.fullmatch(line)):
+def _maf_row(file: str, number: int, line: str) -> BlockRow:
+    if not (fields := _MAF_ROW.fullmatch(line)):
         cause = (
             "a row needs s, source, start, size, strand, source size and letters; check that the "
             "file is whole"
         )
         raise malformed(file, "MAF", cause, number)
-    start, size, reverse = int(row[2]), int(row[3]), row[4] == "-"
-    start = int(row[5]) - start - size if reverse else start
-    return _counted(file, "MAF", number, BlockRow(row[1], start, size, reverse, row[6]))
+    source, start, size, strand, source_size, letters = fields.groups()
+    reverse = strand == "-"
+    forward_start = int(source_size) - int(start) - int(size) if reverse else int(start)
+    row = BlockRow(source, forward_start, int(size), reverse, letters)
+    return _counted(file, "MAF", number, row)
 
 
-def _counted(file: str, kind: str, number: int, segment: BlockRow) -> BlockRow:
-    letters = segment.letters
+def _counted(file: str, kind: str, number: int, row: BlockRow) -> BlockRow:
+    """Check that a row has as many bases as it states."""
+    letters = row.letters
     bases = len(letters) - letters.count("-")
-    if bases == segment.size:
-        return segment
-    if bases - letters.count(".") == segment.size:  # Then the dots stand for no base.
-        return segment._replace(letters=letters.replace(".", "-"))
+    if bases == row.size:
+        return row
+    if bases - letters.count(".") == row.size:  # Then the dots stand for no base.
+        return row._replace(letters=letters.replace(".", "-"))
     cause = (
-        f"{segment.source} has {bases} bases, not the {segment.size} that are stated; check that "
+        f"{row.source} has {bases} bases, not the {row.size} that are stated; check that "
         "the file is whole"
     )
     raise malformed(file, kind, cause, number)
@@ -122,7 +134,7 @@ def _check_width(file: str, kind: str, number: int, block: list[BlockRow]) -> No
         raise malformed(file, kind, cause, number)
 
 
-@functools.lru_cache(2**16)
+@functools.lru_cache(_SOURCES_CACHED)
 def species_of(source: str) -> str:
     """A source without its chromosome: ``hg38`` of ``hg38.KI270728.1``, ``L.alba`` of ``L.alba.1``.
 
@@ -148,7 +160,7 @@ def has_prefix(source: str, prefix: str) -> bool:
 
 def _has_version(part: str, is_first: bool) -> bool:
     """Whether a number after this part is its version, and not a chromosome."""
-    shortest = 8 if is_first else 3
+    shortest = _SHORTEST_ACCESSION if is_first else _SHORTEST_CONTIG
     return len(part) >= shortest and not part.isdigit() and bool(_CONTIG.fullmatch(part))
 
 
@@ -162,7 +174,9 @@ class GenomeAlignment:
     """The blocks of a file, by species."""
 
     def __init__(self, file: str, kind: str, lines: NumberedLines, selection: Selection) -> None:
-        self.file, self._dots, self._is_pairwise = file, selection.dots, kind == "axt"
+        self.file = file
+        self._dots = selection.dots
+        self._is_pairwise = kind == "axt"
         self._blocks: list[list[BlockRow]] = []
         self._sources: dict[str, int] = {}  # each with its place in the file
         self._read(BLOCK_PARSERS[kind](file, lines), selection)
@@ -171,11 +185,11 @@ class GenomeAlignment:
         self._repeated: set[str] = set()
         self._rows = self._by_position(selection) or self._by_name(selection)
         self.names = [check_decoded(name, file) for name in self._rows]
-        if any("." in segment.letters for block in self._blocks for segment in block):
+        if any("." in row.letters for block in self._blocks for row in block):
             tell_dots(file, self._dots or "missing")
 
     def pairs(self, selection: Selection) -> Iterator[SequencePair]:
-        """Each pair has the blocks that hold both of its species."""
+        """Yield the chosen pairs, each from the blocks that hold both of its species."""
         ancestor = selection.ancestor and self.only(selection.ancestor)
         descendants = [each for name in selection.descendants for each in self._matches(name)]
         selection = selection._replace(ancestor=ancestor, descendants=tuple(descendants))
@@ -185,7 +199,9 @@ class GenomeAlignment:
             sequences, _, coordinates = self.join(names[0], names[1:], shared)
             x, y = (sequences[name] for name in names)
             problem = None if x else f"No block holds both {' and '.join(names)}; choose others."
-            yield SequencePair(names[1], x, y, problem, names[0], coordinates=coordinates)
+            yield SequencePair(
+                names[1], x, y, problem=problem, ancestor=names[0], coordinates=coordinates
+            )
 
     def only(self, prefix: str) -> str:
         """The one species that a name stands for."""
@@ -200,31 +216,33 @@ class GenomeAlignment:
     def join(
         self, reference: str, others: Iterable[str], blocks: list[int] | None = None
     ) -> Alignment:
-        """The blocks in the order of the reference's + strand, with each of its bases once."""
-        guide = self._rows[reference]
-        blocks = list(guide) if blocks is None else blocks
-        blocks.sort(key=lambda block: (self._sources[guide[block].source], guide[block].start))
+        """Join blocks in the order of the reference's + strand, with each of its bases once."""
+        reference_rows = self._rows[reference]
+        blocks = list(reference_rows) if blocks is None else blocks
+        blocks.sort(key=lambda block: self._place(reference_rows[block]))
         pieces: dict[str, list[str]] = {name: [] for name in (reference, *others)}
         coordinates: list[tuple[int, str, int]] = []
-        source, end, columns, twice = None, 0, 0, 0
+        source, end = None, 0  # where the last block stopped in the reference
+        columns = 0
+        twice = 0  # bases of the reference that an earlier block has given
         for block in blocks:
-            segment = guide[block]
-            adjacent = segment.source == source and segment.start <= end
-            seen = min(end - segment.start, segment.size) if adjacent else 0
+            row = reference_rows[block]
+            adjacent = row.source == source and row.start <= end
+            seen = min(end - row.start, row.size) if adjacent else 0
             twice += seen
-            if seen and seen == segment.size:
+            if seen and seen == row.size:
                 continue
-            seam = BREAK if coordinates and not adjacent else ""
+            separator = BREAK if coordinates and not adjacent else ""
             if not adjacent:
-                coordinates.append((columns + len(seam), segment.source, segment.start))
-            cut = _columns_of(_forward(segment.letters, segment.reverse), seen)
-            for name, row in pieces.items():
+                coordinates.append((columns + len(separator), row.source, row.start))
+            cut = _columns_of(_forward(row.letters, row.reverse), seen)
+            for name, written in pieces.items():
                 own = self._rows[name].get(block)
-                letters = own.letters if own else "-" * len(segment.letters)
-                row += seam, _forward(letters, segment.reverse)[cut:]
-            columns += len(seam) + len(segment.letters) - cut
-            source, end = segment.source, segment.start + segment.size
-        self._tell(reference, pieces, twice)
+                letters = own.letters if own else "-" * len(row.letters)
+                written += separator, _forward(letters, row.reverse)[cut:]
+            columns += len(separator) + len(row.letters) - cut
+            source, end = row.source, row.start + row.size
+        self._warn_of_repeats(reference, pieces, twice)
         rows = ["".join(row) for row in pieces.values()]
         if self._dots:
             rows = read_letters(rows, self._dots)
@@ -234,13 +252,18 @@ class GenomeAlignment:
             coordinates = []
         return Alignment(dict(zip(pieces, rows, strict=True)), reference, tuple(coordinates))
 
+    def _place(self, row: BlockRow) -> tuple[int, int]:
+        """Sorts rows by their source, in the file's order, and then along it."""
+        return self._sources[row.source], row.start
+
     def _read(self, blocks: Iterable[list[BlockRow]], selection: Selection) -> None:
+        """Keep the rows that the selection may need."""
         wanted = [selection.ancestor, *selection.descendants] if selection.ancestor else []
         keep_all = len({*wanted}) < 2 or selection.ancestors_only or bool({*wanted} & {*_ROLES})
         columns: collections.Counter[str] = collections.Counter()
         for block in blocks:
-            for segment in block:
-                self._sources.setdefault(segment.source, len(self._sources))
+            for row in block:
+                self._sources.setdefault(row.source, len(self._sources))
             if not keep_all:
                 block = [row for row in block if any(has_prefix(row.source, n) for n in wanted)]
             if keep_all or len(block) > 1:
@@ -261,7 +284,8 @@ class GenomeAlignment:
         named = {selection.ancestor, *selection.descendants} - {None}
         own = [min(side) for side in species]
         is_unique = len(species[0]) == len(species[1]) == 1 and own[0] != own[1]
-        for names in [own] * is_unique + [list(_ROLES)]:
+        namings = [own, list(_ROLES)] if is_unique else [list(_ROLES)]
+        for names in namings:
             if named <= set(names):
                 return {
                     name: dict(enumerate(side)) for name, side in zip(names, sides, strict=True)
@@ -278,9 +302,9 @@ class GenomeAlignment:
             owners[source] = longer[-1] if longer else species
         rows: dict[str, SpeciesRows] = {name: {} for name in owners.values()}
         for index, block in enumerate(self._blocks):
-            for segment in block:
-                if rows[owners[segment.source]].setdefault(index, segment) is not segment:
-                    self._repeated.add(owners[segment.source])
+            for row in block:
+                if rows[owners[row.source]].setdefault(index, row) is not row:
+                    self._repeated.add(owners[row.source])
         return rows
 
     def _matches(self, prefix: str) -> list[str]:
@@ -292,7 +316,7 @@ class GenomeAlignment:
             f"{self.file} has no sequence named {prefix!r}. {suggest(prefix, self.names)}"
         )
 
-    def _tell(self, reference: str, used: Iterable[str], twice: int) -> None:
+    def _warn_of_repeats(self, reference: str, used: Iterable[str], twice: int) -> None:
         for name in sorted(self._repeated.intersection(used)):
             self._repeated.remove(name)
             sources = [source for source in self._sources if has_prefix(source, name)]

@@ -19,7 +19,7 @@ from jaxsmc.models.alphabets import DNA, letter_meanings
 _TOKEN = re.compile(r"""'[^']*(?:''[^']*)*'|"[^"]*"|[\[;=]|[^\s\[;=]+""")
 _BRACKET = re.compile(r"[\[\]]")
 _STATE_SET = re.compile(r"[{(]([^{}()]*)[})]")
-_LONGEST_SET = 200
+_LONGEST_SET = 200  # characters; a set that is never closed must not swallow the whole matrix
 _NUCLEOTIDE_TYPES = ("dna", "rna", "nucleotide")
 # Each format word that is understood, with the values that it may have; None for any.
 _FORMAT = {
@@ -40,7 +40,7 @@ _FORMAT = {
 }
 
 
-class _Word(NamedTuple):
+class _Token(NamedTuple):
     line: int
     text: str  # as written, with any quotes
 
@@ -54,32 +54,32 @@ class _Word(NamedTuple):
 
 def read_nexus(file: str, lines: NumberedLines) -> NamedRows:
     """The sequences of the file's one DATA or CHARACTERS block."""
-    words = _words(file, lines)
-    next(words)  # The signature.
+    tokens = _tokens(file, lines)
+    next(tokens)  # The signature.
     block = ""
     settings: dict[str, str] = {}
     records: NamedRows | None = None
-    for word in words:
-        command = word.text.casefold()
+    for token in tokens:
+        command = token.text.casefold()
         if command == ";":
             continue
-        rest = _until_semicolon(file, words, word)
+        rest = _until_semicolon(file, tokens, token)
         holds_data = block in ("data", "characters")
         if command == "begin":
             block = "".join(name.value for name in rest).casefold()
         elif command in ("end", "endblock"):
             block = ""
-            next(words, None)  # Its semicolon, which the last of a file often lacks.
+            next(tokens, None)  # Its semicolon, which the last of a file often lacks.
         elif command == "dimensions" and (holds_data or block == "taxa"):
             settings |= _settings(list(rest))
         elif command == "format" and holds_data:
-            settings |= _checked_format(file, word.line, _settings(list(rest)))
+            settings |= _checked_format(file, token.line, _settings(list(rest)))
         elif command == "matrix" and holds_data:
             if records is not None:
-                raise several_alignments(file, word.line)
-            records = _read_matrix(file, word.line, rest, settings)
+                raise several_alignments(file, token.line)
+            records = _read_matrix(file, token.line, rest, settings)
         else:
-            _skip(file, word, rest)
+            _skip(file, token, rest)
     if records is None:
         raise _malformed(file, "it has no MATRIX in a DATA or CHARACTERS block; add one")
     return records
@@ -89,8 +89,8 @@ def _malformed(file: str, cause: str, line: int | None = None) -> InputError:
     return malformed(file, "NEXUS", cause, line)
 
 
-def _words(file: str, lines: NumberedLines) -> Iterator[_Word]:
-    """Without comments, which may nest and span lines."""
+def _tokens(file: str, lines: NumberedLines) -> Iterator[_Token]:
+    """Yield the file's tokens, without its comments, which may nest and span lines."""
     depth = opened = 0
     for number, line in lines:
         position = 0
@@ -102,25 +102,25 @@ def _words(file: str, lines: NumberedLines) -> Iterator[_Word]:
             elif depth:
                 depth -= 1
             else:
-                yield _Word(number, found[0])
+                yield _Token(number, found[0])
     if depth:
         raise _malformed(file, "a comment begins that never ends; close it with ]", opened)
 
 
-def _until_semicolon(file: str, words: Iterator[_Word], command: _Word) -> Iterator[_Word]:
-    for word in words:
-        if word.text == ";":
+def _until_semicolon(file: str, tokens: Iterator[_Token], command: _Token) -> Iterator[_Token]:
+    for token in tokens:
+        if token.text == ";":
             return
-        yield word
+        yield token
     if command.text.casefold() == "matrix":
         raise _malformed(file, "MATRIX has no closing ;, so check that it is whole", command.line)
 
 
-def _skip(file: str, command: _Word, rest: Iterator[_Word]) -> None:
+def _skip(file: str, command: _Token, rest: Iterator[_Token]) -> None:
     """Pass over a command, unless it takes columns out of the matrix."""
     name = command.text.upper().rstrip("*")
     if name in ("ELIMINATE", "EXSET"):
-        text = command.text + "".join(word.text for word in rest)
+        text = command.text + "".join(token.text for token in rest)
         if name == "ELIMINATE" or ("*" in text and text.partition("=")[2]):
             cause = f"{name} leaves out columns; remove it, and choose columns with --region"
             raise _malformed(file, cause, command.line)
@@ -128,12 +128,12 @@ def _skip(file: str, command: _Word, rest: Iterator[_Word]) -> None:
         pass
 
 
-def _settings(words: list[_Word]) -> dict[str, str]:
+def _settings(tokens: list[_Token]) -> dict[str, str]:
     settings = {}
     index = 0
-    while index < len(words):
-        assigned = index + 2 < len(words) and words[index + 1].text == "="
-        settings[words[index].value.casefold()] = words[index + 2].value if assigned else ""
+    while index < len(tokens):
+        assigned = index + 2 < len(tokens) and tokens[index + 1].text == "="
+        settings[tokens[index].value.casefold()] = tokens[index + 2].value if assigned else ""
         index += 3 if assigned else 1
     return settings
 
@@ -141,26 +141,26 @@ def _settings(words: list[_Word]) -> dict[str, str]:
 def _checked_format(file: str, line: int, settings: dict[str, str]) -> dict[str, str]:
     for name, value in settings.items():
         allowed = _FORMAT.get(name, ())
-        is_symbol = name in ("gap", "missing", "matchchar")
-        if (allowed is not None and value.casefold() not in allowed) or is_symbol * len(value) > 1:
-            word = f"{name}={value}" if value else name
-            cause = f"the format word {word[:60]!r} is not supported; export the file without it"
+        is_long_symbol = name in ("gap", "missing", "matchchar") and len(value) > 1
+        if (allowed is not None and value.casefold() not in allowed) or is_long_symbol:
+            token = f"{name}={value}" if value else name
+            cause = f"the format word {token[:60]!r} is not supported; export the file without it"
             raise _malformed(file, cause, line)
     return settings
 
 
 def _read_matrix(
-    file: str, line: int, words: Iterator[_Word], settings: dict[str, str]
+    file: str, line: int, tokens: Iterator[_Token], settings: dict[str, str]
 ) -> NamedRows:
     if not re.fullmatch(r"[1-9][0-9]{0,17}", settings.get("nchar", "")):
         raise _malformed(file, "MATRIX needs DIMENSIONS with NCHAR above it; add that", line)
     length = int(settings["nchar"])
     check_columns(file, length)
     interleaved = settings.get("interleave", "no").casefold() != "no"
-    rows: dict[str | int, tuple[_Word, list[str]]] = {}
+    rows: dict[str | int, tuple[_Token, list[str]]] = {}
     sizes: dict[str | int, int] = {}
     # An interleaved row ends with its line; any other, when it is full.
-    for _, group in itertools.groupby(words, lambda word: word.line * interleaved):
+    for _, group in itertools.groupby(tokens, lambda token: token.line if interleaved else 0):
         for name in group:
             row = name.value if interleaved else len(rows)
             pieces = rows.setdefault(row, (name, []))[1]
@@ -182,11 +182,11 @@ def _read_matrix(
     return _translated([(name.value, "".join(row)) for name, row in rows.values()], settings)
 
 
-def _states(file: str, words: Iterator[_Word], settings: dict[str, str]) -> Iterator[str]:
+def _states(file: str, tokens: Iterator[_Token], settings: dict[str, str]) -> Iterator[str]:
     """Runs of letters, with one letter for each set such as ``{A G}``."""
     text = ""
-    for word in words:
-        text = _STATE_SET.sub(lambda found: _code(found[1], settings), text + word.text)
+    for token in tokens:
+        text = _STATE_SET.sub(lambda found: _code(found[1], settings), text + token.text)
         opening = max(text.rfind("{"), text.rfind("("))
         if opening < 0:
             yield text
@@ -194,7 +194,7 @@ def _states(file: str, words: Iterator[_Word], settings: dict[str, str]) -> Iter
         elif len(text) - opening > _LONGEST_SET:
             break
     if text:
-        raise _malformed(file, "a set of states is never closed; correct it", word.line)
+        raise _malformed(file, "a set of states is never closed; correct it", token.line)
 
 
 def _code(states: str, settings: dict[str, str]) -> str:

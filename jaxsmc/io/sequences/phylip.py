@@ -18,22 +18,34 @@ from jaxsmc.io.text import check_columns
 
 PHYLIP_HEADER = r"(\d{1,18})\s+(\d{1,18})(\s[a-z\s]*|[gipcsm]*)"
 _NUCLEOTIDES = re.compile(r"[-.?*!|ACGTUNRYSWKMBDHVX]*", re.IGNORECASE)
+# Twelve such letters in a row are hardly prose.
 _RUN_OF_BASES = re.compile(r"[-ACGTUN]{12}", re.IGNORECASE)
 _REFUSED_OPTIONS = {
     "P": "option P marks site patterns, which have lost the order of the sites; give the alignment",
     "M": "option M marks morphological data, or mixed methods; give sequences without it",
 }
 _WITHOUT_SPACES = str.maketrans("", "", " \t")
-_STRICT_NAME = 10
-_HEADERS_TRIED = 5
+_STRICT_NAME = 10  # characters, in PHYLIP's own dialect
+_HEADERS_TRIED = 5  # Each try parses all the notes again, and notes may hold many pairs of numbers.
+# Reading stops after a generous multiple of the alignment's stated size, which allows for names
+# and counts on every line, and after some notes. An endless file then cannot fill the memory.
+_SIZE_MARGIN = 4
+_NAME_ALLOWANCE = 250  # characters for each sequence
+_NOTES_ALLOWANCE = 100_000  # characters
 
 Body = list[tuple[int, str]]
-_Filter = dict[int, int | None]
+"""The lines below the first, each after its number."""
+
+_Deletions = dict[int, int | None]
+"""A table for ``str.translate`` that removes what is no residue."""
+
 Split = Callable[[str], tuple[str, str]]
 """Parts a line into a name and the rest."""
 
 
 class _Reading(NamedTuple):
+    """What the file says, if it is in one particular dialect."""
+
     records: NamedRows
     used: int  # lines; the rest are notes
 
@@ -53,7 +65,7 @@ def read_phylip(file: str, lines: NumberedLines) -> NamedRows:
         body = _without_genes(file, body, length)
     readings = _readings(count, length, options, body)
     # Digits count the columns, unless nothing fits without taking them for residues.
-    readings = readings or _readings(count, length, options, body, _WITHOUT_SPACES)
+    readings = readings or _readings(count, length, options, body, deletions=_WITHOUT_SPACES)
     if not readings:
         raise _unfit(file, count, length)
     # A wrong reading takes names for letters, or sequences for notes.
@@ -82,7 +94,7 @@ def _unfit(file: str, count: int, length: int, line: int | None = None) -> Input
 def _read_body(lines: NumberedLines, count: int, length: int) -> Body:
     """The lines that are not blank, as far as the alignment and the start of its notes can go."""
     body = []
-    room = 4 * (count + 1) * (length + 250) + 100_000
+    room = _SIZE_MARGIN * (count + 1) * (length + _NAME_ALLOWANCE) + _NOTES_ALLOWANCE
     for number, line in lines:
         line = line.rstrip()
         if line and not line.startswith("#"):
@@ -100,8 +112,10 @@ def _without_genes(file: str, body: Body, length: int) -> Body:
     if not genes:
         cause = "option G needs a line such as 'G 2 300 600' below it; add that, or remove the G"
         raise malformed(file, "PHYLIP", cause)
-    count, lengths = int(genes[1]), (genes[2] or "").split()
+    count = int(genes[1])
+    lengths = (genes[2] or "").split()
     digits = itertools.takewhile(lambda row: "".join(row[1].split()).isdigit(), body[1:])
+    # The marks of up to nine genes are single digits, and need no spaces between them.
     sizes = [
         len(line.split() if lengths or count > 9 else "".join(line.split())) for _, line in digits
     ]
@@ -114,8 +128,9 @@ def _without_genes(file: str, body: Body, length: int) -> Body:
 
 
 def _readings(
-    count: int, length: int, options: str, body: Body, kept: _Filter = WITHOUT_COUNTS
+    count: int, length: int, options: str, body: Body, deletions: _Deletions = WITHOUT_COUNTS
 ) -> list[_Reading]:
+    """Try every dialect that the options allow, and keep those that give the stated size."""
     if not (0 < count <= len(body) and length):
         return []
     layouts: list[Callable[..., _Reading]] = []
@@ -125,7 +140,7 @@ def _readings(
         layouts.append(_sequential)
     lines = [line for _, line in body]
     readings = [
-        layout(count, length, lines, split, kept)
+        layout(count, length, lines, split=split, deletions=deletions)
         for layout in layouts
         for split in (_split_paml, _split_relaxed, _split_strict)
     ]
@@ -150,16 +165,20 @@ def _split_strict(line: str) -> tuple[str, str]:
     return line[:_STRICT_NAME].strip(), line[_STRICT_NAME:]
 
 
-def _sequential(count: int, length: int, lines: list[str], split: Split, kept: _Filter) -> _Reading:
+def _sequential(
+    count: int, length: int, lines: list[str], split: Split, deletions: _Deletions
+) -> _Reading:
     records: NamedRows = []
     used = 0
     while len(records) < count and used < len(lines):
         name, rest = split(lines[used])
-        pieces = [rest.translate(kept)]
-        size, used = len(pieces[0]), used + 1
+        pieces = [rest.translate(deletions)]
+        size = len(pieces[0])
+        used += 1
         while size < length and used < len(lines):
-            pieces.append(lines[used].translate(kept))
-            size, used = size + len(pieces[-1]), used + 1
+            pieces.append(lines[used].translate(deletions))
+            size += len(pieces[-1])
+            used += 1
         records.append((name, "".join(pieces)))
         if size != length:
             break
@@ -171,24 +190,27 @@ def _interleaved(
     length: int,
     lines: list[str],
     split: Split,
-    kept: _Filter,
+    deletions: _Deletions,
     names_repeat: bool = False,
 ) -> _Reading:
     names, rests = zip(*map(split, lines[:count]), strict=True)
-    pieces = [[rest.translate(kept)] for rest in rests]
+    pieces = [[rest.translate(deletions)] for rest in rests]
     missing = count * length - sum(len(row[0]) for row in pieces)
-    used, row = count, 0
+    used = count
+    row = 0
     while missing > 0 and used < len(lines):
-        line, used = lines[used], used + 1
-        if not (letters := line.translate(kept)):
+        line = lines[used]
+        used += 1
+        if not (letters := line.translate(deletions)):
             continue  # PAML numbers its blocks.
         if names_repeat:
             name, rest = split(line)
             if name != names[row]:
                 break
-            letters = rest.translate(kept)
+            letters = rest.translate(deletions)
         pieces[row].append(letters)
-        missing, row = missing - len(letters), (row + 1) % count
+        missing -= len(letters)
+        row = (row + 1) % count
     return _Reading(list(zip(names, map("".join, pieces), strict=True)), used)
 
 
@@ -210,11 +232,12 @@ def _surplus(notes: Body, length: int) -> int | None:
 
 def _check_notes(file: str, notes: Body, count: int, length: int) -> None:
     """PAML lets anything follow the alignment. What could be meant as data must not pass unseen."""
-    headers = ((index, _read_header(line)) for index, (_, line) in enumerate(notes))
-    for index, header in itertools.islice((each for each in headers if each[1]), _HEADERS_TRIED):
-        assert header
+    headers = (
+        (index, header) for index, (_, line) in enumerate(notes) if (header := _read_header(line))
+    )
+    for index, (next_count, next_length, options) in itertools.islice(headers, _HEADERS_TRIED):
         rest = notes[index + 1 :]
-        if _surplus(rest, header[1]) or _readings(*header, rest):
+        if _surplus(rest, next_length) or _readings(next_count, next_length, options, rest):
             raise several_alignments(file, notes[index][0])
     if line := _surplus(notes, length):
         if not any(text.lstrip().startswith("//") for _, text in notes):

@@ -1,4 +1,4 @@
-"""Tells a file's format from its content, and hands it to the reader of that format."""
+"""`read_pairs` and `read_alignment`, which tell a file's format and call the parser for it."""
 
 import itertools
 import re
@@ -25,7 +25,7 @@ from jaxsmc.io.sequences.fasta_clustal_stockholm import (
 from jaxsmc.io.sequences.maf_axt import AXT_SUMMARY, BLOCK_PARSERS, GenomeAlignment
 from jaxsmc.io.sequences.nexus import read_nexus
 from jaxsmc.io.sequences.phylip import PHYLIP_HEADER, read_phylip
-from jaxsmc.io.sequences.regions import ANTIBODY_REGIONS, parse_region, within
+from jaxsmc.io.sequences.regions import ANTIBODY_REGIONS, parse_region, restrict_to_ranges
 from jaxsmc.io.sequences.screening import screened
 from jaxsmc.io.sequences.table_layouts import header_delimiter
 from jaxsmc.io.sequences.tables import table_pairs
@@ -40,8 +40,9 @@ _SIGNATURES = {
     "Clustal": CLUSTAL_TITLE,
     "PHYLIP": PHYLIP_HEADER,
 }
-_LONGEST_SIGNATURE = 1000
-_LONGEST_PREAMBLE = 100  # lines of titles and comments
+_LONGEST_SIGNATURE = 1000  # characters; spares the patterns a line that holds a whole sequence
+_LONGEST_PREAMBLE = 100  # lines of titles and comments; an unknown format is refused after them
+# Twelve such letters in a line of their own are hardly a title.
 _RAW_SEQUENCE = re.compile(r"[-.ACGTUN\s]{12,}", re.IGNORECASE)
 
 _PARSERS = {
@@ -114,12 +115,12 @@ def read_pairs(
     ('clone', 'ACGT', 'ACTT')
     """
     selection = Selection(
-        ancestor,
-        _names(descendant),
-        _names(ancestor_column),
-        _names(descendant_column),
-        _names(id_column),
-        time_column,
+        ancestor=ancestor,
+        descendants=_names(descendant),
+        ancestor_columns=_names(ancestor_column),
+        descendant_columns=_names(descendant_column),
+        id_columns=_names(id_column),
+        time_column=time_column,
         dots=dots,
         region=region,
         join_by=_names(join_by),
@@ -156,11 +157,12 @@ def read_alignment(
     >>> read_alignment(StringIO(">a\nACGT\n>b\nAC-T\n")).sequences
     {'a': 'ACGT', 'b': 'AC-T'}
     """
-    selection = Selection(reference, dots=dots)
-    file, (kind, first_line, lines) = source_name(source), _open(source, selection, encoding)
+    selection = Selection(ancestor=reference, dots=dots)
+    file = source_name(source)
+    kind, first_line, lines = _open(source, selection, encoding)
     if kind not in _SIGNATURES:
         raise InputError(f"{file} is a table; give an alignment, such as a FASTA file.")
-    return all_sequences(file, kind, _numbered(lines, first_line), selection)
+    return _all_sequences(file, kind, _numbered(lines, first_line), selection)
 
 
 def read_selection(
@@ -168,7 +170,8 @@ def read_selection(
 ) -> Iterator[SequencePair]:
     """Yield the chosen pairs of a file in any format."""
     ranges = parse_region(selection.region)
-    file, (kind, first_line, lines) = source_name(source), _open(source, selection, encoding)
+    file = source_name(source)
+    kind, first_line, lines = _open(source, selection, encoding)
     columns = (
         *selection.ancestor_columns,
         *selection.descendant_columns,
@@ -176,16 +179,16 @@ def read_selection(
         *selection.join_by,
     )
     if kind not in _SIGNATURES:
-        pairs = table_pairs(file, lines, kind, first_line, selection)
+        pairs = table_pairs(file, lines, selection, delimiter=kind, first_line=first_line)
     elif columns or selection.time_column or selection.region in ANTIBODY_REGIONS:
         raise InputError(
             f"{file} is a {kind} alignment, and has no named columns; use --ancestor, "
             "--descendant, --time and --region FIRST-LAST."
         )
     else:
-        pairs = alignment_pairs(file, kind, _numbered(lines, first_line), selection)
+        pairs = _alignment_pairs(file, kind, _numbered(lines, first_line), selection)
     for pair in pairs:
-        yield within(pair, ranges)
+        yield restrict_to_ranges(pair, ranges)
 
 
 def _names(names: str | Sequence[str] | None) -> tuple[str, ...]:
@@ -201,7 +204,8 @@ def _open(
 ) -> tuple[str, int, Iterator[str]]:
     """The alignment's format or the table's delimiter, the line where it starts, and its lines."""
     check_dots(selection.dots)
-    file, lines = source_name(source), read_lines(source, encoding)
+    file = source_name(source)
+    lines = read_lines(source, encoding)
     head: list[str] = []
     for line in itertools.islice(lines, _LONGEST_PREAMBLE):
         head.append(line)
@@ -229,7 +233,10 @@ def _check_preamble(file: str, lines: list[str]) -> None:
 
 
 def _unfamiliar_header(file: str, head: list[str], selection: Selection) -> tuple[int, str]:
-    """A header parted by spaces, which a title can resemble, or one without known columns."""
+    """The index and delimiter of a header that is parted by spaces, or has no known column.
+
+    These are tried last, because a title can resemble them.
+    """
     if not any(map(str.strip, head)):
         raise InputError(f"{file} is empty; give an alignment or a table of pairs.")
     for line in reversed(head):
@@ -247,29 +254,31 @@ def _unfamiliar_header(file: str, head: list[str], selection: Selection) -> tupl
     )
 
 
-def alignment_pairs(
+def _alignment_pairs(
     file: str, kind: str, lines: NumberedLines, selection: Selection
 ) -> Iterator[SequencePair]:
     """Pair the ancestor with each chosen descendant."""
     if kind in BLOCK_PARSERS:
         yield from GenomeAlignment(file, kind, lines, selection).pairs(selection)
         return
-    names, titles, rows = _read(file, kind, lines, selection.dots)
+    names, titles, rows = _parse(file, kind, lines, selection.dots)
     aliases = [{title.split()[0], title} for title in titles]
     chosen = choose_pairs(file, names, aliases, selection)
     if len({names[descendant] for _, descendant in chosen}) < len(chosen):
         warn_at_call(f"{file} has several sequences of one name, so ids are repeated.")
     for ancestor, descendant in chosen:
         x, y = rows[ancestor], rows[descendant]
-        yield SequencePair(names[descendant], x, y, length_problem(x, y), names[ancestor])
+        yield SequencePair(
+            names[descendant], x, y, problem=length_problem(x, y), ancestor=names[ancestor]
+        )
 
 
-def all_sequences(file: str, kind: str, lines: NumberedLines, selection: Selection) -> Alignment:
+def _all_sequences(file: str, kind: str, lines: NumberedLines, selection: Selection) -> Alignment:
     """Every sequence by its name. Blocks are joined along the selection's ancestor."""
     if kind in BLOCK_PARSERS:
         genomes = GenomeAlignment(file, kind, lines, selection)
         return genomes.join(genomes.only(selection.ancestor or genomes.names[0]), genomes.names)
-    names, _, rows = _read(file, kind, lines, selection.dots)
+    names, _, rows = _parse(file, kind, lines, selection.dots)
     sequences: dict[str, str] = {}
     for name, row in zip(names, rows, strict=True):
         if sequences.setdefault(name, row) != row:
@@ -277,10 +286,10 @@ def all_sequences(file: str, kind: str, lines: NumberedLines, selection: Selecti
     return Alignment(sequences)
 
 
-def _read(
+def _parse(
     file: str, kind: str, lines: NumberedLines, dots: str | None
 ) -> tuple[list[str], list[str], list[str]]:
-    """Names, whole titles and letters."""
+    """Parse an alignment, and return its sequences' names, their whole titles and their letters."""
     records = _PARSERS[kind](file, lines)
     if not records:
         raise InputError(f"{file} is a {kind} file without sequences; add some.")

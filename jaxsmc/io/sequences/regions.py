@@ -1,4 +1,7 @@
-"""Scoring only a part of a pair. The rest is masked, so columns and codons keep their places."""
+"""Scoring only a part of a pair: ranges of columns, or an antibody's regions from AIRR's fields.
+
+The rest is masked, so columns and codons keep their places.
+"""
 
 import re
 from collections.abc import Callable, Iterable
@@ -51,7 +54,7 @@ def keep_columns(x: str, ranges: Ranges) -> str:
     return "".join(pieces)
 
 
-def within(pair: SequencePair, ranges: Ranges) -> SequencePair:
+def restrict_to_ranges(pair: SequencePair, ranges: Ranges) -> SequencePair:
     """The pair, to be scored in the ranges alone."""
     if pair.problem or not ranges:
         return pair
@@ -63,7 +66,7 @@ def within(pair: SequencePair, ranges: Ranges) -> SequencePair:
 
 
 def check_region_fields(file: str, region: str | None, keys: Iterable[str], ending: str) -> None:
-    """A region that no row could have is a fault of the whole table."""
+    """Refuse a whole table that has none of the columns from which a region could be found."""
     names = [name + ending for name in _REGION_FIELDS.get(region or "", ())]
     if names and not {*names} & {*keys}:
         raise InputError(
@@ -114,6 +117,7 @@ def _junction(y: str, fields: Fields) -> tuple[int, int]:
     """The columns from the conserved cysteine to the conserved tryptophan or phenylalanine."""
     columns = _columns_without(y, GAPS)
     read = "".join(y[column] for column in columns).upper()
+    # The junction is CDR3 and one codon to each side.
     for name, margin in (("junction", 0), ("cdr3", 3)):
         letters = re.sub(r"[-.]", "", fields(name)).upper()
         if letters and read.count(letters) == 1:

@@ -14,19 +14,22 @@ from jaxsmc.io.sequences.alignments import unknown_letter
 from jaxsmc.models.alphabets import AMINO_ACIDS, BREAK
 
 _REMEDY = "or score it as it is with --no-screen."
-_BASES, _AMINO_ACIDS = np.full((2, 256), -1, np.int8)
+# The code of each byte, or -1.
+_BASES = np.full(256, -1, np.int8)
 _BASES[list(b"ACGTUacgtu")] = [0, 1, 2, 3, 3] * 2
+_AMINO_ACIDS = np.full(256, -1, np.int8)
 _AMINO_ACIDS[list((AMINO_ACIDS + AMINO_ACIDS.lower()).encode())] = [*range(len(AMINO_ACIDS))] * 2
-_FEWEST_DIFFERENCES = 10
+
+_FEWEST_DIFFERENCES = 10  # Mending fewer could hardly reach the score that a shift needs.
 _SMALLEST_SHARE = 0.1  # of the differences, in the worst stretch; genomes have small bad patches
-_LONGEST_STRETCH = 1000
-_WORD = 8
-_SHIFTS_TRIED = 3
-_MARGIN = 5  # Each point of score is about four times less likely by chance.
-_FEWEST_SITES = 20
+_LONGEST_STRETCH = 1000  # columns searched, and to each side; bounds the cost on a long pair
+_SEED_LENGTH = 8  # Shared 8-mers propose the shifts. There are 65,536, so few agree by chance.
+_SHIFTS_TRIED = 3  # Those with the most seeds. A stretch with several slips has several shifts.
+_MARGIN = 5  # above the score that chance reaches; each point is about four times less likely
+_FEWEST_SITES = 20  # to be called unrelated; half of a shorter chain may differ by chance
 
 Codes = Int[np.ndarray, "column"]
-"""0 to 3 for a base, and -1 for anything else."""
+"""The index of each residue, and -1 for anything else."""
 
 
 def screened(pair: SequencePair) -> SequencePair:
@@ -60,7 +63,8 @@ def _agreement(x: Codes, y: Codes) -> Codes:
 def _suspicion(x_text: str, y_text: str, first_column: int, is_antibody: bool) -> str | None:
     x, y = _encode(x_text), _encode(y_text)
     signs = _agreement(x, y)
-    compared, differences = np.count_nonzero(signs), np.count_nonzero(signs < 0)
+    compared = np.count_nonzero(signs)
+    differences = np.count_nonzero(signs < 0)
     if differences < _FEWEST_DIFFERENCES:
         return None
     # IMGT's gaps, which both have, would change the shift along the sequence.
@@ -72,17 +76,18 @@ def _suspicion(x_text: str, y_text: str, first_column: int, is_antibody: bool) -
     ):
         end = min(end, start + _LONGEST_STRETCH)
         complement = np.where(y < 0, y, 3 - y)
-        if found := _better_match(x, y, signs, start, end):
+        if found := _better_match(x, y, signs, start=start, end=end):
+            shift, place = found
             return (
-                f"The pair looks unaligned: near column {first_column + columns[found[1]] + 1} it "
-                f"matches far better when shifted by {abs(found[0])}; align it with gaps, {_REMEDY}"
+                f"The pair looks unaligned: near column {first_column + columns[place] + 1} it "
+                f"matches far better when shifted by {abs(shift)}; align it with gaps, {_REMEDY}"
             )
         for turned, name in (
             (complement[::-1], "reverse complement"),
             (y[::-1], "reverse"),
             (complement, "complement"),
         ):
-            if _better_match(x, turned, signs, start, end):
+            if _better_match(x, turned, signs, start=start, end=end):
                 return (
                     f"The pair looks reversed: the descendant's {name} matches far better; turn "
                     f"it round and align it, {_REMEDY}"
@@ -104,12 +109,15 @@ def _best_stretch(scores: Int[np.ndarray, "column"]) -> tuple[int, int, int]:
     return int(sums[end] - sums[start]), start, end
 
 
-def _better_match(x: Codes, y: Codes, signs: Codes, start: int, end: int) -> tuple[int, int] | None:
+def _better_match(
+    x: Codes, y: Codes, signs: Codes, *, start: int, end: int
+) -> tuple[int, int] | None:
     """A shift of y that mends the stretch of x, and the column from which it does."""
     low = max(start - _LONGEST_STRETCH, 0)
     near = y[low : end + _LONGEST_STRETCH]
-    (places, words), (own_places, own_words) = _words(near), _words(x[start:end])
-    _, found, own = np.intersect1d(words, own_words, return_indices=True)
+    places, seeds = _seeds(near)
+    own_places, own_seeds = _seeds(x[start:end])
+    _, found, own = np.intersect1d(seeds, own_seeds, return_indices=True)
     shifts, votes = np.unique(low + places[found] - start - own_places[own], return_counts=True)
     needed = _MARGIN + math.log(len(near) * (end - start), 4)
     for shift in shifts[np.argsort(-votes, kind="stable")[:_SHIFTS_TRIED]].tolist():
@@ -122,8 +130,9 @@ def _better_match(x: Codes, y: Codes, signs: Codes, start: int, end: int) -> tup
     return None
 
 
-def _words(codes: Codes) -> tuple[Int[np.ndarray, "word"], Int[np.ndarray, "word"]]:
-    """The place of each run of `_WORD` bases, and a number for its letters."""
-    numbers = np.convolve(np.where(codes < 0, -(4.0**_WORD), codes), 4 ** np.arange(_WORD), "valid")
+def _seeds(codes: Codes) -> tuple[Int[np.ndarray, "seed"], Int[np.ndarray, "seed"]]:
+    """The place of each run of `_SEED_LENGTH` known bases, and a number for its letters."""
+    digits = np.where(codes < 0, -(4.0**_SEED_LENGTH), codes)  # One unknown makes a run negative.
+    numbers = np.convolve(digits, 4 ** np.arange(_SEED_LENGTH), "valid")
     places = np.flatnonzero(numbers >= 0)
     return places, numbers[places]

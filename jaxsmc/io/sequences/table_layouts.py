@@ -44,8 +44,10 @@ class ChainColumns(NamedTuple):
 
 
 class TableLayout(NamedTuple):
+    """A table's header, and the index of each column that is used."""
+
     header: tuple[str, ...]
-    keys: dict[str, int]
+    keys: dict[str, int]  # every column, by its `column_key`
     chains: list[ChainColumns]
     ids: list[int]
     time: int | None
@@ -96,15 +98,15 @@ def find_layout(file: str, header: list[str], selection: Selection) -> TableLayo
         )
     ids = selection.id_columns or [name for name in _ID_COLUMNS if name in keys][:1]
     return TableLayout(
-        tuple(header),
-        {key: index for index, key in enumerate(keys)},
-        [
+        header=tuple(header),
+        keys={key: index for index, key in enumerate(keys)},
+        chains=[
             ChainColumns([*map(find, options)], find(name), _ending(name))
             for options, name in zip(ancestors, descendants, strict=True)
         ],
-        [*map(find, ids)],
-        None if selection.time_column is None else find(selection.time_column),
-        [*map(find, selection.join_by)],
+        ids=[*map(find, ids)],
+        time=None if selection.time_column is None else find(selection.time_column),
+        joined_by=[*map(find, selection.join_by)],
     )
 
 
@@ -123,8 +125,11 @@ def _sequence_columns(
     named = {*map(column_key, selection.ancestor_columns + selection.descendant_columns)}
     for options, descendant in sorted(_LAYOUTS, key=lambda pair: not named & {*pair[0], pair[1]}):
         present = [name for name in options if name in keys]
-        x = ancestors or [present] * bool(present)
-        y = descendants or [descendant] * (descendant in keys)
+        x, y = ancestors, descendants
+        if not x and present:
+            x = [present]
+        if not y and descendant in keys:
+            y = [descendant]
         if not (x and (y or selection.ancestors_only)):
             continue
         heavy = _ending(descendant)

@@ -1,4 +1,8 @@
-"""Pairs from AIRR, Change-O and parent/child tables, a row at a time."""
+"""Pairs from AIRR, Change-O, OAS and parent/child tables, a row at a time.
+
+``table_layouts.py`` finds the columns. Here each row becomes a pair, each antibody chain gets its
+locus, and the rows of one cell are joined if that is asked for.
+"""
 
 import functools
 import itertools
@@ -27,8 +31,9 @@ from jaxsmc.io.text import check_columns, check_decoded
 from jaxsmc.models.alphabets import BREAK
 
 _ID_SEPARATOR = ":"
-_ROWS_SAMPLED = 20
-_NAMES_SUGGESTED = 5000
+_ROWS_SAMPLED = 20  # read ahead, to recognise R's row names and Cell Ranger's tables
+# These two bound the memory that a table of any length takes.
+_IDS_TO_SUGGEST_FROM = 5000
 _IDS_REMEMBERED = 500_000
 
 LIGHT_LOCI = ("IGK", "IGL", "light")
@@ -43,7 +48,7 @@ _LOCUS_WORDS = {
 
 
 def table_pairs(
-    file: str, lines: Iterable[str], delimiter: str, first_line: int, selection: Selection
+    file: str, lines: Iterable[str], selection: Selection, *, delimiter: str, first_line: int
 ) -> Iterator[SequencePair]:
     """Yield a pair for each row, from lines that begin with the header."""
     if selection.ancestor is not None:
@@ -55,9 +60,9 @@ def table_pairs(
     header = [trim(cell) for cell in split_cells(next(lines), delimiter)]
     rows = _data_rows(read_rows(lines, delimiter, len(header), first_line + 1), header)
     sample = list(itertools.islice(rows, _ROWS_SAMPLED))
-    if sample and all(len(row.cells) == len(header) + 1 for row in sample):
-        # R's write.table gives its row names no heading.
-        header = [""] * any(trim(row.cells[-1]) for row in sample) + header
+    one_cell_more = all(len(row.cells) == len(header) + 1 for row in sample)
+    if one_cell_more and any(trim(row.cells[-1]) for row in sample):
+        header = ["", *header]  # R's write.table gives its row names no heading.
     layout = find_layout(file, header, selection)
     if not sample:
         raise InputError(f"{file} has a header but no rows; add some.")
@@ -67,7 +72,7 @@ def table_pairs(
     pairs = itertools.starmap(reader.read, enumerate(itertools.chain(sample, rows), 1))
     chosen: Iterable[SequencePair] = pairs
     if layout.joined_by:
-        chosen = join_cells(file, ((_name(pair.cells, layout.joined_by), pair) for pair in pairs))
+        chosen = _join_cells(file, ((_name(pair.cells, layout.joined_by), pair) for pair in pairs))
     if selection.descendants:
         chosen = _select(file, chosen, selection.descendants)
     yield from _watch_ids(file, chosen) if layout.ids else chosen
@@ -86,14 +91,17 @@ class _RowReader:
     """Makes a pair of each row, and states each choice the first time that it is made."""
 
     def __init__(self, file: str, layout: TableLayout, selection: Selection) -> None:
-        self._file, self._layout, self._selection = file, layout, selection
+        self._file = file
+        self._layout = layout
+        self._selection = selection
         self._holds_antibodies = layout.holds_antibodies
         self._ancestors_used: dict[int, set[int]] = {}
         self._doubts_told: set[str | None] = set()
 
     def refuse_cell_ranger(self, sample: list[TableRow]) -> None:
         """Its table has AIRR's columns, but a whole contig and whole genes stand in them."""
-        chain, rows = self._layout.chains[0], [self._cells(row) for row in sample]
+        chain = self._layout.chains[0]
+        rows = [self._cells(row) for row in sample]
         names = [self._field(cells, "", "sequence_id") for cells in rows]
         if "is_cell" in self._layout.keys or all("_contig_" in name for name in names):
             sizes = [
@@ -104,7 +112,8 @@ class _RowReader:
                 raise InputError(f"{self._file} {CELL_RANGER}")
 
     def read(self, number: int, row: TableRow) -> SequencePair:
-        layout, cells = self._layout, self._cells(row)
+        layout = self._layout
+        cells = self._cells(row)
         width = len(cells)
         name = _ID_SEPARATOR.join(trim(cells[column]) for column in layout.ids)
         name = check_decoded(name, f"{self._file}, line {row.line},") or str(number)
@@ -131,7 +140,7 @@ class _RowReader:
         check_columns(self._file, max(len(x), len(y)))
         problem = next(filter(None, itertools.starmap(length_problem, chains)), None)
         loci = tuple(
-            locus_of(functools.partial(self._field, cells, chain.ending), chain.ending)
+            _locus_of(functools.partial(self._field, cells, chain.ending), chain.ending)
             for chain in present
         )
         loci = loci if self._holds_antibodies or any(loci) else ()
@@ -238,15 +247,15 @@ def _select(
         if pair.id in wanted:
             absent.pop(pair.id, None)
             yield pair
-        elif len(others) < _NAMES_SUGGESTED:
+        elif len(others) < _IDS_TO_SUGGEST_FROM:
             others.append(pair.id)
     if absent:
         name = next(iter(absent))
         raise InputError(f"{file} has no row named {name!r}. {suggest(name, others)}")
 
 
-def locus_of(fields: Fields, ending: str) -> str:
-    """From the locus, or else from the V gene's name, or else from the columns' own names."""
+def _locus_of(fields: Fields, ending: str) -> str:
+    """A chain's locus, from its own field, the V gene's name or the ending of its columns."""
     stated = fields("locus").upper()
     if stated in _LOCUS_WORDS:
         return _LOCUS_WORDS[stated]
@@ -255,7 +264,7 @@ def locus_of(fields: Fields, ending: str) -> str:
     return {"_h": "IGH", "_l": "light"}.get(ending[:2], "")
 
 
-def join_cells(file: str, rows: Iterable[tuple[str, SequencePair]]) -> Iterator[SequencePair]:
+def _join_cells(file: str, rows: Iterable[tuple[str, SequencePair]]) -> Iterator[SequencePair]:
     """One pair for each cell, heavy chain first. A row without a cell stays alone."""
     cells: dict[str | int, list[SequencePair]] = {}
     for number, (cell, pair) in enumerate(rows):

@@ -41,8 +41,11 @@ def solvent_table(source: Any = None) -> Float[np.ndarray, "20 level"]:
         hydrophobicity = import_extra("aaindex").aaindex1[SOLVENT_ACCESSION]["values"]
         source = [-hydrophobicity[letter] for letter in AMINO_ACIDS]
     elif _is_file(source):
-        name, (_, source) = source_name(source), _read_table(source)
-        for place, level in np.argwhere(np.isnan(source)):
+        name = source_name(source)
+        _, source = _read_table(source)
+        missing = np.argwhere(np.isnan(source))
+        if len(missing):
+            place, level = missing[0]
             raise InputError(
                 f"{name} has no energy for {AMINO_ACIDS[place]} at level {level + 1}; give every "
                 "amino acid the same number of energies."
@@ -72,7 +75,9 @@ def pair_table(source: Any = None) -> Any:
         )
     table = table[:, np.argsort(columns)]
     table = np.where(np.isnan(table), table.T, table)
-    for first, second in np.argwhere(np.isnan(table)):
+    missing = np.argwhere(np.isnan(table))
+    if len(missing):
+        first, second = missing[0]
         raise InputError(
             f"{source_name(source)} has no energy for {AMINO_ACIDS[first]} with "
             f"{AMINO_ACIDS[second]}; give the whole table, or its lower triangle."
@@ -86,10 +91,12 @@ def _is_file(source: Any) -> bool:
 
 def _read_table(source: Source) -> tuple[list[int], Float[np.ndarray, "20 column"]]:
     """The amino acids of the header, or else in the order of the rows, and the sorted rows."""
-    name, lines = source_name(source), list(read_lines(source))
+    name = source_name(source)
+    lines = list(read_lines(source))
     readings = [[_cells(line, delimiter) for line in lines] for delimiter in DELIMITERS]
     table = max(readings, key=lambda reading: sum(map(_is_row, reading)))
-    header, rows = None, dict[int, list[float]]()
+    header = None
+    rows: dict[int, list[float]] = {}
     for line, cells in enumerate(table, 1):
         places = [_PLACES[cell.upper()] for cell in cells if cell.upper() in _PLACES]
         if not _is_row(cells):
@@ -111,7 +118,7 @@ def _read_table(source: Source) -> tuple[list[int], Float[np.ndarray, "20 column
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
-    """Without empty margins, or the row numbers that R and pandas write."""
+    """A line's cells, without empty margins or the row numbers that R and pandas write."""
     cells = [trim(cell) for cell in split_cells(line, delimiter)]
     while cells and not cells[-1]:
         cells.pop()

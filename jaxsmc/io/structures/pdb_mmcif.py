@@ -1,4 +1,7 @@
-"""Protein chains from PDB and mmCIF files: their residues, contacts and exposure to solvent."""
+"""Protein chains from PDB and mmCIF files: their residues, contacts and exposure to solvent.
+
+Biotite parses the files. Only the heavy atoms of polymers are kept, under wwPDB's names.
+"""
 
 import io
 import itertools
@@ -15,10 +18,10 @@ from jaxsmc.errors import InputError
 from jaxsmc.io.structures.energies import import_extra
 from jaxsmc.io.text import Source, read_text, source_name
 
-CONTACT_ANGSTROMS = 6.5
+CONTACT_ANGSTROMS = 6.5  # as Miyazawa and Jernigan, whose energies are the default, define it
 _BACKBONE = ("N", "CA", "C", "O", "OXT")
-_SPHERE_POINTS = 200
-_USUAL_RADIUS = 1.8  # in angstroms
+_SPHERE_POINTS = 200  # on each atom; each stands for half a percent of its surface
+_USUAL_RADIUS = 1.8  # in angstroms, about that of a carbon with its hydrogens; for unknown atoms
 _FULL_AREAS = {
     protein_letters_3to1[name]: area for name, area in residue_sasa_scales["Wilke"].items()
 }
@@ -34,7 +37,10 @@ _ATOM_NAMES = {
     **dict.fromkeys(("OT1", "OC1", "O1"), "O"),
     **dict.fromkeys(("OT2", "OC2", "O2", "OT"), "OXT"),
 }
-_CHAIN, _NUMBER, _RESIDUE = slice(21, 22), slice(22, 26), slice(17, 27)  # of a PDB line
+# The fields of a PDB line.
+_CHAIN = slice(21, 22)
+_NUMBER = slice(22, 26)
+_RESIDUE = slice(17, 27)  # its name, chain, number and insertion code
 
 
 class ProteinChain(NamedTuple):
@@ -51,15 +57,13 @@ def read_chains(source: Source) -> list[ProteinChain]:
     biotite = import_extra("biotite.structure")
     info = import_extra("biotite.structure.info")
     chains = []
-    for name, own in (
-        (name, atoms[atoms.chain_id == name])
-        for atoms in read_atoms(source)
-        for name in dict.fromkeys(atoms.chain_id.tolist())
-    ):
-        numbers, residues = biotite.get_residues(own)
-        letters = [info.one_letter_code(residue) for residue in residues]
-        sequence = "".join(letter if letter in _FULL_AREAS else "X" for letter in letters)
-        chains.append(ProteinChain(name, sequence, numbers, own))
+    for atoms in _read_atoms(source):
+        for name in dict.fromkeys(atoms.chain_id.tolist()):
+            own = atoms[atoms.chain_id == name]
+            numbers, residues = biotite.get_residues(own)
+            letters = [info.one_letter_code(residue) for residue in residues]
+            sequence = "".join(letter if letter in _FULL_AREAS else "X" for letter in letters)
+            chains.append(ProteinChain(name, sequence, numbers, own))
     if not chains:
         raise InputError(
             f"{source_name(source)} holds no amino acids; give the structure of a protein."
@@ -100,7 +104,7 @@ def _radius(residue: str, atom: str) -> float:
     return radius or _USUAL_RADIUS
 
 
-def read_atoms(source: Source) -> list[Any]:
+def _read_atoms(source: Source) -> list[Any]:
     """Biotite arrays of the first model: several, if chains of one name follow each other."""
     text = read_text(source)
     if not re.search(r"^[ \t]*(ATOM|HETATM|_atom_site\.)", text, re.MULTILINE):
@@ -136,8 +140,8 @@ def _polymers(atoms: Any) -> Any:
 def _read_cif(text: str) -> list[Any]:
     pdbx = import_extra("biotite.structure.io.pdbx")
     file = pdbx.CIFFile.read(io.StringIO(text))
-    numbered = ["label_seq_id"] * ("label_seq_id" in file.block["atom_site"])
-    atoms = pdbx.get_structure(file, model=1, extra_fields=numbered)
+    numbered = "label_seq_id" in file.block["atom_site"]
+    atoms = pdbx.get_structure(file, model=1, extra_fields=["label_seq_id"] if numbered else [])
     if numbered:  # Only the residues of a polymer have a place in a sequence.
         atoms = atoms[~(atoms.hetero & np.isin(atoms.label_seq_id, (".", "?")))]
     return [atoms]

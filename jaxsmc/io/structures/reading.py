@@ -1,6 +1,5 @@
-"""Builds the structure model for a coding sequence, by mapping a protein chain onto it."""
+"""`read_structure_model`, which aligns a protein chain to x and builds the model from it."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +7,7 @@ from Bio.Align import PairwiseAligner, substitution_matrices
 from jaxtyping import Int
 
 from jaxsmc.data.pair import encode_pair
-from jaxsmc.errors import InputError
+from jaxsmc.errors import InputError, warn_at_call
 from jaxsmc.io.structures.energies import pair_table, solvent_table
 from jaxsmc.io.structures.pdb_mmcif import ProteinChain, accessibility, contacts, read_chains
 from jaxsmc.io.text import Source, source_name
@@ -18,6 +17,9 @@ from jaxsmc.models.protein_structure import Structure, structure, translations
 
 # A short peptide matches some stretch of almost any protein.
 _CONVINCING_MATCHES = 20
+# BLAST's usual penalties with BLOSUM62.
+_GAP_OPENING = -11
+_GAP_EXTENSION = -1
 
 
 class AlignedChain(NamedTuple):
@@ -82,34 +84,41 @@ def read_structure_model(
     if not 0 < min_identity <= 1:
         raise InputError(f"min_identity is {min_identity}; it must be above 0 and at most 1.")
     base = goldman_yang(kappa, omega, frequencies, genetic_code=genetic_code)
-    solvent_energies, pair_energies = solvent_table(solvent_energies), pair_table(pair_energies)
+    solvent_energies = solvent_table(solvent_energies)
+    pair_energies = pair_table(pair_energies)
     codons = encode_pair(base, x, x, quiet=True).start  # A stop is noted when x is scored.
     amino_acids = np.array(list(AMINO_ACIDS))[translations(base)]
     protein = "".join(np.where(codons < 0, "X", amino_acids[codons]))
-    mapping = _best_mapping(path, protein, chain, min_identity)
+    aligned = _best_chain(path, protein, chain, min_identity)
 
-    mapped = mapping.sites >= 0
-    exposure = accessibility(mapping.chain)[mapped]
+    mapped = aligned.sites >= 0
+    exposure = accessibility(aligned.chain)[mapped]
     levels = np.linspace(0, 1, solvent_energies.shape[1])
     by_site = np.zeros((len(protein), len(AMINO_ACIDS)))
-    by_site[mapping.sites[mapped]] = np.transpose(
+    by_site[aligned.sites[mapped]] = np.transpose(
         [np.interp(exposure, levels, energies) for energies in solvent_energies]
     )
-    pairs = mapping.sites[contacts(mapping.chain)]
+    pairs = aligned.sites[contacts(aligned.chain)]
     # Neighbours along the chain touch whatever the fold.
     pairs = pairs[(pairs >= 0).all(1) & (abs(pairs[:, 0] - pairs[:, 1]) > 1)]
-    return structure(base, pairs, by_site, pair_energies, solvent_weight, pair_weight)
+    return structure(
+        base,
+        contacts=pairs,
+        solvent_energies=by_site,
+        pair_energies=pair_energies,
+        solvent_weight=solvent_weight,
+        pair_weight=pair_weight,
+    )
 
 
-def _best_mapping(
-    path: Source, protein: str, name: str | None, min_identity: float
-) -> AlignedChain:
-    file, chains = source_name(path), read_chains(path)
-    mappings = [_map_chain(chain, protein) for chain in chains if name in (None, chain.name)]
-    if not mappings:
+def _best_chain(path: Source, protein: str, name: str | None, min_identity: float) -> AlignedChain:
+    file = source_name(path)
+    chains = read_chains(path)
+    candidates = [_align_chain(chain, protein) for chain in chains if name in (None, chain.name)]
+    if not candidates:
         names = ", ".join(repr(chain.name) for chain in chains)
         raise InputError(f"{file} has no protein chain {name!r}; choose one of {names}.")
-    best = max(mappings, key=lambda mapping: mapping.matches)
+    best = max(candidates, key=lambda aligned: aligned.matches)
     known, resolved = (len(text.replace("X", "")) for text in (protein, best.chain.sequence))
     needed = max(min_identity * min(known, resolved), min(_CONVINCING_MATCHES, known / 2), 1)
     if best.matches < needed:
@@ -121,15 +130,14 @@ def _best_mapping(
         )
     missing = len(protein) - int((best.sites >= 0).sum())
     if missing or best.mismatches:
-        warnings.warn(
+        warn_at_call(
             f"Chain {best.chain.name!r} of {file} differs from x at {best.mismatches} of its "
-            f"{len(protein)} codons, and lacks {missing}, which get no energy and no contact.",
-            stacklevel=3,
+            f"{len(protein)} codons, and lacks {missing}, which get no energy and no contact."
         )
     return best
 
 
-def _map_chain(chain: ProteinChain, protein: str) -> AlignedChain:
+def _align_chain(chain: ProteinChain, protein: str) -> AlignedChain:
     # Skipped numbers say where residues are missing, which an alignment cannot within a repeat.
     steps = np.clip(np.diff(chain.numbers), 1, len(protein))
     places = np.concatenate([[0], np.cumsum(steps)])
@@ -137,8 +145,8 @@ def _map_chain(chain: ProteinChain, protein: str) -> AlignedChain:
     spaced[places] = list(chain.sequence)
     aligner = PairwiseAligner(
         substitution_matrix=substitution_matrices.load("BLOSUM62"),
-        open_gap_score=-11,
-        extend_gap_score=-1,
+        open_gap_score=_GAP_OPENING,
+        extend_gap_score=_GAP_EXTENSION,
         end_gap_score=0,
     )
     in_x, in_chain = aligner.align(protein, "".join(spaced))[0].indices
@@ -148,4 +156,4 @@ def _map_chain(chain: ProteinChain, protein: str) -> AlignedChain:
         for site, letter in zip(sites, chain.sequence, strict=True)
         if site >= 0 and "X" not in (protein[site], letter)
     ]
-    return AlignedChain(chain, sites, sum(agree), len(agree) - sum(agree))
+    return AlignedChain(chain, sites, matches=sum(agree), mismatches=len(agree) - sum(agree))

@@ -1,4 +1,4 @@
-"""Trees from tables: Newick in a column, or a row for each parent and child."""
+"""Trees that come as records: AIRR JSON's clones, a column of Newick, or parent/child rows."""
 
 import json
 import math
@@ -18,7 +18,7 @@ from jaxsmc.models.alphabets import BREAK
 _TREE_COLUMNS = ("newick", "tree", "nwk", "newick_tree", "tree_newick")
 _ID_COLUMNS = ("family", "tree_id", "clone_id", "clone", "id", "name")
 _CHAINS = ("", "_heavy", "_light", "_h", "_l")
-_LINES_ABOVE_HEADER = 20
+_LINES_ABOVE_HEADER = 20  # Allows for titles, and spares a long file of Newick the search.
 
 
 class _KeyedRow(NamedTuple):
@@ -38,7 +38,7 @@ def table_trees(
             keys = [column_key(cell) for cell in split_cells(line, delimiter)]
             found = [key for key in wanted if key in keys and (len(keys) > 1 or key != "tree")]
             if found or (column is None and {"parent_name", "child_name"} <= set(keys)):
-                rows = _rows(file, lines[number:], number + 1, delimiter, keys)
+                rows = _rows(file, lines[number:], first=number + 1, delimiter=delimiter, keys=keys)
                 if found:
                     return _column_of_trees(rows, found[0], lengths)
                 return _families(rows, lengths)
@@ -93,26 +93,30 @@ def _families(rows: list[_KeyedRow], lengths: bool) -> list[WrittenTree]:
 
 
 def _from_branches(family: str, rows: list[_KeyedRow], keep_lengths: bool) -> WrittenTree:
-    below, above, sequences = defaultdict(list), {}, {}
+    """Build one family's tree from a row for each of its branches."""
+    children: dict[str, list[str]] = defaultdict(list)
+    lengths: dict[str, float] = {}  # of the branch above each child
+    sequences: dict[str, str] = {}
     for row in rows:
         parent, child = _cell(row, "parent_name"), _cell(row, "child_name")
-        if child in above:
+        if child in lengths:
             raise InputError(f"{row.place} gives {child!r} a second parent; keep one of its rows.")
         length = parse_number(row.cells.get("branch_length", "")) if keep_lengths else math.nan
         if length is None:
             raise InputError(f"{row.place} has a branch_length that is no number; correct it.")
-        above[child] = length
-        below[parent].append(child)
+        lengths[child] = length
+        children[parent].append(child)
         for end, name in (("parent", parent), ("child", child)):
             chains = [row.cells[end + chain] for chain in _CHAINS if end + chain in row.cells]
             if chains:
                 sequences[name] = chains[0] if end in row.cells else BREAK.join(chains)
-    roots = [name for name in below if name not in above]
+    roots = [name for name in children if name not in lengths]
     names: list[str] = []
-    parents, waiting = [], [(name, -1) for name in roots[:1]]
+    parents = []
+    waiting = [(name, -1) for name in roots[:1]]
     while waiting:
         name, index = waiting.pop()
-        waiting += [(child, len(names)) for child in reversed(below.get(name, []))]
+        waiting += [(child, len(names)) for child in reversed(children.get(name, []))]
         names.append(check_decoded(name, rows[0].place))
         parents.append(index)
     if len(names) <= len(rows):
@@ -121,13 +125,13 @@ def _from_branches(family: str, rows: list[_KeyedRow], keep_lengths: bool) -> Wr
             f"without a parent: {listed(roots) or 'none'}); add the missing branches."
         )
     try:
-        tree = Tree(tuple(names), np.array(parents), np.array([above.get(n, 0.0) for n in names]))
+        tree = Tree(tuple(names), np.array(parents), np.array([lengths.get(n, 0.0) for n in names]))
     except InputError as error:
         raise InputError(f"{rows[0].place}, family {family!r}: {error}") from None
     inferred = {
-        name: sequences.pop(name) for name in names[1:] if name in below and name in sequences
+        name: sequences.pop(name) for name in names[1:] if name in children and name in sequences
     }
-    return WrittenTree(family, tree, sequences, inferred, names[0])
+    return WrittenTree(family, tree, sequences=sequences, inferred=inferred, root=names[0])
 
 
 def _cell(row: _KeyedRow, column: str) -> str:
@@ -137,7 +141,10 @@ def _cell(row: _KeyedRow, column: str) -> str:
 
 
 def airr_trees(file: str, text: str, lengths: bool) -> list[WrittenTree]:
-    """Schema 2.0 keeps a tree in each ``Clone``. Earlier ones have a list of ``Tree`` objects."""
+    """Read the clones' trees, with their nodes' sequences, from AIRR JSON.
+
+    Schema 2.0 keeps a tree in each ``Clone``. Earlier ones have a list of ``Tree`` objects.
+    """
     try:
         document = json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -162,7 +169,9 @@ def _lineage(file: str, clone: Any, rows: dict[str, Any], lengths: bool) -> Writ
     written = one_newick(
         f"{file}, clone {name}", name, clone.get("tree") or clone["newick"], lengths
     )
-    nodes, tree, root = clone.get("nodes") or [], written.tree, clone.get("inferred_ancestor")
+    tree = written.tree
+    root = clone.get("inferred_ancestor")
+    nodes = clone.get("nodes") or []
     if isinstance(nodes, dict):
         nodes = [{"node_id": label, **node} for label, node in nodes.items()]
     tips = {label for label, is_tip in zip(tree.names, tree.is_tip, strict=True) if is_tip}

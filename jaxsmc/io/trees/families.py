@@ -1,4 +1,4 @@
-"""Matches the trees in a file with their sequences, and mends what the options ask for."""
+"""`read_families`, which matches trees with their sequences, roots them and converts lengths."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -19,7 +19,9 @@ LENGTHS = ("time", "mutations", "per-codon", "ignore")
 
 
 @dataclasses.dataclass(frozen=True)
-class _Choices:
+class _FamilyOptions:
+    """The options of `read_families` that apply to each family, and the notes that they earn."""
+
     root: str | None
     root_sequence: str | None
     lengths: str | None
@@ -27,7 +29,7 @@ class _Choices:
     breaks: Sequence[int]
     prune: bool
     inferred: bool
-    notes: dict[str, None] = dataclasses.field(default_factory=dict)  # each is stated once
+    notes: list[str] = dataclasses.field(default_factory=list)
 
 
 def read_families(
@@ -86,7 +88,8 @@ def read_families(
     if shared is None and alignment is not None and alignment != source:
         try:
             found = read_alignment(alignment, reference=reference, dots=dots, encoding=encoding)
-            shared, reference = found.sequences, reference or found.reference
+            shared = found.sequences
+            reference = reference or found.reference
         except InputError as error:
             by_id = _families_in(alignment, encoding, error)
     elif shared is None and not any(written.sequences for written in trees):
@@ -96,7 +99,15 @@ def read_families(
     root_sequence = None
     if root_file is not None:
         root, root_sequence = _read_root(root_file, root, encoding)
-    choices = _Choices(root, root_sequence, lengths, 3 if codons else 1, breaks, prune, inferred)
+    options = _FamilyOptions(
+        root=root,
+        root_sequence=root_sequence,
+        lengths=lengths,
+        site_width=3 if codons else 1,
+        breaks=breaks,
+        prune=prune,
+        inferred=inferred,
+    )
 
     families = []
     for written in trees:
@@ -105,10 +116,13 @@ def read_families(
                 written = written._replace(sequences=dict(shared))
             elif alignment is not None and alignment != source:
                 written = _with_sequences_of(written, by_id)
-            families.append(Family(written.id, *_match(written, choices), reference))
+            tree, sequences = _match(written, options)
+            families.append(Family(written.id, tree, sequences, reference=reference))
         except InputError as error:
-            families.append(Family(written.id, written.tree, {}, reference, str(error)))
-    for text in choices.notes:
+            families.append(
+                Family(written.id, written.tree, {}, reference=reference, problem=str(error))
+            )
+    for text in dict.fromkeys(options.notes):  # Each is stated once, not for every family.
         note(text)
     return families
 
@@ -142,19 +156,21 @@ def _read_root(source: Source, name: str | None, encoding: str | None) -> tuple[
     return name or own, rows[own]
 
 
-def _match(written: WrittenTree, choices: _Choices) -> tuple[Tree, dict[str, str]]:
-    tree, sequences = written.tree, dict(written.sequences)
-    if written.inferred and choices.inferred:
-        tree, sequences = tree.labelled(), written.inferred | sequences
+def _match(written: WrittenTree, options: _FamilyOptions) -> tuple[Tree, dict[str, str]]:
+    tree = written.tree
+    sequences = dict(written.sequences)
+    if written.inferred and options.inferred:
+        tree = tree.labelled()
+        sequences = written.inferred | sequences
     elif written.inferred:
-        choices.notes["The file's own ancestors were left hidden; --inferred takes them."] = None
-    tree = _with_alignment_names(tree, list(sequences), choices)
-    root = choices.root or written.root
+        options.notes.append("The file's own ancestors were left hidden; --inferred takes them.")
+    tree = _with_alignment_names(tree, list(sequences), options)
+    root = options.root or written.root
     if root is not None:
-        if choices.root_sequence is not None:
-            sequences[root] = choices.root_sequence
-        tree = _rooted(tree, root, sequences, choices)
-    if choices.prune:
+        if options.root_sequence is not None:
+            sequences[root] = options.root_sequence
+        tree = _rooted(tree, root, sequences, options)
+    if options.prune:
         tips = np.flatnonzero(tree.is_tip)
         while bare := [tree.labels[tip] for tip in tips if tree.names[tip] not in sequences]:
             if not set(tree.names[1:]) & sequences.keys():
@@ -162,28 +178,28 @@ def _match(written: WrittenTree, choices: _Choices) -> tuple[Tree, dict[str, str
             tree = tree.without(bare)
             tips = np.flatnonzero(tree.is_tip)
         sequences = {name: sequences[name] for name in sequences if name in tree.names}
-    tree = _in_time(tree, sequences, choices)
-    return tree, {name: _broken(row, choices.breaks) for name, row in sequences.items()}
+    tree = _in_time(tree, sequences, options)
+    return tree, {name: _with_breaks(row, options.breaks) for name, row in sequences.items()}
 
 
-def _with_alignment_names(tree: Tree, names: list[str], choices: _Choices) -> Tree:
+def _with_alignment_names(tree: Tree, names: list[str], options: _FamilyOptions) -> Tree:
     """PAML numbers its tips, and Newick writes a name's spaces as underscores."""
     tips = {name for name, is_tip in zip(tree.names, tree.is_tip, strict=True) if is_tip}
     others = {name.replace(" ", "_"): name for name in names}
     numbers = {str(number): name for number, name in enumerate(names, 1)}
     if tips == numbers.keys() and not tips & set(names):
         others = numbers
-        choices.notes["The tips are numbered, and follow the order of the alignment."] = None
+        options.notes.append("The tips are numbered, and follow the order of the alignment.")
     known = set(names)
     renamed = (name if name in known else others.get(name, name) for name in tree.names)
     return dataclasses.replace(tree, names=tuple(renamed))
 
 
-def _rooted(tree: Tree, root: str, sequences: dict[str, str], choices: _Choices) -> Tree:
+def _rooted(tree: Tree, root: str, sequences: dict[str, str], options: _FamilyOptions) -> Tree:
     if root not in tree.labels and root in sequences and not tree.names[0]:
         has_ancestors = any(tree.names[node] in sequences for node in tree.parents[1:])
         if tree.rooted or has_ancestors:
-            choices.notes[f"The tree has no node {root!r}, so its base was given that name."] = None
+            options.notes.append(f"The tree has no node {root!r}, so its base was given that name.")
             return with_named_base(tree, root)
     if root in tree.names and root not in sequences and tree.is_tip[tree.index(root)]:
         warn_at_call(
@@ -192,23 +208,23 @@ def _rooted(tree: Tree, root: str, sequences: dict[str, str], choices: _Choices)
     return with_root(tree, root)
 
 
-def _in_time(tree: Tree, sequences: dict[str, str], choices: _Choices) -> Tree:
+def _in_time(tree: Tree, sequences: dict[str, str], options: _FamilyOptions) -> Tree:
     lengths = tree.lengths
-    if choices.lengths is None and lengths.max() > 1 and not (lengths % 1).any():
+    if options.lengths is None and lengths.max() > 1 and not (lengths % 1).any():
         raise InputError(
             "The lengths are all whole numbers, as counts of mutations are; say which they are "
             "with --lengths mutations or --lengths time."
         )
-    if choices.lengths == "per-codon":
-        return tree.with_lengths(lengths * choices.site_width / 3)
-    if choices.lengths != "mutations":
+    if options.lengths == "per-codon":
+        return tree.with_lengths(lengths * options.site_width / 3)
+    if options.lengths != "mutations":
         return tree
     rows = [sequences[tree.names[0]]] if tree.names[0] in sequences else sequences.values()
     bases = sum(bool(set(letters) - set(GAPS + BREAK)) for letters in zip(*rows, strict=False))
-    return tree.with_lengths(lengths * choices.site_width / max(bases, 1))
+    return tree.with_lengths(lengths * options.site_width / max(bases, 1))
 
 
-def _broken(row: str, breaks: Sequence[int]) -> str:
+def _with_breaks(row: str, breaks: Sequence[int]) -> str:
     for column in sorted(set(breaks), reverse=True):
         if not 0 < column < len(row):
             raise InputError(

@@ -42,13 +42,14 @@ def nexus_trees(file: str, text: str, lengths: bool) -> list[WrittenTree]:
 
 
 def _statements(file: str, text: str) -> Iterator[str]:
-    """PAML and PHYLIP state how many trees follow, and allow any text around them."""
+    """Yield each tree's text. PAML and PHYLIP state how many follow, and allow text around them."""
     text = _REMARK.sub("", text.replace("\N{NO-BREAK SPACE}", " "))
     header = _PAML_HEADER.match(text)
     # PAML labels branches as #1 and clades as $1. Elsewhere a name may hold those signs.
     before = "" if header else r"(?<=[\s)])"
     marks = re.compile(rf"({_COMMENT_OR_QUOTED})|{before}[#$] ?[\d.]+(?=\s*[,:)]|\s*$)")
-    position, count = 0, 0
+    position = 0
+    count = 0
     while not header or count < int(header[1]):
         start = _START.search(text, position)
         skipped = text[position : start.start() if start else None]
@@ -62,7 +63,8 @@ def _statements(file: str, text: str) -> Iterator[str]:
             break
         statement = _STATEMENT.match(text, start.start(1))
         assert statement is not None
-        position, count = statement.end() + 1, count + 1
+        position = statement.end() + 1
+        count += 1
         yield marks.sub(lambda found: found[1] or "", statement[0])
     if header and 0 < count < int(header[1]):
         raise InputError(

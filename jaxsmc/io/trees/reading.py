@@ -1,4 +1,4 @@
-"""Tells the formats of trees apart."""
+"""`read_tree` and `read_trees`, which tell a file's format and call the parser for it."""
 
 import dataclasses
 import io
@@ -12,6 +12,8 @@ from jaxsmc.io.records import WrittenTree
 from jaxsmc.io.text import Source, read_lines, source_name
 from jaxsmc.io.trees.airr_and_tables import airr_trees, table_trees
 from jaxsmc.io.trees.newick_nexus import newick_trees, nexus_trees
+
+_CHARACTERS_BEFORE_NEXUS = 2000  # Allows for titles and comments above the signature.
 
 
 def read_trees(
@@ -75,11 +77,13 @@ def read_tree(source: Source, root: str | None = None, **options: Any) -> Tree:
 def written_trees(
     source: Source, *, lengths: bool = True, column: str | None = None, encoding: str | None = None
 ) -> list[WrittenTree]:
-    """At least one tree, as written."""
+    """Read a file's trees as they are written. A file without any is refused."""
     file = _describe(source)
     lines = list(read_lines(io.StringIO(str(source)) if _is_text(source) else source, encoding))
     text = "\n".join(lines).strip() + "\n"
-    if nexus := re.search(r"^\s*#NEXUS", text[:2000], re.IGNORECASE | re.MULTILINE):
+    if nexus := re.search(
+        r"^\s*#NEXUS", text[:_CHARACTERS_BEFORE_NEXUS], re.IGNORECASE | re.MULTILINE
+    ):
         found: list[WrittenTree] | None = nexus_trees(file, text[nexus.start() :], lengths)
     elif text.startswith("{"):
         found = airr_trees(file, text, lengths)
