@@ -30,7 +30,7 @@ _HOMES = {
     "sample_paths": "inference.histories",
     "scan": "inference.scanning",
     "simulate": "inference.simulation",
-    "to_frame": "frames",
+    "to_frame": "tables",
     "site_profile": "inference.site_profiles",
 }
 __all__ = ["io", "models", "trees", *_HOMES]

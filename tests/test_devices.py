@@ -35,7 +35,7 @@ values = [result.log_likelihood, *curve.log_likelihood, *(r.result.log_likelihoo
 def test_populations_times_and_pairs_give_the_same_on_three_devices(tmp_path):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "XDG_CACHE_HOME": str(tmp_path)}
     environment["PYTHONPATH"] = os.pathsep.join(sys.path)
-    store = "from jaxsmc.cli import cache; cache.enable_compilation_cache()"
+    store = "from jaxsmc.cli import startup; startup.enable_compilation_cache()"
     program = store + ON_DEVICES + "print(*values)"
     output = subprocess.check_output([sys.executable, "-c", program], env=environment, timeout=300)
     here = {}

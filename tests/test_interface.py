@@ -66,7 +66,7 @@ def test_estimates_and_scans_of_a_solver_that_does_not_sample():
 
 def test_the_sampler_is_not_imported_until_it_runs():
     program = (
-        "import sys, jaxsmc.cli.loop, jaxsmc as j\n"
+        "import sys, jaxsmc.cli.pairs, jaxsmc.cli.trees, jaxsmc as j\n"
         "j.estimate, j.scan, j.fit_time_many, j.log_likelihood_fn\n"
         "assert not [name for name in sys.modules if name.startswith('jaxsmc.solvers.smc')]"
     )

@@ -10,12 +10,12 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
-from jaxsmc.cli.commands import app
+from jaxsmc.cli.app import app
 from jaxsmc.errors import HostError, InputError, SamplerError, SamplerWarning
 
 __all__ = ["main"]
 
-_PAIR_FAILED = 1
+_ITEM_FAILED = 1
 _CANNOT_RUN = 2
 
 
@@ -44,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         except InputError as error:
             _stop(str(error), _CANNOT_RUN)
         except (SamplerError, HostError) as error:
-            _stop(str(error), _PAIR_FAILED)
+            _stop(str(error), _ITEM_FAILED)
         except MemoryError:
             _stop("Out of memory; use fewer particles, or split the alignment.", _CANNOT_RUN)
         except OSError as error:

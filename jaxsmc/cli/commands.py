@@ -1,96 +1,64 @@
-"""The commands and their help. Each gathers its options and hands them to the one loop."""
+"""The commands and their help. Each gathers its options into a request."""
 
-import math
-from typing import Annotated, Any
+from typing import Annotated
 
-import typer
-
-import jaxsmc
-from jaxsmc.cli import fit_model_command, tasks, tree_command
-from jaxsmc.cli.groups import SectionedCommand, spread_groups
+from jaxsmc.cli.model_options import ModelOptions, with_starting_values
 from jaxsmc.cli.options import (
-    InputOptions,
-    Method,
-    ModelOptions,
+    TOLERANCE,
+    FitMethod,
+    FitOutputs,
+    MaxParticles,
+    Moves,
+    PairInputs,
+    PairMethod,
     Particles,
     Plot,
     Resampling,
     RunOptions,
+    Steps,
     TimeOptions,
     Tolerance,
+    TreeInputs,
+    TreeMethod,
+    TreeOutputs,
+    not_negative,
     option,
-    parse_numbers,
+    parse_grid,
     positive,
 )
-from jaxsmc.cli.request import Request
+from jaxsmc.cli.request import (
+    DIAGNOSE,
+    FIT,
+    FIT_MODEL,
+    LOGLIK,
+    PATHS,
+    SCAN,
+    SIMULATE,
+    SITES,
+    TREE,
+    Request,
+)
 from jaxsmc.errors import InputError
 
-_MAX_TIMES = 100_000
 
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 100},
-)
-
-
-def _command(function: Any) -> Any:
-    return app.command(cls=SectionedCommand, no_args_is_help=True)(spread_groups(function))
-
-
-def _run(request: Request) -> None:
-    request = request.checked()
-    from jaxsmc.cli.loop import run
-
-    raise typer.Exit(run(request))
-
-
-def _show_version(wanted: bool) -> None:
-    if wanted:
-        print(f"jaxsmc {jaxsmc.__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _jaxsmc(
-    version: Annotated[
-        bool, option(None, "Show the version.", "--version", callback=_show_version, is_eager=True)
-    ] = False,
-) -> None:
-    """Sequence likelihoods under context-dependent evolution, by sequential Monte Carlo.
-
-    Results go to standard output as TSV. The exit status is 1 if any pair failed.
-
-    \b
-    Examples:
-      jaxsmc loglik --example
-      jaxsmc loglik pair.fasta --time 0.015 --model cpg --strength 10
-      jaxsmc fit repertoire.tsv.gz --model s5f --output times.tsv --resume
-    """
-
-
-@_command
 def loglik(
-    inputs: InputOptions,
+    inputs: PairInputs,
     model: ModelOptions,
     times: TimeOptions,
     run: RunOptions,
-    tolerance: Tolerance = 0.05,
+    tolerance: Tolerance = TOLERANCE,
     num_particles: Particles = None,
-    method: Annotated[Method, option("NAME", f"One of {', '.join(Method)}.")] = Method.AUTO,
-    num_steps: Annotated[int | None, option("V", "The number of temperatures.", min=1)] = None,
-    num_moves: Annotated[int | None, option("N", "Moves at each temperature.", min=0)] = None,
-    resampling: Annotated[
-        Resampling | None, option("NAME", f"One of {', '.join(Resampling)}; the first by default.")
-    ] = None,
-    max_particles: Annotated[
-        int | None, option("N", "The most particles to spend on --tolerance.", min=2)
-    ] = None,
+    method: PairMethod = "auto",
+    num_steps: Steps = None,
+    num_moves: Moves = None,
+    resampling: Resampling = None,
+    max_particles: MaxParticles = None,
     plot: Plot = None,
-) -> None:
+) -> Request:
     """Estimate log p(descendant | ancestor, T) for each pair.
+
+    It needs --time or --time-column. The method auto tries windows and then smc; any option of the
+    sampler goes straight to smc.
 
     \b
     Examples:
@@ -102,18 +70,19 @@ def loglik(
     settings = {
         "tolerance": tolerance,
         "num_particles": num_particles,
-        "method": method.value,
+        "method": method,
         "num_steps": num_steps,
         "num_moves": num_moves,
-        "resampling": resampling and resampling.value,
+        "resampling": resampling,
         "max_particles": max_particles,
     }
-    _run(Request(tasks.LOGLIK, settings, inputs, model, times, run, plot))
+    return Request(
+        LOGLIK, inputs=inputs, model=model, times=times, run=run, settings=settings, plot=plot
+    )
 
 
-@_command
 def scan(
-    inputs: InputOptions,
+    inputs: PairInputs,
     model: ModelOptions,
     centre: TimeOptions,
     run: RunOptions,
@@ -123,13 +92,14 @@ def scan(
     log_spacing: Annotated[
         bool, option(None, "Space FIRST:LAST:COUNT by equal ratios.", "--log-spacing")
     ] = False,
-    tolerance: Tolerance = 0.05,
+    tolerance: Tolerance = TOLERANCE,
     num_particles: Particles = None,
     plot: Plot = None,
-) -> None:
+) -> Request:
     """Estimate the log likelihood over a grid of times.
 
-    Without --times, the grid runs from half to twice --time, or else the fitted time.
+    Without --times, the grid runs from half to twice each pair's time, which is fitted unless
+    --time or --time-column gives it.
 
     \b
     Examples:
@@ -138,23 +108,24 @@ def scan(
     """
     if times is not None and centre != TimeOptions():
         raise InputError("--times is the whole grid; leave out --time and --time-column.")
-    grid = _grid(times, log_spacing)
+    grid = parse_grid(times, log_spacing)
     settings = {"times": grid, "tolerance": tolerance, "num_particles": num_particles}
-    _run(Request(tasks.SCAN, settings, inputs, model, centre, run, plot))
+    return Request(
+        SCAN, inputs=inputs, model=model, times=centre, run=run, settings=settings, plot=plot
+    )
 
 
-@_command
 def fit(
-    inputs: InputOptions,
+    inputs: PairInputs,
     model: ModelOptions,
     run: RunOptions,
     level: Annotated[float, option("SHARE", "The confidence of the interval.")] = 0.95,
     max_time: Annotated[
         float | None, option("T", "The longest time to consider.", callback=positive)
     ] = None,
-    tolerance: Tolerance = 0.05,
+    tolerance: Tolerance = TOLERANCE,
     num_particles: Particles = None,
-) -> None:
+) -> Request:
     """Fit each pair's time by maximum likelihood, with an interval.
 
     \b
@@ -171,43 +142,45 @@ def fit(
         "tolerance": tolerance,
         "num_particles": num_particles,
     }
-    _run(Request(tasks.FIT, settings, inputs, model, TimeOptions(), run))
+    return Request(FIT, inputs=inputs, model=model, run=run, settings=settings)
 
 
-@_command
 def paths(
-    inputs: InputOptions,
+    inputs: PairInputs,
     model: ModelOptions,
     times: TimeOptions,
     run: RunOptions,
     num_paths: Annotated[int, option("N", "Histories for each pair.", min=1)] = 1000,
     plot: Plot = None,
-) -> None:
+) -> Request:
     """Draw substitution histories from the posterior.
 
-    Each event has a row. Without --time, each pair's fitted time is used.
+    They always come from the sampler. Each event has a row. Without --time or --time-column, each
+    pair's fitted time is used.
 
     \b
     Examples:
       jaxsmc paths --example --num-paths 2
       jaxsmc paths pair.fasta --time 0.1 --model s5f --output events.tsv --plot events.png
     """
-    _run(Request(tasks.PATHS, {"num_paths": num_paths}, inputs, model, times, run, plot))
+    settings = {"num_paths": num_paths}
+    return Request(
+        PATHS, inputs=inputs, model=model, times=times, run=run, settings=settings, plot=plot
+    )
 
 
-@_command
 def sites(
-    inputs: InputOptions,
+    inputs: PairInputs,
     model: ModelOptions,
     times: TimeOptions,
     run: RunOptions,
-    tolerance: Tolerance = 0.05,
+    tolerance: Tolerance = TOLERANCE,
     plot: Plot = None,
-) -> None:
+) -> Request:
     """Give each site's share of the log likelihood, and its expected substitutions.
 
-    Each site has a row, with its genome position if the file has them. Without --time, each
-    pair's fitted time is used.
+    Each site has a row, with its genome position if the file has them. Without --time or
+    --time-column, each pair's fitted time is used. It needs windows, and so a model of DNA.
 
     \b
     Examples:
@@ -215,21 +188,23 @@ def sites(
       jaxsmc sites genomes.maf --ancestor hg18 --descendant panTro2 --model cpg --strength 10 \\
           --output sites.tsv --plot sites.png
     """
-    _run(Request(tasks.SITES, {"tolerance": tolerance}, inputs, model, times, run, plot))
+    settings = {"tolerance": tolerance}
+    return Request(
+        SITES, inputs=inputs, model=model, times=times, run=run, settings=settings, plot=plot
+    )
 
 
-@_command
 def simulate(
-    inputs: InputOptions,
+    inputs: PairInputs,
     model: ModelOptions,
     times: TimeOptions,
     run: RunOptions,
     sequence: Annotated[str | None, option("LETTERS", "The ancestor, in place of FILE.")] = None,
     replicates: Annotated[int, option("N", "Descendants of each ancestor.", min=1)] = 1,
-) -> None:
+) -> Request:
     """Evolve descendants from each ancestor.
 
-    The other commands read the table that this one writes.
+    It needs --time or --time-column. The commands on pairs read the table that this one writes.
 
     \b
     Examples:
@@ -238,50 +213,122 @@ def simulate(
           | jaxsmc fit - --model s5f
     """
     settings = {"replicates": replicates}
-    _run(Request(tasks.SIMULATE, settings, inputs, model, times, run, sequence=sequence))
+    return Request(
+        SIMULATE,
+        inputs=inputs,
+        model=model,
+        times=times,
+        run=run,
+        settings=settings,
+        sequence=sequence,
+    )
 
 
-@_command
 def diagnose(
-    inputs: InputOptions,
+    inputs: PairInputs,
     model: ModelOptions,
     times: TimeOptions,
     run: RunOptions,
-    tolerance: Tolerance = 0.05,
-) -> None:
+    tolerance: Tolerance = TOLERANCE,
+) -> Request:
     """Say how hard each pair is for the sampler, and whether windows agree with it.
+
+    It needs --time or --time-column, and forecasts the cost of reaching --tolerance.
 
     \b
     Examples:
       jaxsmc diagnose --example
       jaxsmc diagnose pair.fasta --time 0.45 --model s5f --format json
     """
-    _run(Request(tasks.DIAGNOSE, {"tolerance": tolerance}, inputs, model, times, run))
+    settings = {"tolerance": tolerance}
+    return Request(DIAGNOSE, inputs=inputs, model=model, times=times, run=run, settings=settings)
 
 
-_command(fit_model_command.fit_model)
-_command(tree_command.tree)
+def fit_model(
+    inputs: PairInputs,
+    model: ModelOptions,
+    times: TimeOptions,
+    run: RunOptions,
+    outputs: FitOutputs,
+    free: Annotated[
+        list[str] | None, option("NAMES", "What to fit, as strength,kappa; by default, all.")
+    ] = None,
+    kmer: Annotated[
+        int | None, option("K", "Fit a whole table of K-mers, from the model's rates.", min=1)
+    ] = None,
+    penalty: Annotated[
+        float | None,
+        option("W", "Pull to the start; by default 1 for a table, else 0.", callback=not_negative),
+    ] = None,
+    tolerance: Tolerance = TOLERANCE,
+    method: FitMethod = "auto",
+    num_paths: Annotated[
+        int | None, option("N", "Use the sampler, with N paths for each pair.", min=8)
+    ] = None,
+    max_rounds: Annotated[int, option("N", "The most rounds of the fit.", min=1)] = 20,
+) -> Request:
+    """Fit a model's parameters to all the pairs, with standard errors.
+
+    The model's numbers are starting values, and may be left out. Each fitted number has a row.
+    Without --time or --time-column, each pair's time is fitted too. --tolerance is for a typical
+    pair. A fit that was stopped starts again from the beginning, even with --resume.
+
+    \b
+    Examples:
+      jaxsmc fit-model airr.tsv.gz --model hot-spots --output-model fitted.json
+      jaxsmc fit-model genomes.maf --ancestor hg18 --model cpg --free strength,kappa
+      jaxsmc fit-model airr.tsv.gz --model hot-spots --kmer 5 --output-model table.json
+    """
+    names = [name for text in free or () for name in text.replace(",", " ").split()]
+    settings = {
+        "free": names or None,
+        "kmer": kmer,
+        "penalty": penalty,
+        "tolerance": tolerance,
+        "method": method,
+        "num_paths": num_paths,
+        "max_rounds": max_rounds,
+    }
+    model = with_starting_values(model, names, kmer)
+    return Request(
+        FIT_MODEL,
+        inputs=inputs,
+        model=model,
+        times=times,
+        run=run,
+        settings=settings,
+        outputs=outputs,
+    )
 
 
-def _grid(text: str | None, log_spacing: bool) -> list[float] | None:
-    spaced = text is not None and ":" in text
-    if log_spacing and not spaced:
-        raise InputError("--log-spacing needs --times FIRST:LAST:COUNT.")
-    if text is None:
-        return None
-    numbers = parse_numbers("--times", text, ":" if spaced else ",")
-    if not numbers or not all(0 <= number < math.inf for number in numbers):
-        raise InputError(f"--times is {text!r}; give finite times of 0 or more.")
-    if not spaced:
-        return numbers
-    if len(numbers) != 3 or not numbers[2].is_integer() or not 2 <= numbers[2] <= _MAX_TIMES:
-        raise InputError(
-            f"--times is {text!r}; give FIRST:LAST:COUNT, such as 0.01:0.2:20, with a count from "
-            f"2 to {_MAX_TIMES:,}."
-        )
-    first, last, count = numbers
-    if log_spacing and not (first and last):
-        raise InputError("--log-spacing cannot reach 0; give times above it.")
-    import numpy as np
+def tree(
+    inputs: TreeInputs,
+    model: ModelOptions,
+    outputs: TreeOutputs,
+    run: RunOptions,
+    fit: Annotated[bool, option(None, "Fit the branch lengths.", "--fit")] = False,
+    tolerance: Tolerance = TOLERANCE,
+    num_particles: Particles = None,
+    method: TreeMethod = "auto",
+    plot: Plot = None,
+) -> Request:
+    """Score or fit each tree, summed over its hidden ancestors.
 
-    return (np.geomspace if log_spacing else np.linspace)(first, last, int(count)).tolist()
+    With several trees, a message names the best, and says which differences exceed their errors.
+
+    \b
+    Examples:
+      jaxsmc tree lineage.fasta --tree outtree --root germline --model s5f --fit \\
+          --ranking ranking.tsv --output-tree fitted.nwk
+      jaxsmc tree genomes.maf --tree neutral.mod --prune --model cpg --strength 10 \\
+          --ancestors ancestors.state
+    """
+    settings = {
+        "tolerance": tolerance,
+        "num_particles": num_particles,
+        "method": method,
+        "fit": fit,
+    }
+    return Request(
+        TREE, inputs=inputs, model=model, run=run, settings=settings, outputs=outputs, plot=plot
+    )

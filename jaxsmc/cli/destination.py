@@ -1,4 +1,4 @@
-"""Where the rows go, and the journal that lets a stopped run go on.
+"""Where the rows go, and the record and journal that let a stopped run go on.
 
 The journal's first line is the record of the run. Each later line has the size and checksum of one
 piece of the output, and is written before that piece. So after a kill the output is a prefix of
@@ -16,11 +16,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-from jaxsmc.cli.options import RunOptions
-from jaxsmc.cli.run_record import Record, resumed_record
+from jaxsmc.cli.options import PairInputs, RunOptions
 from jaxsmc.errors import InputError
+from jaxsmc.solvers.options import Options
+
+Record = dict[str, Any]
 
 _FIRST_CELL = re.compile(rb"[ ,]?[^\t,]*[\t,]")
+# The fields of a record that are not compared as they stand when a run is resumed.
+_MAY_DIFFER = ("settings", "files", "version", "format_version", "columns")
+_LONGEST_QUOTE = 1000  # characters of a half-written piece, in a warning
 
 
 class _Remnant(NamedTuple):
@@ -28,7 +33,8 @@ class _Remnant(NamedTuple):
 
     data: bytes
     checksum: int | None  # of the whole piece, if the journal has it
-    ends: tuple[int, int]  # of what is whole, in the output and in the journal
+    output_end: int  # of the last whole piece
+    journal_end: int  # of that piece's line
     refusal: InputError
 
     def begins(self, piece: bytes) -> bool:
@@ -47,12 +53,14 @@ class _Remnant(NamedTuple):
             whole = self.data[: self.data.rindex(delimiter)] + piece[piece.rindex(delimiter) :]
             return whole.startswith(self.data) and zlib.crc32(whole) == self.checksum
         shown = self.data.decode(errors="replace")
-        warnings.warn(f"Replacing what looks half-written: {shown[-1000:]!r}", stacklevel=1)
+        warnings.warn(
+            f"Replacing what looks half-written: {shown[-_LONGEST_QUOTE:]!r}", stacklevel=1
+        )
         return True
 
 
 class Destination:
-    """Takes the opening, a piece for each pair, and the closing."""
+    """Takes the opening, a piece for each item, and the closing."""
 
     def __init__(self, record: Record, stream: IO[bytes], journal: IO[bytes] | None = None) -> None:
         self.record = record  # of the run that began the output
@@ -66,24 +74,33 @@ class Destination:
         """Count the pieces that are whole. The journal stands after its record."""
         assert self._journal is not None
         self._stream.seek(0)
-        ends, lines = (0, self._journal.tell()), 0
+        output_end, journal_end, lines = 0, self._journal.tell(), 0
         while entry := _parse(self._journal.readline()):
             data = self._stream.read(entry["bytes"])
             if len(data) < entry["bytes"] or zlib.crc32(data) != entry["crc32"]:
                 break
-            ends, lines = (self._stream.tell(), self._journal.tell()), lines + data.count(b"\n")
+            output_end, journal_end = self._stream.tell(), self._journal.tell()
+            lines += data.count(b"\n")
             self.pieces += 1
             self.failures += entry["failed"]
-            self.memos += [entry["memo"]] if "memo" in entry else []
+            if "memo" in entry:
+                self.memos.append(entry["memo"])
         else:
             data = self._stream.readline()
         refusal = InputError(
             f"Cannot resume {path}: after line {lines} it is not what the first run wrote; cut it "
             "there and resume again, or choose another --output."
         )
-        if len(data) == entry["bytes"] if entry else data.endswith(b"\n"):
+        looks_whole = len(data) == entry["bytes"] if entry else data.endswith(b"\n")
+        if looks_whole:
             raise refusal
-        self._remnant = _Remnant(data, entry["crc32"] if entry else None, ends, refusal)
+        self._remnant = _Remnant(
+            data=data,
+            checksum=entry["crc32"] if entry else None,
+            output_end=output_end,
+            journal_end=journal_end,
+            refusal=refusal,
+        )
 
     def finish(self) -> None:
         """Text after the closing is an edit too."""
@@ -95,8 +112,8 @@ class Destination:
         if self._remnant and self._journal:
             if not self._remnant.begins(data):
                 raise self._remnant.refusal
-            self._stream.truncate(self._remnant.ends[0])
-            self._journal.truncate(self._remnant.ends[1])
+            self._stream.truncate(self._remnant.output_end)
+            self._journal.truncate(self._remnant.journal_end)
             self._remnant = None
         if self._journal is not None:
             entry = {"bytes": len(data), "crc32": zlib.crc32(data), "failed": failed}
@@ -105,12 +122,13 @@ class Destination:
         self._stream.flush()
         self.pieces += 1
         self.failures += failed
-        self.memos += [memo] if memo else []
+        if memo:
+            self.memos.append(memo)
 
 
 @contextlib.contextmanager
 def open_destination(
-    options: RunOptions, record: Record, resumable: bool = True
+    options: RunOptions, record: Record, *, resumable: bool = True
 ) -> Iterator[Destination]:
     """Open standard output or ``--output``. A resumed file has some ``pieces`` already."""
     path = options.output
@@ -143,7 +161,7 @@ def open_destination(
             destination = Destination(record, stream, journal)
             if keep:
                 journal.seek(0)
-                destination.record = resumed_record(path, _parse(journal.readline()), record)
+                destination.record = _resumed_record(path, _parse(journal.readline()), record)
                 destination.recover(path)
             else:
                 stream.truncate(0)
@@ -151,6 +169,52 @@ def open_destination(
                 _append(journal, record)
             yield destination
             destination.finish()
+
+
+def _resumed_record(path: Path, earlier: Record | None, record: Record) -> Record:
+    """The first run's record, if the two runs were asked the same."""
+    remedy = "repeat the first run exactly, or start again with --overwrite or another --output."
+    if earlier is None or not isinstance(earlier.get("settings"), dict):
+        raise InputError(f"Cannot resume {path}: its record is damaged; choose another --output.")
+    before, now = (
+        {name: value for name, value in whole.items() if name not in _MAY_DIFFER}
+        | whole["settings"]
+        for whole in (earlier, json.loads(json.dumps(record)))
+    )
+    # An option that the first run's release lacked has done nothing if it is at its default.
+    defaults = vars(Options()) | vars(PairInputs())
+    changed = [
+        name
+        for name in before | now
+        if before.get(name, defaults.get(name)) != now.get(name, defaults.get(name))
+    ]
+    if changed == ["input"]:
+        raise InputError(f"Cannot resume {path}: the input has changed; {remedy}")
+    if changed:
+        changes = ", ".join(
+            f"{name} was {_show(before.get(name))} and is now {_show(now.get(name))}"
+            for name in changed
+            if name != "input"
+        )
+        raise InputError(f"Cannot resume {path}: the settings have changed ({changes}); {remedy}")
+
+    unknown = set(earlier.get("columns", ())) - set(record["columns"])
+    if unknown or earlier.get("format_version") != record["format_version"]:
+        raise InputError(
+            f"Cannot resume {path}: jaxsmc {earlier.get('version')} began it in a format that this "
+            "version lacks; complete it with that one, or choose another --output."
+        )
+    return earlier
+
+
+def columns_of(record: Record, current: tuple[str, ...]) -> tuple[str, ...]:
+    """The first release did not list its columns, which ended with the status."""
+    return tuple(record.get("columns") or current[: current.index("status") + 1])
+
+
+def _show(value: Any) -> str:
+    text = "not given" if value is None else str(value)
+    return text if len(text) <= 24 else f"{text[:20]}..."
 
 
 def _encode(text: str) -> bytes:

@@ -1,4 +1,4 @@
-"""Rows as text. Each format is an opening, a piece for each pair and a closing, in whole lines."""
+"""Rows as text. Each format is an opening, a piece for each item and a closing, in whole lines."""
 
 import csv
 import io

@@ -1,101 +1,40 @@
-"""From the model options to a model."""
+"""From checked model options to the model of each pair or tree."""
 
 import functools
 import threading
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import jaxsmc
-from jaxsmc.cli.options import ModelName, ModelOptions, parse_numbers
-from jaxsmc.errors import InputError
-
-if TYPE_CHECKING:
-    from jaxsmc.io import SequencePair
-    from jaxsmc.models import Model
-    from jaxsmc.models.independent_sites import IndependentSites
+from jaxsmc import io, models
+from jaxsmc.cli.model_options import ModelName, ModelOptions
+from jaxsmc.errors import InputError, warn_at_call
+from jaxsmc.io.messages import note
+from jaxsmc.io.records import SequencePair
+from jaxsmc.io.sequences.tables import LIGHT_LOCI
+from jaxsmc.models.alphabets import BREAK, GAPS, genetic_code
+from jaxsmc.models.base import Model
+from jaxsmc.models.independent_sites import IndependentSites
 
 _EQUAL_FREQUENCIES = (0.25,) * 4
-_STRUCTURES_KEPT = 8
-
-# The options that each model needs, and those that it also takes.
-_OPTIONS = {
-    ModelName.JC69: ("", "rate"),
-    ModelName.HKY: ("kappa", "frequencies"),
-    ModelName.GTR: ("exchangeabilities", "frequencies"),
-    ModelName.CPG: ("strength", "rate kappa frequencies exchangeabilities"),
-    ModelName.S5F: (
-        "",
-        "mutability substitution s5f_name by_locus light_s5f_name "
-        "light_mutability light_substitution",
-    ),
-    ModelName.KMER: ("rates", "raw_rates rate_column rate_rows kmer_counts"),
-    ModelName.HOT_SPOTS: ("", "wrc wa syc kappa"),
-    ModelName.CODON: ("kappa omega", "frequencies genetic_code"),
-    ModelName.STRUCTURE: (
-        "structure",
-        "chain kappa omega frequencies solvent_weight pair_weight solvent_energies pair_energies "
-        "min_identity genetic_code",
-    ),
-}
-_PARTNERS = (("mutability", "substitution"), ("light_mutability", "light_substitution"))
-_RIVALS = (
-    ("rate", "kappa"),
-    ("rate", "frequencies"),
-    ("rate", "exchangeabilities"),
-    ("kappa", "exchangeabilities"),
-    ("s5f_name", "mutability"),
-    ("light_s5f_name", "light_mutability"),
-)
+_STRUCTURES_KEPT = 8  # Pairs often share an ancestor, but each model holds a table of contacts.
+_HEAVY_LOCUS = "IGH"
+_HEAVY_TABLE = "HH_S5F"
+_LIGHT_TABLE = "HKL_S5F"
 
 
-def check_model_options(options: ModelOptions) -> None:
-    """An option that the model would ignore is refused, since the user expects it to count."""
-    if options.model_file is not None:
-        others = ["model"] * bool(options.model) + [*_given(options).keys() - {"model_file"}]
-        if others:
-            raise InputError(f"--model-file holds the whole model; leave out {_flag(others[0])}.")
-        return
-    if options.model is None:
-        raise InputError(f"Choose a model with --model: {', '.join(ModelName)}; or --model-file.")
-    needed, optional = (names.split() for names in _OPTIONS[options.model])
-    given = _given(options)
-    for name in given:
-        if name not in needed + optional:
-            raise InputError(
-                f"--model {options.model} does not use {_flag(name)}; it takes "
-                f"{', '.join(map(_flag, needed + optional))}."
-            )
-    if missing := [name for name in needed if name not in given]:
-        raise InputError(f"--model {options.model} needs {' and '.join(map(_flag, missing))}.")
-    for first, second in _PARTNERS:
-        if (first in given) != (second in given):
-            raise InputError(f"Give both {_flag(first)} and {_flag(second)}, or neither.")
-    if not options.by_locus and any(name.startswith("light_") for name in given):
-        raise InputError("A table for light chains needs --by-locus; add it.")
-    for first, second in _RIVALS:
-        if first in given and second in given:
-            raise InputError(f"Give {_flag(first)} or {_flag(second)}, not both.")
-
-
-def model_for_pair(
-    options: ModelOptions, loci: Collection[str]
-) -> Callable[["SequencePair"], "Model"]:
+def model_for_pair(options: ModelOptions, loci: Collection[str]) -> Callable[[SequencePair], Model]:
     """The model of each pair, in an input whose antibody chains have these ``loci``."""
-    from jaxsmc.cli.loci import model_by_locus, warn_of_loci
-
     if options.by_locus:
-        return model_by_locus(options, loci)
+        return _model_by_locus(options, loci)
     model_for = model_for_ancestor(options)
-    warn_of_loci(options, loci)
+    _warn_of_loci(options, loci)
     return lambda pair: model_for(pair.x)
 
 
-def model_for_ancestor(options: ModelOptions) -> Callable[[str], "Model"]:
+def model_for_ancestor(options: ModelOptions) -> Callable[[str], Model]:
     """A function of x, because a structure has to be laid on each ancestor."""
-    if options.by_locus:
-        raise InputError("--by-locus needs a table of pairs, with their loci; leave it out.")
-    given = _given(options)
+    given = options.given()
     if options.model is not ModelName.STRUCTURE:
         model = _build(options.model, given)
         return lambda x: model
@@ -103,10 +42,10 @@ def model_for_ancestor(options: ModelOptions) -> Callable[[str], "Model"]:
     _check_structure_files(path, given)
 
     @functools.lru_cache(_STRUCTURES_KEPT)
-    def read(x: str) -> "Model":
-        return jaxsmc.io.read_structure_model(path, x, **given)
+    def read(x: str) -> Model:
+        return io.read_structure_model(path, x, **given)
 
-    def read_once(x: str) -> "Model":
+    def read_once(x: str) -> Model:
         with lock:
             return read(x)
 
@@ -115,9 +54,9 @@ def model_for_ancestor(options: ModelOptions) -> Callable[[str], "Model"]:
 
 def _check_structure_files(path: Path, given: dict[str, Any]) -> None:
     """A fault that every pair would meet is an error of the command, not a status of each row."""
+    # Their libraries would slow the start of every command.
     from jaxsmc.io.structures.energies import pair_table, solvent_table
     from jaxsmc.io.structures.pdb_mmcif import read_chains
-    from jaxsmc.models.alphabets import genetic_code
 
     read_chains(path)
     genetic_code(given.get("genetic_code", 1))
@@ -125,38 +64,22 @@ def _check_structure_files(path: Path, given: dict[str, Any]) -> None:
     pair_table(given.get("pair_energies"))
 
 
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
-def _given(options: ModelOptions) -> dict[str, Any]:
-    given = {
-        name: value
-        for name, value in vars(options).items()
-        if name != "model" and value is not None and value is not False and value != []
-    }
-    for name in given.keys() & {"frequencies", "exchangeabilities"}:
-        given[name] = parse_numbers(_flag(name), given[name])
-    return given
-
-
-def _build(name: ModelName | None, given: dict[str, Any]) -> "Model":
-    io, models = jaxsmc.io, jaxsmc.models
+def _build(name: ModelName | None, given: dict[str, Any]) -> Model:
     match name:
         case None:
             return io.read_model(given["model_file"])
         case ModelName.CPG:
-            return models.cpg(given["strength"], _base(given))
+            return models.cpg(given["strength"], _base_model(given))
         case ModelName.S5F if "mutability" in given:
             return io.read_s5f(given["mutability"], given["substitution"])
         case ModelName.S5F:
-            return io.named_s5f(*given.values())
+            return io.named_s5f(given.get("s5f_name", _HEAVY_TABLE))
         case ModelName.KMER:
             return io.read_kmer(
                 given["rates"],
                 normalize="raw_rates" not in given,
                 column=given.get("rate_column"),
-                rows=_conditions(given.get("rate_rows", [])),
+                rows=_row_conditions(given.get("rate_rows", [])),
                 counts=given.get("kmer_counts"),
             )
         case ModelName.HOT_SPOTS:
@@ -165,10 +88,10 @@ def _build(name: ModelName | None, given: dict[str, Any]) -> "Model":
             return models.goldman_yang(
                 frequencies=given.pop("frequencies", _EQUAL_FREQUENCIES), **given
             )
-    return _base(given)
+    return _base_model(given)
 
 
-def _conditions(texts: list[str]) -> dict[str, str]:
+def _row_conditions(texts: list[str]) -> dict[str, str]:
     conditions: dict[str, str] = {}
     for text in texts:
         name, equals, value = (part.strip() for part in text.partition("="))
@@ -180,11 +103,66 @@ def _conditions(texts: list[str]) -> dict[str, str]:
     return conditions
 
 
-def _base(given: dict[str, Any]) -> "IndependentSites":
-    models = jaxsmc.models
+def _base_model(given: dict[str, Any]) -> IndependentSites:
     frequencies = given.get("frequencies", _EQUAL_FREQUENCIES)
     if "exchangeabilities" in given:
         return models.gtr(given["exchangeabilities"], frequencies)
     if given.keys() & {"kappa", "frequencies"}:
         return models.hky(given.get("kappa", 1.0), frequencies)
     return models.jc69(given["rate"]) if "rate" in given else models.jc69()
+
+
+def _model_by_locus(
+    options: ModelOptions, loci: Collection[str]
+) -> Callable[[SequencePair], Model]:
+    """A function of the pair, whose chains may each need another table."""
+    if not any(loci):
+        raise InputError("--by-locus needs a table with a locus or v_call column; leave it out.")
+    if (options.s5f_name or _HEAVY_TABLE).upper() != _HEAVY_TABLE:
+        raise InputError(
+            f"With --by-locus, --s5f-name is for heavy chains, and so {_HEAVY_TABLE}; name the "
+            "light chains' table with --light-s5f-name."
+        )
+    heavy_name, heavy = _s5f_table(_HEAVY_TABLE, options.mutability, options.substitution)
+    light_name, light = _s5f_table(
+        options.light_s5f_name or _LIGHT_TABLE, options.light_mutability, options.light_substitution
+    )
+    note(f"IGH is scored under {heavy_name}, and IGK and IGL under {light_name}.")
+    tables = {_HEAVY_LOCUS: heavy} | dict.fromkeys(LIGHT_LOCI, light)
+
+    @functools.cache  # Pairs are solved together only if each keeps its model.
+    def joined(known: tuple[str, ...], sites: tuple[int, ...]) -> Model:
+        shape = BREAK.join("N" * count for count in sites)
+        return models.by_chain([tables[locus] for locus in known], shape)
+
+    def choose(pair: SequencePair) -> Model:
+        known: Sequence[str] = pair.loci or [""]
+        if unknown := [locus for locus in known if locus not in tables]:
+            raise InputError(
+                f"The locus is {unknown[0] or 'not given'}, but --by-locus needs IGH, IGK or "
+                "IGL; correct it, or remove the row."
+            )
+        sites = (len(chain) - sum(map(chain.count, GAPS)) for chain in pair.x.split(BREAK))
+        return tables[known[0]] if len(known) == 1 else joined(tuple(known), tuple(sites))
+
+    return choose
+
+
+def _warn_of_loci(options: ModelOptions, loci: Collection[str]) -> None:
+    """Heavy and light chains mutate differently, so one table should not pass for both unseen."""
+    if options.model is not ModelName.S5F:
+        return
+    name = str(options.mutability or (options.s5f_name or _HEAVY_TABLE).upper())
+    heavy, light = _HEAVY_LOCUS in loci, any(locus in loci for locus in LIGHT_LOCI)
+    is_wrong_table = not options.mutability and (light if name == _HEAVY_TABLE else heavy)
+    if is_wrong_table or (heavy and light):
+        warn_at_call(
+            f"The input has chains of {', '.join(sorted(filter(None, loci)))}, and all are scored "
+            f"under {name}; --by-locus picks the table by each chain's locus."
+        )
+
+
+def _s5f_table(name: str, mutability: Path | None, substitution: Path | None) -> tuple[str, Model]:
+    if mutability and substitution:
+        return str(mutability), io.read_s5f(mutability, substitution)
+    return name.upper(), io.named_s5f(name)

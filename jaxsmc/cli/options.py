@@ -1,6 +1,7 @@
-"""The options that the commands share."""
+"""The options that are not the model's, in groups that the commands share."""
 
 import math
+import sys
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
@@ -10,17 +11,8 @@ import typer
 
 from jaxsmc.errors import InputError
 
-
-class ModelName(StrEnum):
-    JC69 = "jc69"
-    HKY = "hky"
-    GTR = "gtr"
-    CPG = "cpg"
-    S5F = "s5f"
-    KMER = "kmer"
-    HOT_SPOTS = "hot-spots"
-    CODON = "codon"
-    STRUCTURE = "structure"
+TOLERANCE = 0.05  # the default of solvers.options, which cannot be imported without JAX
+_MAX_TIMES = 100_000  # A larger grid is more likely a slip than a wish.
 
 
 class FormatName(StrEnum):
@@ -36,17 +28,16 @@ class Dots(StrEnum):
     SAME = "same"
 
 
-class Method(StrEnum):
-    AUTO = "auto"
-    WINDOWS = "windows"
-    SMC = "smc"
-    PAPER = "paper"
-    IMPORTANCE = "importance"
+class LengthUnit(StrEnum):
+    TIME = "time"
+    MUTATIONS = "mutations"
+    PER_CODON = "per-codon"
+    IGNORE = "ignore"
 
 
-class Resampling(StrEnum):
-    SYSTEMATIC = "systematic"
-    MULTINOMIAL = "multinomial"
+class TableTool(StrEnum):
+    GCTREE = "gctree"
+    SHAZAM = "shazam"
 
 
 def option(metavar: str | None, text: str, *names: str, **settings: Any) -> Any:
@@ -74,16 +65,37 @@ def parse_numbers(flag: str, text: str, separator: str = ",") -> list[float]:
         raise InputError(f"{flag} is {text!r}; give numbers parted by '{separator}'.") from None
 
 
+def parse_grid(text: str | None, log_spacing: bool) -> list[float] | None:
+    """The times that ``--times`` stands for."""
+    spaced = text is not None and ":" in text
+    if log_spacing and not spaced:
+        raise InputError("--log-spacing needs --times FIRST:LAST:COUNT.")
+    if text is None:
+        return None
+    numbers = parse_numbers("--times", text, ":" if spaced else ",")
+    if not numbers or not all(0 <= number < math.inf for number in numbers):
+        raise InputError(f"--times is {text!r}; give finite times of 0 or more.")
+    if not spaced:
+        return numbers
+    if len(numbers) != 3 or not numbers[2].is_integer() or not 2 <= numbers[2] <= _MAX_TIMES:
+        raise InputError(
+            f"--times is {text!r}; give FIRST:LAST:COUNT, such as 0.01:0.2:20, with a count from "
+            f"2 to {_MAX_TIMES:,}."
+        )
+    first, last, count = numbers
+    if log_spacing and not (first and last):
+        raise InputError("--log-spacing cannot reach 0; give times above it.")
+    import numpy as np  # Too slow for --help.
+
+    return (np.geomspace if log_spacing else np.linspace)(first, last, int(count)).tolist()
+
+
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
 def _input(metavar: str | None, text: str, *names: str) -> Any:
     return option(metavar, text, *names, rich_help_panel="Input")
-
-
-def _model(metavar: str | None, text: str, *names: str, **settings: Any) -> Any:
-    return option(metavar, text, *names, rich_help_panel="Model", **settings)
-
-
-def _model_file(text: str) -> Any:
-    return _model("FILE", text, exists=True, dir_okay=False)
 
 
 def _output(metavar: str | None, text: str, *names: str, **settings: Any) -> Any:
@@ -95,7 +107,7 @@ def _hosts(metavar: str | None, text: str, *names: str, **settings: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class InputOptions:
+class PairInputs:
     file: Annotated[
         str | None,
         typer.Argument(
@@ -105,7 +117,7 @@ class InputOptions:
         ),
     ] = None
     example: Annotated[
-        bool, _input(None, "Use the paper's 20 islands, with its model and time.", "--example")
+        bool, _input(None, "In place of FILE: the paper's 20 islands, and its model.", "--example")
     ] = False
     ancestor: Annotated[
         str | None,
@@ -149,91 +161,46 @@ class InputOptions:
 
 
 @dataclass(frozen=True)
-class ModelOptions:
-    model: Annotated[
-        ModelName | None, _model("NAME", f"One of {', '.join(ModelName)}.", case_sensitive=False)
-    ] = None
-    model_file: Annotated[
-        Path | None, _model_file("In place of --model: a file from fit-model or io.write_model.")
-    ] = None
-    strength: Annotated[
-        float | None, _model("L", "cpg: how many times faster the bases of a CG change.")
-    ] = None
-    rate: Annotated[
-        float | None, _model("R", "jc69, cpg: the rate of each change; 1/3 by default.")
-    ] = None
-    kappa: Annotated[
-        float | None,
-        _model("K", "hky, cpg, hot-spots, codon, structure: transition/transversion rate ratio."),
-    ] = None
-    frequencies: Annotated[
+class TreeInputs:
+    alignment: Annotated[
         str | None,
-        _model("A,C,G,T", "hky, gtr, cpg, codon, structure: base frequencies; equal by default."),
+        typer.Argument(
+            metavar="ALIGNMENT",
+            help="The sequences; not needed if the file of trees holds them.",
+            rich_help_panel="Input",
+        ),
     ] = None
-    exchangeabilities: Annotated[
-        str | None, _model("AC,AG,AT,CG,CT,GT", "gtr, cpg: the six exchangeabilities.")
+    tree: Annotated[
+        str | None, _input("FILE", "The trees: Newick, NEXUS, PAML, .mod, AIRR JSON or a table.")
     ] = None
-    mutability: Annotated[Path | None, _model_file("s5f: the table of mutabilities.")] = None
-    substitution: Annotated[
-        Path | None, _model_file("s5f: the table of substitution probabilities.")
+    root: Annotated[str | None, _input("NAME", "Root the trees here, as at a germline.")] = None
+    root_file: Annotated[str | None, _input("FILE", "The root's sequence, in its own file.")] = None
+    rooted: Annotated[
+        bool, _input(None, "Take a base that forks three ways as the root.", "--rooted")
+    ] = False
+    lengths: Annotated[
+        LengthUnit | None,
+        _input("KIND", "The written lengths: time, mutations, per-codon or ignore."),
     ] = None
-    s5f_name: Annotated[
+    break_after: Annotated[
+        list[int] | None,
+        _input("COLUMN", "Joined chains break after this column; may be repeated."),
+    ] = None
+    prune: Annotated[
+        bool, _input(None, "Keep only names that tree and alignment share.", "--prune")
+    ] = False
+    inferred: Annotated[
+        bool, _input(None, "Take the file's own reconstructed ancestors as known.", "--inferred")
+    ] = False
+    reference: Annotated[
         str | None,
-        _model("NAME", "s5f without files: HH_S5F (the default), HKL_S5F or MK_RS5NF."),
+        _input("NAME", "With a hidden root, the sequence whose gaps drop their columns."),
     ] = None
-    by_locus: Annotated[
-        bool, _model(None, "s5f: give light chains their own table, by locus.", "--by-locus")
-    ] = False
-    light_s5f_name: Annotated[
-        str | None, _model("NAME", "--by-locus: HKL_S5F (the default) or MK_RS5NF.")
+    tree_column: Annotated[str | None, _input("NAME", "A table's column of Newick.")] = None
+    dots: Annotated[
+        Dots | None, _input("MEANING", "What a dot in ALIGNMENT is: gap, missing or same.")
     ] = None
-    light_mutability: Annotated[
-        Path | None, _model_file("--by-locus: the light chains' mutabilities.")
-    ] = None
-    light_substitution: Annotated[
-        Path | None, _model_file("--by-locus: the light chains' substitution probabilities.")
-    ] = None
-    rates: Annotated[Path | None, _model_file("kmer: the table of rates.")] = None
-    rate_column: Annotated[str | None, _model("NAME", "kmer: the column of values.")] = None
-    rate_rows: Annotated[
-        list[str] | None,
-        _model("NAME=VALUE", "kmer: which of several rows for one rate to use; may be repeated."),
-    ] = None
-    kmer_counts: Annotated[
-        Path | None, _model_file("kmer: trinucleotide counts, to turn a signature into rates.")
-    ] = None
-    raw_rates: Annotated[
-        bool, _model(None, "kmer: do not scale the table to a mean rate of 1.", "--raw-rates")
-    ] = False
-    wrc: Annotated[float | None, _model("M", "hot-spots: the multiplier of WRC and GYW.")] = None
-    wa: Annotated[float | None, _model("M", "hot-spots: the multiplier of WA and TW.")] = None
-    syc: Annotated[float | None, _model("M", "hot-spots: the multiplier of SYC and GRS.")] = None
-    omega: Annotated[
-        float | None, _model("W", "codon, structure: nonsynonymous/synonymous rate ratio.")
-    ] = None
-    genetic_code: Annotated[
-        int | None,
-        _model("N", "codon, structure: NCBI's code; 1 by default, 2 for vertebrate mitochondria."),
-    ] = None
-    structure: Annotated[Path | None, _model_file("structure: a PDB or mmCIF file.")] = None
-    chain: Annotated[
-        str | None, _model("NAME", "structure: the chain; by default, the best match.")
-    ] = None
-    solvent_weight: Annotated[
-        float | None, _model("S", "structure: s, the weight of the solvent energy.")
-    ] = None
-    pair_weight: Annotated[
-        float | None, _model("P", "structure: p, the weight of the pairwise energy.")
-    ] = None
-    solvent_energies: Annotated[
-        Path | None, _model_file("structure: your own table of solvent energies.")
-    ] = None
-    pair_energies: Annotated[
-        Path | None, _model_file("structure: your own table of pairwise energies.")
-    ] = None
-    min_identity: Annotated[
-        float | None, _model("SHARE", "structure: how closely the chain must match the ancestor.")
-    ] = None
+    encoding: Annotated[str | None, _input("NAME", "The files' encoding, if not Unicode.")] = None
 
 
 @dataclass(frozen=True)
@@ -250,7 +217,7 @@ class TimeOptions:
 @dataclass(frozen=True)
 class RunOptions:
     seed: Annotated[
-        int, option("S", "With the pair, this fixes each result.", min=0, max=2**32 - 1)
+        int, option("S", "With the data, this fixes each result.", min=0, max=2**32 - 1)
     ] = 0
     output: Annotated[
         Path | None,
@@ -260,7 +227,7 @@ class RunOptions:
         FormatName | None,
         _output(
             "NAME",
-            "tsv, csv, json, or fasta for simulate; by default, tsv or the ending of --output.",
+            "tsv, csv, json, or fasta for simulate; by default as --output ends, or else tsv.",
             case_sensitive=False,
         ),
     ] = None
@@ -284,12 +251,66 @@ class RunOptions:
     num_processes: Annotated[int | None, _hosts("N", "How many processes share.", min=1)] = None
     process_id: Annotated[int | None, _hosts("I", "This process; 0 writes the rows.", min=0)] = None
 
+    @property
+    def output_format(self) -> FormatName:
+        ending = self.output.suffix.lower() if self.output else ""
+        by_ending = {f".{name}": name for name in FormatName} | {".fa": FormatName.FASTA}
+        return self.format or by_ending.get(ending, FormatName.TSV)
 
-Tolerance = Annotated[
-    float, option("NATS", "The standard error of log p to reach.", callback=positive)
+    @property
+    def wants_progress(self) -> bool:
+        return sys.stderr.isatty() if self.progress is None else self.progress
+
+
+@dataclass(frozen=True)
+class FitOutputs:
+    output_model: Annotated[
+        Path | None, _output("FILE", "Write the fitted model, for --model-file.")
+    ] = None
+    output_times: Annotated[Path | None, _output("FILE", "Write each pair's time, as TSV.")] = None
+    output_mutability: Annotated[
+        Path | None, _output("FILE", "Write the model's mutabilities, in S5F's form.")
+    ] = None
+    output_substitution: Annotated[
+        Path | None, _output("FILE", "Write its substitution probabilities, in that form.")
+    ] = None
+    tables_for: Annotated[
+        TableTool | None, _output("TOOL", "Who reads those two: gctree (the default) or shazam.")
+    ] = None
+
+
+@dataclass(frozen=True)
+class TreeOutputs:
+    output_tree: Annotated[Path | None, _output("FILE", "Write the trees as labelled Newick.")] = (
+        None
+    )
+    ancestors: Annotated[
+        list[Path] | None,
+        _output(
+            "FILE",
+            "Write the ancestors as FASTA, or to a .state or .tsv their probabilities; may be "
+            "repeated.",
+        ),
+    ] = None
+    parent_child: Annotated[
+        Path | None, _output("FILE", "Write a row for each branch, as CSV or TSV.")
+    ] = None
+    ranking: Annotated[
+        Path | None, _output("FILE", "Write each tree's difference from the best.")
+    ] = None
+
+
+Plot = Annotated[Path | None, _output("FILE", "Draw a single result, as .png, .pdf or .svg.")]
+
+# The solver's options. Their values are checked by solvers.options, as they are in Python.
+Tolerance = Annotated[float, option("NATS", "The error of log p to reach.")]
+PairMethod = Annotated[str, option("NAME", "One of auto, windows, smc, paper, importance.")]
+TreeMethod = Annotated[str, option("NAME", "One of auto, windows, smc, exact.")]
+FitMethod = Annotated[str, option("NAME", "One of auto, windows, smc.")]
+Particles = Annotated[int | None, option("N", "Use the sampler, with a fixed number of particles.")]
+MaxParticles = Annotated[int | None, option("N", "The sampler's budget for reaching --tolerance.")]
+Steps = Annotated[int | None, option("V", "The sampler's number of temperatures.")]
+Moves = Annotated[int | None, option("N", "The sampler's moves at each temperature.")]
+Resampling = Annotated[
+    str | None, option("NAME", "The sampler's: systematic (the default) or multinomial.")
 ]
-Particles = Annotated[
-    int | None,
-    option("N", "A fixed number of particles, in place of --tolerance.", "--num-particles", min=2),
-]
-Plot = Annotated[Path | None, _output("FILE", "Draw one pair's result, as .png, .pdf or .svg.")]

@@ -2,43 +2,44 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxsmc.cli.formats import Delimited
+from jaxsmc.inference.trees.ancestors import Ancestors
+from jaxsmc.io import Family
 from jaxsmc.models.alphabets import BREAK, GAPS, Alphabet
 
-if TYPE_CHECKING:
-    from jaxsmc.inference.trees.ancestors import Ancestors
-    from jaxsmc.io import Family
 
-
-class Solved(NamedTuple):
-    family: "Family"  # with its fitted tree
-    ancestors: "Ancestors | None"
+class SolvedTree(NamedTuple):
+    family: Family  # with its fitted tree
+    ancestors: Ancestors | None
     prefix: str  # of a node's name, which tells several trees apart
 
 
 class TreeFile(NamedTuple):
     opening: str
-    piece: Callable[[Solved], str]
+    piece: Callable[[SolvedTree], str]
 
 
 def newick_file() -> TreeFile:
     """Every node has its label, so that the other files can name it."""
 
-    def piece(solved: Solved) -> str:
+    def piece(solved: SolvedTree) -> str:
         tree = solved.family.tree
         # Some readers choke on the mark, so it stands only where the root would be in doubt.
         in_doubt = (tree.parents == 0).sum() > 2 and tree.names[0] not in solved.family.sequences
-        return "[&R] " * bool(in_doubt) + tree.labelled().newick().removeprefix("[&U] ") + "\n"
+        text = tree.labelled().newick().removeprefix("[&U] ")
+        return f"[&R] {text}\n" if in_doubt else f"{text}\n"
 
     return TreeFile("", piece)
 
 
 def fasta_file(*, keep_breaks: bool) -> TreeFile:
-    def piece(solved: Solved) -> str:
+    """The most probable sequence of each inner node."""
+
+    def piece(solved: SolvedTree) -> str:
         assert solved.ancestors is not None
         rows = zip(solved.ancestors.sequences().items(), solved.family.tree.is_tip, strict=True)
         return "".join(
@@ -51,10 +52,10 @@ def fasta_file(*, keep_breaks: bool) -> TreeFile:
 
 
 def state_file(alphabet: Alphabet) -> TreeFile:
-    """IQ-TREE's layout: a row for each inner node and site, which breaks do not count in."""
+    """IQ-TREE's layout: a row for each inner node and site. A break is not counted as a site."""
     numbers = "\t%.5f" * len(alphabet) + "\n"
 
-    def piece(solved: Solved) -> str:
+    def piece(solved: SolvedTree) -> str:
         found, tree, lines = solved.ancestors, solved.family.tree, []
         assert found is not None
         is_break = _letters(next(iter(solved.family.sequences.values()))) == BREAK
@@ -79,9 +80,10 @@ def parent_child_file(path: Path, sample: str, *, paired: bool) -> TreeFile:
         *("v_gene" + chain for chain in chains),  # netam insists on these
         *("branch_length", "depth", "distance", "parent_is_naive", "child_is_leaf"),
     ]
+    genes = ["unknown" for _ in chains]
     table = Delimited(columns, "\t" if path.suffix.lower() in (".tsv", ".tab") else ",")
 
-    def piece(solved: Solved) -> str:
+    def piece(solved: SolvedTree) -> str:
         tree, rows = solved.family.tree, []
         parts = [row.split(BREAK) if paired else [row] for row in _known_or_inferred(solved)]
         labels, is_tip, depths, distances = tree.labels, tree.is_tip, [0], [0.0]
@@ -92,13 +94,13 @@ def parent_child_file(path: Path, sample: str, *, paired: bool) -> TreeFile:
             ends = [part for both in zip(parts[parent], parts[node], strict=True) for part in both]
             place = (length, depths[node], distances[node], parent == 0, bool(is_tip[node]))
             names = (node, sample, solved.family.id, labels[parent], labels[node])
-            rows.append([*names, *ends, *["unknown"] * len(chains), *place])
+            rows.append([*names, *ends, *genes, *place])
         return table.piece(rows, first=False)
 
     return TreeFile(table.opening, piece)
 
 
-def _known_or_inferred(solved: Solved) -> list[str]:
+def _known_or_inferred(solved: SolvedTree) -> list[str]:
     """Each node's sites, without gaps. What an observed sequence leaves open stays open."""
     assert solved.ancestors is not None
     alphabet, rows = solved.ancestors.alphabet, []

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsmc.errors import InputError
 
 MAIN, ACCENT = "#1f6fb2", "#d1495b"
-_LETTERS_AN_INCH = 13
+_LETTERS_AN_INCH = 13  # of a heading, at its font size
 
 
 def make_panels(

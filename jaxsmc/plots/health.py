@@ -12,6 +12,8 @@ from jaxsmc.plots.canvas import ACCENT, MAIN, make_panels, write_heading
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_WIDE_RANGE = 30  # Weights that differ by a larger factor get a log axis.
+
 
 def diagnostics(estimate: Estimate, *, ax: Any = None) -> "Figure":
     """An estimate with its method and status, and the evidence for its error.
@@ -30,7 +32,9 @@ def diagnostics(estimate: Estimate, *, ax: Any = None) -> "Figure":
     if not isinstance(estimate, Estimate):
         raise InputError("plots.diagnostics draws a result of estimate.")
     error = estimate.standard_error
-    digits = min(max(1 - math.floor(math.log10(error)), 1), 6) if 0 < error < math.inf else 3
+    digits = 3
+    if 0 < error < math.inf:  # Show two digits of the error.
+        digits = min(max(1 - math.floor(math.log10(error)), 1), 6)
     text = (
         f"log p = {estimate.log_likelihood:.{digits}f} ± {error:.{digits}f} at T = "
         f"{estimate.time:g}, by {estimate.method}"
@@ -57,7 +61,7 @@ def _weights(axes: Any, estimate: Estimate) -> None:
     axes.stairs(particles, edges, fill=True, color=MAIN, alpha=0.5, label="of the particles")
     axes.stairs(weight, edges, color=ACCENT, linewidth=1.5, label="of the weight")
     axes.set(xlabel="final weight / mean weight", ylabel="share")
-    axes.set_xscale("log" if edges[-1] > 30 * edges[0] else "linear")
+    axes.set_xscale("log" if edges[-1] > _WIDE_RANGE * edges[0] else "linear")
     axes.set_ylim(0, 1.35 * max(particles.max(), weight.max()))
     axes.legend(frameon=False, loc="upper left", fontsize=9)
 
@@ -85,9 +89,9 @@ def _error_range(axes: Any, estimate: Estimate) -> None:
     if not (math.isfinite(value) and 0 < error < math.inf):
         _say(axes, "this value is exact" if error == 0 else "there is no number")
         return
-    for times, width in ((2, 1), (1, 4)):
-        ends = (value - times * error, value + times * error)
-        axes.hlines(0, *ends, MAIN, linewidth=width, label=f"± {times} s.e.")
+    for errors, width in ((2, 1), (1, 4)):
+        ends = (value - errors * error, value + errors * error)
+        axes.hlines(0, *ends, MAIN, linewidth=width, label=f"± {errors} s.e.")
     axes.plot(value, 0, "o", color=ACCENT)
     note = "No particles. The error is that of\nunsolved windows and of rounding."
     axes.text(0.5, 0.08, note, ha="center", size=9, color="dimgrey", transform=axes.transAxes)

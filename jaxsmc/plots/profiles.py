@@ -11,9 +11,10 @@ from jaxsmc.plots.canvas import ACCENT, MAIN, make_panels, write_heading
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_BARS = 500
+_MOST_BARS = 500  # More would be about a pixel wide.
 _MOST_LABELS = 5
-_STRETCHES = 40
+_LABELS_ACROSS = 12  # would fit side by side
+_STRETCHES = 40  # Counts of substitutions need many sites each.
 
 
 def sites(profile: SiteProfile, *, ax: Any = None) -> "Figure":
@@ -34,7 +35,7 @@ def sites(profile: SiteProfile, *, ax: Any = None) -> "Figure":
     positions, label = _positions(profile)
     step, edges, (shares,) = _by_stretch(positions, _MOST_BARS, profile.share)
     panels[0].stairs(shares, edges, fill=True, color=MAIN)
-    panels[0].set_ylabel("share of log p" + f" in {step:,} sites" * (step > 1))
+    panels[0].set_ylabel(_per_stretch("share of log p", step))
     if step == 1:
         _name_the_least_likely(panels[0], profile, positions)
     value = f"log p = {profile.log_likelihood:.3f} ± {profile.standard_error:.3f}"
@@ -46,11 +47,15 @@ def sites(profile: SiteProfile, *, ax: Any = None) -> "Figure":
         panels[1].stairs(
             predicted, edges, baseline=None, color=ACCENT, label="predicted by the rates"
         )
-        panels[1].set_ylabel("substitutions" + f" in {step:,} sites" * (step > 1))
+        panels[1].set_ylabel(_per_stretch("substitutions", step))
         panels[1].legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     panels[-1].set_xlabel(label)
     panels[-1].xaxis.set_major_formatter("{x:,.0f}")
     return figure
+
+
+def _per_stretch(label: str, step: int) -> str:
+    return f"{label} in {step:,} sites" if step > 1 else label
 
 
 def _positions(profile: SiteProfile) -> tuple[np.ndarray, str]:
@@ -81,7 +86,7 @@ def _name_the_least_likely(axes: Any, profile: SiteProfile, positions: np.ndarra
     for site in np.argsort(profile.share).tolist():
         if len(named) == _MOST_LABELS or profile.ancestor[site] == profile.descendant[site]:
             break
-        if all(abs(site - other) > len(profile.share) / 12 for other in named):
+        if all(abs(site - other) > len(profile.share) / _LABELS_ACROSS for other in named):
             named.append(site)
             position = positions[site]
             name = f"{profile.ancestor[site]}{position}{profile.descendant[site]}"

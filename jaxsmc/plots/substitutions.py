@@ -12,8 +12,10 @@ from jaxsmc.plots.canvas import ACCENT, MAIN, make_panels, write_heading
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_NAMES_AN_INCH, _WIDEST = 7, 24
+_NAMES_AN_INCH = 7  # of mutations, written upright
+_WIDEST = 24  # inches
 _MOST_ROUTES = 6
+_ROUTES_ACROSS = 9  # would fit side by side
 
 
 def histories(paths: Histories, *, ax: Any = None) -> "Figure":
@@ -45,7 +47,7 @@ def histories(paths: Histories, *, ax: Any = None) -> "Figure":
         top.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
         named = places[:: int(len(places) / inches / (1.4 * _NAMES_AN_INCH)) + 1]
         names = [_name(paths, column) for column in columns[named]]
-        top.set_xticks(named, names, rotation=90 * (len(named) > inches), fontsize=8)
+        top.set_xticks(named, names, rotation=90 if len(named) > inches else 0, fontsize=8)
     else:
         top.text(0.5, 0.5, "x and y do not differ", ha="center", transform=top.transAxes)
         top.set_xticks([])
@@ -78,7 +80,7 @@ def _hidden(axes: Any, paths: Histories) -> None:
     axes.vlines(np.flatnonzero(hidden) + 1, 0, hidden[hidden != 0], MAIN)
     mutated, marked = paths.settling_times()[0], list[int]()
     for column in np.argsort(-hidden)[: min(_MOST_ROUTES, np.count_nonzero(hidden > 1e-9))]:
-        if all(abs(column - other) > len(hidden) / 9 for other in marked):  # Labels need room.
+        if all(abs(column - other) > len(hidden) / _ROUTES_ACROSS for other in marked):
             direct = 2 if column in mutated else 1
             route = next(
                 one for one, _ in _routes(paths, column).most_common() if len(one) > direct

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _VALUE, _TIME = "log p(y | x, T)", "divergence time T"
+_MOST_MARKERS = 20  # From so many times on, the line alone is clearer.
+_WIDE_RANGE = 20  # Times that differ by a larger factor get a log axis.
 
 
 def curve(scan: Scan | TimeFit, *, ax: Any = None) -> "Figure":
@@ -44,9 +46,9 @@ def curve(scan: Scan | TimeFit, *, ax: Any = None) -> "Figure":
     for axes, (values, errors, label) in zip(panels, curves, strict=False):
         band = (values - 2 * errors, values + 2 * errors)
         axes.fill_between(times, *band, color=MAIN, alpha=0.25, linewidth=0, label="± 2 s.e.")
-        axes.plot(times, values, color=MAIN, marker="." if len(times) < 20 else None)
+        axes.plot(times, values, color=MAIN, marker="." if len(times) < _MOST_MARKERS else None)
         axes.set_ylabel(label)
-        if order and times[0] > 0 and times[-1] > 20 * times[0]:
+        if order and times[0] > 0 and times[-1] > _WIDE_RANGE * times[0]:
             axes.set_xscale("log")
     if order and len(scan.anchors):
         heights = np.interp(scan.anchors, times, scan.log_likelihood[order])

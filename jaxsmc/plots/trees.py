@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from jaxsmc.inference.trees.ancestors import Ancestors
     from jaxsmc.inference.trees.histories import TreeHistories
 
-_MOST_NAMED, _MOST_TIPS = 80, 160  # substitutions, and tips, whose names still fit
+_MOST_NAMED = 80  # substitutions whose names still fit
+_MOST_TIPS = 160  # whose names still fit
 _BASE_COLOURS = {"A": "#009e73", "C": MAIN, "G": "#e69f00", "T": ACCENT}
 
 
@@ -47,12 +48,13 @@ def tree(result: "Ancestors | TreeHistories", particle: int = 0, *, ax: Any = No
     for letter in sorted({mark.new for mark in marks}):
         own = [k for k, mark in enumerate(marks) if mark.new == letter]
         style = {"color": _BASE_COLOURS.get(letter, MAIN), "linewidths": 0, "zorder": 3}
-        sureness = [marks[k].sureness for k in own]
-        axes.scatter(*np.array(places)[own].T, 20, alpha=sureness, **style)
+        certainty = [marks[k].certainty for k in own]
+        axes.scatter(*np.array(places)[own].T, 20, alpha=certainty, **style)
         if letter in _BASE_COLOURS:
             axes.scatter([], [], 20, label=f"to {letter}", **style)
-    for mark, place in zip(marks, places, strict=True) if len(marks) <= _MOST_NAMED else ():
-        axes.annotate(mark.name, place, xytext=(0, 3), size=6, rotation=40, **text)
+    if len(marks) <= _MOST_NAMED:
+        for mark, place in zip(marks, places, strict=True):
+            axes.annotate(mark.name, place, xytext=(0, 3), size=6, rotation=40, **text)
     if axes.get_legend_handles_labels()[0]:
         axes.legend(frameon=False, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
     axes.set(xlabel="time from the root", yticks=[], ylim=(num_tips + 0.7, 0))
@@ -65,7 +67,7 @@ class _Mark(NamedTuple):
     share: float  # of the branch, before the substitution
     name: str
     new: str
-    sureness: float
+    certainty: float  # the product of the probabilities of the residues at the branch's ends
 
 
 def _substitutions(result: Any, particle: int) -> list[_Mark]:
@@ -83,6 +85,6 @@ def _substitutions(result: Any, particle: int) -> list[_Mark]:
         for count, site in enumerate(sites, 1):
             old, new = (result.alphabet[residues[end, site]] for end in (parent, node))
             name = f"{old}{result.column[site] + 1}{new}"
-            sureness = min(1.0, float(chances[parent, site] * chances[node, site]))
-            marks.append(_Mark(node, count / (len(sites) + 1), name, new, sureness))
+            certainty = min(1.0, float(chances[parent, site] * chances[node, site]))
+            marks.append(_Mark(node, count / (len(sites) + 1), name, new, certainty))
     return marks

@@ -27,7 +27,7 @@ def command(capsys, monkeypatch, tmp_path):
     """Run the command line in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
     # The cache is a setting of the whole process, and would outlive the test.
-    monkeypatch.setattr("jaxsmc.cli.loop.enable_compilation_cache", lambda: None)
+    monkeypatch.setattr("jaxsmc.cli.startup.enable_compilation_cache", lambda: None)
 
     def run(line, **files):
         for name, text in files.items():

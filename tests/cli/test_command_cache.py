@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 from jaxsmc.backend import programs
-from jaxsmc.cli import cache
+from jaxsmc.cli import startup
 
 
 @pytest.fixture
 def folder(monkeypatch, tmp_path):
     """Where the command keeps programs, whatever JAX's own variables say."""
     monkeypatch.setattr(programs, "_store", None)
-    monkeypatch.setattr(cache.platformdirs, "user_cache_path", lambda *_, **__: tmp_path)
+    monkeypatch.setattr(startup.platformdirs, "user_cache_path", lambda *_, **__: tmp_path)
     before = jax.config.values["jax_compilation_cache_dir"]
     jax.config.update("jax_compilation_cache_dir", None)
     yield tmp_path / "compiled"
@@ -29,7 +29,7 @@ def is_traced_in_a_new_run(size=3):
         traces.append(size)
         return 2 * values
 
-    cache.enable_compilation_cache()
+    startup.enable_compilation_cache()
     assert double(np.arange(size)).tolist() == list(range(0, 2 * size, 2))
     return bool(traces)
 
@@ -68,6 +68,6 @@ def test_the_programs_unused_for_longest_make_room(folder, monkeypatch):
     for stored in folder.iterdir():
         os.utime(stored, (0, 0))
     room = 1.25 * sum(stored.stat().st_size for stored in folder.iterdir())
-    monkeypatch.setattr(cache, "_MOST_BYTES", room)
+    monkeypatch.setattr(startup, "_MOST_BYTES", room)
     assert [is_traced_in_a_new_run(size) for size in (3, 5, 3, 4)] == [False, True, False, True]
     assert sum(stored.stat().st_size for stored in folder.iterdir()) <= room

@@ -38,7 +38,7 @@ def scored(monkeypatch):
         problems.append((model, x, y))
         return pair_query(context, jaxsmc.models.jc69(), "A", "A", *rest)
 
-    monkeypatch.setattr("jaxsmc.inference.queries.pair_query", watch)
+    monkeypatch.setattr("jaxsmc.cli.pairs.pair_query", watch)
     return problems
 
 

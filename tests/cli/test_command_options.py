@@ -1,12 +1,16 @@
 """Model options give the model that Python would, and each mistake gives one message."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
 
 from jaxsmc import io, models
-from jaxsmc.cli.model_choice import check_model_options, model_for_ancestor
-from jaxsmc.cli.options import ModelName, ModelOptions
+from jaxsmc.cli.model_choice import model_for_ancestor
+from jaxsmc.cli.model_options import ModelName, ModelOptions, check_model_options
+from jaxsmc.cli.options import TOLERANCE
+from jaxsmc.solvers.options import Options
 
 EQUAL, SKEWED = [0.25] * 4, [0.1, 0.2, 0.3, 0.4]
 SIX = [1, 2, 3, 4, 5, 6]
@@ -56,9 +60,15 @@ def test_options_build_the_model(name, options, build):
         ("loglik pair --model jc69 --time 1 --time-column t", "not both"),
         ("loglik pair --example", "Give one input"),
         ("loglik --example --ancestor old", "chosen from a FILE"),
-        ("loglik --example --tolerance 0", "above 0"),
+        ("loglik --example --tolerance 0", "must be positive"),
         ("loglik --example --seed 4294967296", "--seed"),
         ("loglik --example --num-particles 1000000000000", "GiB"),
+        ("loglik --example --method exact", "and trees 'exact'"),
+        ("loglik --example --resampling best", "resampling is 'best'"),
+        ("loglik --example --method windows --num-particles 8", "has no particles"),
+        ("tree pair --model jc69 --method exact --num-particles 8", "has no particles"),
+        ("tree pair --model jc69 --method paper", "Pairs also take"),
+        ("fit-model --example --method paper", "use auto, windows or smc"),
         ("loglik --example --resume", "needs --output"),
         ("loglik --example --format fasta", "only the sequences of simulate"),
         ("loglik --example --output out.tsv.gz", "plain text"),
@@ -83,7 +93,61 @@ def test_a_mistake_gives_one_message_and_no_output(command, line, cause):
     assert cause in done.err
 
 
-@pytest.mark.parametrize("name", ["loglik", "scan", "fit", "paths", "simulate", "diagnose"])
+STARTS = {
+    "loglik": "loglik pair --time 1 --model jc69",
+    "fit-model": "fit-model pair --model jc69",
+    "tree": "tree pair --tree tree --model jc69",
+}
+SIDE_FILES = {"loglik": "--plot", "fit-model": "--output-model", "tree": "--ranking"}
+
+
+@pytest.mark.parametrize(
+    ("mistake", "cause"),
+    [
+        ("--tolerance 0", "tolerance is 0"),
+        ("--method best", "method is 'best'"),
+        ("--resume", "needs --output"),
+        ("--format fasta", "only the sequences of simulate"),
+        ("--side kept.png", "kept.png exists; add --overwrite"),
+        ("--side pair --overwrite", "also an input"),
+        ("--side out -o out", "the same file"),
+    ],
+)
+def test_a_mistake_is_the_same_error_for_pairs_fits_and_trees(command, mistake, cause):
+    files = {"pair": ">old\nACGT\n>young\nACGA\n", "tree": "(young:1)old;", "kept.png": "mine"}
+    for name, start in STARTS.items():
+        done = command(f"{start} {mistake.replace('--side', SIDE_FILES[name])}", **files)
+        assert (done.status, done.out) == (2, "")
+        assert cause in done.err
+
+
+@pytest.mark.parametrize(
+    ("name", "option"),
+    [
+        ("tree", "--by-locus"),
+        ("tree", "--light-s5f-name HKL_S5F"),
+        ("tree", "--keep-columns"),
+        ("fit-model", "--by-locus"),
+        ("fit-model", "--keep-columns"),
+        ("simulate", "--region 1-2"),
+    ],
+)
+def test_an_option_that_is_always_refused_is_listed_with_the_reason(command, name, option):
+    flag, done = option.split()[0], command(f"{name} pair --model s5f {option}")
+    reason = done.err.removeprefix(f"Error: {name} ").removesuffix(f"; leave out {flag}.\n")
+    assert done.status == 2
+    words = " ".join(command(f"{name} --help").out.split())
+    assert re.search(rf"{flag}( [A-Z]+)? Refused: this command {re.escape(reason)}", words)
+    assert "Refused" not in command("loglik --help").out
+
+
+def test_the_default_tolerance_is_the_solver_s():
+    assert Options().tolerance == TOLERANCE
+
+
+@pytest.mark.parametrize(
+    "name", ["loglik", "scan", "fit", "paths", "sites", "simulate", "diagnose", "fit-model", "tree"]
+)
 def test_help_has_examples(command, name):
     done = command(f"{name} --help")
     assert done.status == 0

@@ -88,7 +88,9 @@ def test_resuming_after_a_cut_in_the_journal_repeats_no_work(command, monkeypatc
     Path("out").write_text(whole[: whole.index("c_1") + 2])
     Path("out.run.jsonl").write_text("".join(entries[:4]) + entries[4][:5])
     seen = []
-    monkeypatch.setattr("jaxsmc.simulate", lambda key, model, x, time: seen.append(x) or x)
+    monkeypatch.setattr(
+        "jaxsmc.cli.pairs.simulate", lambda key, model, x, time: seen.append(x) or x
+    )
     command(line)
     assert (Path("out").read_text(), seen) == (whole, ["-CGT", "-CGT"])
 

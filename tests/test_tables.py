@@ -8,6 +8,7 @@ import pytest
 import jaxsmc
 from jaxsmc import InputError, to_frame, trees
 from jaxsmc.io import SequencePair
+from jaxsmc.tables import rows_of
 
 KEY = jax.random.key(0)
 MODEL = jaxsmc.models.cpg(10, jaxsmc.models.hky(4, [0.3, 0.2, 0.2, 0.3]))
@@ -50,6 +51,19 @@ def test_results_on_trees():
     assert to_frame(fit, by="node").length.tolist() == fit.tree.lengths.tolist()
     with pytest.raises(InputError, match="has rows by"):
         to_frame(fit, by="pair")
+
+
+def test_rows_are_those_of_the_frame_in_plain_values():
+    for result in (jaxsmc.fit_time(KEY, MODEL, X, Y), jaxsmc.scan(KEY, MODEL, X, Y, [0.1, 0.2])):
+        rows = rows_of(result)
+        assert rows == to_frame(result).to_dict("records")
+        assert {type(value) for row in rows for value in row.values()} <= {bool, int, float, str}
+    assert rows_of(jaxsmc.sample_paths(KEY, MODEL, X, X, 0)) == [{"status": "ok"}]
+
+
+def test_another_package_s_tree_is_refused():
+    with pytest.raises(InputError, match="not a Tree"):
+        to_frame(type("Tree", (), {})())
 
 
 def test_reprs_stay_short_and_keep_the_status_whole():

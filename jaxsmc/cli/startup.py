@@ -1,20 +1,41 @@
-"""Sets JAX up for a command: it keeps compiled programs, since compiling outlasts most pairs."""
+"""Sets JAX up for a command: its compiler, its hosts, and the store of compiled programs."""
 
+import dataclasses
 import os
+import signal
 import warnings
 from pathlib import Path
 
 import jax
 import platformdirs
 
-from jaxsmc.backend.jax_internals import setting
+from jaxsmc.backend import hosts
+from jaxsmc.backend.jax_internals import prefer_quick_compilation, setting
 from jaxsmc.backend.programs import is_private, open_store
+from jaxsmc.cli.options import RunOptions
 
-_MOST_BYTES = 2**28
+_MOST_BYTES = 2**28  # of stored programs, unless JAX's own variable sets a cap
+# By default JAX keeps only programs that were slow to compile, but ours are many and small.
 _EVERY_PROGRAM = {
     "jax_persistent_cache_min_compile_time_secs": 0.0,
     "jax_persistent_cache_min_entry_size_bytes": -1,
 }
+
+
+def start_jax(run: RunOptions, *, small_job: bool) -> RunOptions:
+    """Call before JAX touches a device. It returns the options that this process goes on with.
+
+    On several hosts every process computes, and only the first writes.
+    """
+    if small_job:
+        prefer_quick_compilation()
+    place = (run.coordinator, run.num_processes, run.process_id)
+    if run.distributed or place != (None, None, None):
+        if hosts.join_hosts(*place):
+            run = dataclasses.replace(run, output=Path(os.devnull), progress=False)
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)  # JAX would take it for a notice, and go on.
+    enable_compilation_cache()
+    return run
 
 
 def enable_compilation_cache() -> None:

@@ -1,4 +1,4 @@
-"""Results as pandas tables. pandas is imported only when one is made."""
+"""The rows of each kind of result, for ``to_frame`` and for the commands."""
 
 import itertools
 import math
@@ -10,28 +10,30 @@ import numpy as np
 from jaxsmc.data.tree import Tree
 from jaxsmc.errors import InputError
 from jaxsmc.inference.batches import Outcome
-from jaxsmc.inference.diagnosis import Diagnosis
-from jaxsmc.inference.estimation import Estimate
-from jaxsmc.inference.histories import Histories
-from jaxsmc.inference.model_fitting import ModelFit
-from jaxsmc.inference.scanning import Scan
-from jaxsmc.inference.site_profiles import SiteProfile
-from jaxsmc.inference.time_fitting import TimeFit
-from jaxsmc.inference.trees.ancestors import Ancestors
-from jaxsmc.inference.trees.estimation import TreeEstimate
-from jaxsmc.inference.trees.fitting import TreeFit
-from jaxsmc.inference.trees.histories import TreeHistories
 from jaxsmc.optimize.parameters import parameter_table
 
 if TYPE_CHECKING:
     import pandas
 
+    from jaxsmc.inference.estimation import Estimate
+    from jaxsmc.inference.histories import Histories
+    from jaxsmc.inference.model_fitting import ModelFit
+    from jaxsmc.inference.scanning import Scan
+    from jaxsmc.inference.site_profiles import SiteProfile
+    from jaxsmc.inference.time_fitting import TimeFit
+    from jaxsmc.inference.trees.ancestors import Ancestors
+    from jaxsmc.inference.trees.fitting import TreeFit
+    from jaxsmc.inference.trees.histories import TreeHistories
+
 Table = dict[str, Any]
 """By heading, an array with an entry for each row, or one value for all rows."""
 
+TableRow = dict[str, Any]
+"""By heading, a plain Python value."""
+
 _VALUE = ("log_likelihood", "standard_error")
 _BY_SITE = ("column", "ancestor", "descendant", "share", "substitutions", "predicted")
-_SLOPE = ("gradient", "gradient_error")
+_GRADIENT = ("gradient", "gradient_error")
 
 
 def to_frame(results: Any, *, by: str | None = None) -> "pandas.DataFrame":
@@ -74,11 +76,30 @@ def to_frame(results: Any, *, by: str | None = None) -> "pandas.DataFrame":
     if is_batch and kinds.keys() <= {"id", "status"}:  # Code that reads these must still run.
         kinds = dict.fromkeys(("id", "time", *_VALUE, "status"), "f")
     frame = pandas.concat(frames or [pandas.DataFrame()], ignore_index=True)
-    frame = frame.reindex(columns=sorted(kinds, key="status".__eq__))
+    frame = frame.reindex(columns=sorted(kinds, key=lambda name: name == "status"))  # It goes last.
     # A missing value must not turn counts into floats.
     nullable = {"i": "Int64", "b": "boolean"}
     gaps = [name for name, kind in kinds.items() if kind in nullable and frame[name].hasnans]
     return frame.astype({name: nullable[kinds[name]] for name in gaps})
+
+
+def rows_of(result: Any) -> list[TableRow]:
+    """The rows that ``to_frame`` gives one result, without pandas.
+
+    A result without rows, such as histories without an event, keeps one for its single values.
+    """
+    rows = []
+    for table in _tables(result, by=None):
+        shared, arrays = {}, {}
+        for name, value in table.items():
+            plain = value.tolist() if hasattr(value, "tolist") else value
+            if isinstance(plain, list):
+                arrays[name] = plain
+            else:
+                shared[name] = plain
+        entries = zip(*arrays.values(), strict=True)
+        rows += [shared | dict(zip(arrays, entry, strict=True)) for entry in entries] or [shared]
+    return rows
 
 
 def _has_arrays(table: Table) -> bool:
@@ -97,13 +118,14 @@ def _batch(results: Iterable[Any], by: str | None) -> Iterator[Table]:
 
 
 def _tables(result: Any, by: str | None) -> list[Table]:
-    layouts = _LAYOUTS.get(type(result))
+    kind = type(result)
+    layouts = _LAYOUTS.get(kind.__name__) if kind.__module__.startswith("jaxsmc.") else None
     if layouts is None:
         raise InputError(
-            f"to_frame takes results such as those of estimate, not a {type(result).__name__}."
+            f"to_frame takes results such as those of estimate, not a {kind.__name__}."
         )
     if by is not None and by not in layouts:
-        raise InputError(f"by is {by!r}; a {type(result).__name__} has rows by {list(layouts)}.")
+        raise InputError(f"by is {by!r}; a {kind.__name__} has rows by {list(layouts)}.")
     tables = layouts[by or next(iter(layouts))](result)
     return tables if isinstance(tables, list) else [tables]
 
@@ -112,42 +134,44 @@ def _take(result: Any, *names: str) -> Table:
     return {name: getattr(result, name) for name in names}
 
 
-def _ending(result: Any) -> Table:
+def _counts_and_status(result: Any) -> Table:
     return result.columns._asdict() | _take(result, "method", "status")
 
 
-def _estimate(result: Estimate) -> Table:
-    names = ("time", *_VALUE, *_SLOPE, "ess_fraction", "num_particles")
-    return _take(result, *names) | _ending(result)
+def _estimate(result: "Estimate") -> Table:
+    names = ("time", *_VALUE, *_GRADIENT, "ess_fraction", "num_particles")
+    return _take(result, *names) | _counts_and_status(result)
 
 
-def _scan(result: Scan) -> Table:
-    curve = {"time": result.times} | _take(result, *_VALUE, *_SLOPE)
-    return curve | _ending(result) | {"status": np.array(result.statuses)}
+def _scan(result: "Scan") -> Table:
+    curve = {"time": result.times} | _take(result, *_VALUE, *_GRADIENT)
+    return curve | _counts_and_status(result) | {"status": np.array(result.statuses)}
 
 
-def _time_fit(result: TimeFit) -> Table:
+def _time_fit(result: "TimeFit") -> Table:
     row = {"time": result.time, "time_low": result.interval[0], "time_high": result.interval[1]}
     row |= _take(result, "time_error", *_VALUE, "saturated", "num_particles")
     if result.posterior is not None:
-        _, _, mean, (low, high) = result.posterior
+        mean, (low, high) = result.posterior.mean, result.posterior.interval
         row |= {"posterior_mean": mean, "posterior_low": low, "posterior_high": high}
-    return row | _ending(result)
+    return row | _counts_and_status(result)
 
 
-def _sites(result: SiteProfile) -> Table:
+def _sites(result: "SiteProfile") -> Table:
     in_genome = () if result.source is None else ("source", "position")
     return _take(result, *_BY_SITE, *in_genome, "time", "status")
 
 
-def _events(result: Histories | TreeHistories) -> Table:
+def _events(result: "Histories | TreeHistories") -> Table:
     table = {name: result.events[name] for name in result.events.dtype.names or ()}
-    if isinstance(result, TreeHistories):
-        table["name"] = np.array(result.tree.labels)[table["node"]]
     return table | {"status": result.status}
 
 
-def _parameters(fit: ModelFit | TreeFit) -> Table:
+def _tree_events(result: "TreeHistories") -> Table:
+    return _events(result) | {"name": np.array(result.tree.labels)[result.events["node"]]}
+
+
+def _parameters(fit: "ModelFit | TreeFit") -> Table:
     table = parameter_table(fit.model, fit.parameters, fit.standard_errors)
     return table | _take(fit, "log_likelihood", "method", "status")
 
@@ -157,7 +181,7 @@ def _nodes(tree: Tree) -> Table:
     return names | {"parent": tree.parents, "length": tree.lengths, "is_tip": tree.is_tip}
 
 
-def _ancestors(result: Ancestors) -> Table:
+def _ancestors(result: "Ancestors") -> Table:
     num_nodes, num_sites, _ = result.probabilities.shape
     chances, nodes = result.probabilities.reshape(num_nodes * num_sites, -1), _nodes(result.tree)
     table = {name: np.repeat(nodes[name], num_sites) for name in ("node", "name")}
@@ -167,11 +191,11 @@ def _ancestors(result: Ancestors) -> Table:
     return table | {"status": result.status}
 
 
-def _trees_of(fit: TreeFit) -> list[Tree]:
+def _trees_of(fit: "TreeFit") -> list[Tree]:
     return [fit.tree] if isinstance(fit.tree, Tree) else list(fit.tree)
 
 
-def _fitted_trees(fit: TreeFit) -> list[Table]:
+def _fitted_trees(fit: "TreeFit") -> list[Table]:
     trees = _trees_of(fit)
     error = fit.standard_error if len(trees) == 1 else math.nan  # It is known only for the total.
     return [
@@ -182,27 +206,29 @@ def _fitted_trees(fit: TreeFit) -> list[Table]:
     ]
 
 
-_LAYOUTS: dict[type, dict[str, Callable[[Any], Table | list[Table]]]] = {
-    Estimate: {"pair": _estimate},
-    Scan: {"time": _scan},
-    TimeFit: {"pair": _time_fit},
-    Diagnosis: {"pair": Diagnosis.summary},
-    SiteProfile: {"site": _sites},
-    Histories: {"event": _events},
-    ModelFit: {
+# By the name of a result's class, since importing them all would slow the start of every command.
+# Each has a function for each value of ``by``, and the first is the default.
+_LAYOUTS: dict[str, dict[str, Callable[[Any], Table | list[Table]]]] = {
+    "Estimate": {"pair": _estimate},
+    "Scan": {"time": _scan},
+    "TimeFit": {"pair": _time_fit},
+    "Diagnosis": {"pair": lambda result: result.summary()},
+    "SiteProfile": {"site": _sites},
+    "Histories": {"event": _events},
+    "ModelFit": {
         "parameter": _parameters,
         "pair": lambda fit: {"pair": np.arange(len(fit.times)), "time": fit.times},
     },
-    Tree: {"node": _nodes},
-    TreeEstimate: {
-        "tree": lambda result: _take(result, *_VALUE, "num_particles") | _ending(result),
-        "node": lambda result: _nodes(result.tree) | _take(result, *_SLOPE, "status"),
+    "Tree": {"node": _nodes},
+    "TreeEstimate": {
+        "tree": lambda result: _take(result, *_VALUE, "num_particles") | _counts_and_status(result),
+        "node": lambda result: _nodes(result.tree) | _take(result, *_GRADIENT, "status"),
     },
-    TreeFit: {
+    "TreeFit": {
         "tree": _fitted_trees,
         "node": lambda fit: [{"tree": k} | _nodes(tree) for k, tree in enumerate(_trees_of(fit))],
         "parameter": _parameters,
     },
-    Ancestors: {"site": _ancestors},
-    TreeHistories: {"event": _events},
+    "Ancestors": {"site": _ancestors},
+    "TreeHistories": {"event": _tree_events},
 }
