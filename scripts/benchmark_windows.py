@@ -10,6 +10,7 @@ kmers        an antibody under random tables of 5-mers, 7-mers and 9-mers
 """
 
 import argparse
+import functools
 import pickle
 import subprocess
 import sys
@@ -29,18 +30,23 @@ from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.data.pair import encode_pair
 from jaxsmc.solvers.kmer_table import RateTable
 from jaxsmc.solvers.windows.pairs.layout import lay_out
-from jaxsmc.solvers.windows.pairs.solving import solve_windows
-from jaxsmc.solvers.windows.pairs.terms import clock_for
+from jaxsmc.solvers.windows.pairs.solving import scale_time, solve_windows
 
+_MATRIX_SIZE = 2048
+_STATES_TIMED = 2**20  # at each width
 _FIRST_CALL = """
 import jax, jaxsmc, pickle, sys
 jaxsmc.estimate(jax.random.key(0), *pickle.load(sys.stdin.buffer))
 """
 
 
+def problem(case: Case) -> tuple[Any, ...]:
+    return case.model, case.x, case.y, case.time
+
+
 def by_windows(case: Case, tolerance: float, repeats: int = 9) -> str:
     def call(key: Any) -> Any:
-        return jaxsmc.estimate(key, *case[1:5], tolerance=tolerance, method="windows")
+        return jaxsmc.estimate(key, *problem(case), tolerance=tolerance, method="windows")
 
     with warnings.catch_warnings(action="ignore", category=jaxsmc.SamplerWarning):
         (seconds,), result = warm_seconds(call, repeats=repeats), call(jax.random.key(0))
@@ -55,7 +61,9 @@ def answer(case: Case) -> str:
 
 def first(case: Case) -> str:
     started = perf_counter()
-    subprocess.run([sys.executable, "-c", _FIRST_CALL], input=pickle.dumps(case[1:5]), check=True)
+    subprocess.run(
+        [sys.executable, "-c", _FIRST_CALL], input=pickle.dumps(problem(case)), check=True
+    )
     return f"{perf_counter() - started:.1f} s"
 
 
@@ -65,8 +73,10 @@ def scan(case: Case) -> str:
     def compare(tolerance: float) -> str:
         options: dict[str, Any] = {"tolerance": tolerance, "method": "windows"}
         one, many = warm_seconds(
-            lambda key: jaxsmc.estimate(key, *case[1:5], **options).log_likelihood,
-            lambda key: jaxsmc.scan(key, *case[1:4], times, **options).log_likelihood,
+            lambda key: jaxsmc.estimate(key, *problem(case), **options).log_likelihood,
+            lambda key: (
+                jaxsmc.scan(key, case.model, case.x, case.y, times, **options).log_likelihood
+            ),
             repeats=5,
         )
         return f"at {tolerance} nats {many:.3g} s, {many / one:.1f} estimates"
@@ -75,7 +85,10 @@ def scan(case: Case) -> str:
 
 
 def derivatives(case: Case) -> str:
-    f, model = jaxsmc.log_likelihood_fn(*case[1:4], max_time=case.time), jax.device_put(case.model)
+    f, model = (
+        jaxsmc.log_likelihood_fn(case.model, case.x, case.y, max_time=case.time),
+        jax.device_put(case.model),
+    )
 
     def of_key(function: Callable[..., Any]) -> Callable[[Any], Any]:
         compiled = jax.jit(function)
@@ -91,17 +104,25 @@ def derivatives(case: Case) -> str:
 
 def kernel(case: Case) -> str:
     """Only the multiply-adds of rates that are not zero count, though building them is timed."""
-    rates, scheduler = RateTable(case.model), Scheduler.local()
-    strip = lay_out([encode_pair(*case[1:4])], rates.radius, by_site=False)
-    matrix, clock = jax.numpy.ones((2048, 2048)), clock_for(case.time, rates)
+    rates = RateTable(case.model)
+    layout = lay_out([encode_pair(case.model, case.x, case.y)], rates)
+    solve = functools.partial(
+        solve_windows,
+        rates.table,
+        scale=scale_time(case.time, rates),
+        truncation=1e-6,
+        scheduler=Scheduler.local(),
+    )
+    matrix = jax.numpy.ones((_MATRIX_SIZE, _MATRIX_SIZE))
     product = jax.jit(lambda matrix: jax.numpy.matmul(matrix, matrix, precision="highest"))
-    peak = 2048**3 / min(timed(product, matrix)[1] for _ in range(5))
+    peak = _MATRIX_SIZE**3 / min(timed(product, matrix)[1] for _ in range(5))
 
     def share(width: int) -> str:
-        starts = np.resize(np.flatnonzero(strip.room >= width), 2**20 // 4**width)
-        job = (rates.table, [strip.cut(starts, width)], clock, 1e-6, scheduler)
-        runs = [timed(lambda: next(solve_windows(*job))) for _ in range(4)]
-        work = np.count_nonzero(runs[0][0].terms) * 4**width * (3 * width + 1)
+        starts = np.resize(np.flatnonzero(layout.max_width >= width), _STATES_TIMED // 4**width)
+        symbols = layout.symbols_of(starts, width)
+        runs = [timed(lambda: next(solve([symbols]))) for _ in range(4)]
+        polynomials, _ = runs[0]
+        work = np.count_nonzero(polynomials.coefficients) * 4**width * (3 * width + 1)
         speed = work / min(seconds for _, seconds in runs)
         return f"width {width}: {speed / 1e9:.1f} ({speed / peak:.0%})"
 

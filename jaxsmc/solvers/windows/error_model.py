@@ -1,8 +1,17 @@
-"""Forecasts the size of a window's term before it is solved.
+"""Forecasts the size of the terms that are not solved, and adds the forecasts up to an error.
 
-The term is what the window's two ends owe to each other. It follows from how likely each end is to
-jump, from the rates that both of them alter, and from the terms inside the window. Small narrower
-terms alone prove nothing, because two sites interact across twice the radius.
+A window's term is the interaction of its two end sites. It is forecast from each end's activity,
+which is the chance that it jumps at all, from the rates that both ends alter, and from the terms
+inside the window. Small narrower terms alone prove nothing, because two sites share a rate across
+twice the radius. The error is a forecast and not a bound.
+
+The weights of a forecast were fitted to the terms of 1,350 random problems and six antibodies, and
+lean to the large side. The other constants of the error were set by trial. Neither the fit nor the
+trials are in the repository; tests/windows/test_window_calibration.py checks the outcome.
+
+The rest of the error is in ``pairs.solution.Curve.rounding_error`` and, for trees, in
+``trees.single_sites`` (activity), ``trees.terms`` (pinned nodes, narrow terms) and
+``trees.solution`` (rounding, gradients).
 """
 
 from typing import Any, NamedTuple
@@ -11,157 +20,233 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
-MOST_WIDTH = 8
-_SMALLEST = 1e-7  # nats; a smaller forecast is dropped, if all such together are negligible
-_LARGEST_TERM = 3.0  # nats; beyond this, size says no more
+MOST_WIDTH = 8  # of a window that is solved; terms are forecast up to one wider
 
-# A forecast is a sum with these weights. They come from the terms of 1,350 random problems and six
-# antibodies, and lean to the large side. The calibration suite tries them on other problems.
-_NEAR = 0.3  # each end is in the other's context
-_BY_LEAVING = 0.005  # for each site that has both ends in its context, times its fastest rate and T
-_BY_SHARED = 0.05  # for that site's activity
-_BY_GAIN = 0.015  # for what its context can do to the rate of its mutation
-_BY_CHAIN = 0.15  # for each inner site, times the terms that join it to the two ends
-_BY_REACH = 0.04  # for the terms that join each end to the other's neighbours
-_MARGIN, _EVIDENCE = 1.5, 0.02  # over the terms of the last width; the nats that outweigh no terms
-_FAR = 0.15  # a neighbour's weight in that, if it lies beyond the radius
-_ASSUMED = 0.5  # of its forecast, for a term that another model could make larger
-_TAME, _MOST_DISTRUST = 5.0, 10.0  # Distrust is a table's roughness over this; S5F's is 2.3.
-_DISTRUST_POWER = 0.4  # with which it raises every forecast
-_ROUGH_ACTIVITY = (
-    3e-5  # that each unit of it adds to a site, whose rare jump may gain a millionfold
-)
-_REMEMBERED = 0.05  # of its forecast stays with a solved term, which may be small by chance
+# The fitted weights of a forecast.
+NEAR_WEIGHT = 0.3  # if each end is in the other's context
+_LEAVING_WEIGHT = 0.005  # for each site with both ends in its context: on its fastest rate times T,
+_ACTIVITY_WEIGHT = 0.05  # on its activity,
+_SPEEDUP_WEIGHT = 0.015  # and on the speed-up that another context could give its mutation
+_CHAIN_WEIGHT = 0.15  # for each inner site, on the product of the terms that join it to the ends
+_NEIGHBOUR_WEIGHT = 0.04  # on the terms that join each end to the other end's neighbours
+_FAR_NEIGHBOUR = 0.15  # how much such a neighbour counts, if it lies beyond the radius
 
-Terms = dict[int, Float[np.ndarray, "probe place"]]
-"""By width and first place, at a few times; 0 where a window is not solved."""
+# How solved terms correct the forecasts.
+_KEPT_SHARE = 0.05  # of its forecast is added to a solved term, which may be small by chance
+_OTHER_MODELS_SHARE = 0.5  # of its forecast is the least size of a term that other models may raise
+_CORRECTION_MARGIN = 1.5  # on the ratio of solved terms to their forecasts, for the next width
+_CORRECTION_PRIOR = 0.02  # nats added to both sides of that ratio, so that little evidence gives 1
+
+# Tables whose rates span decades hide large terms behind small ones, so their forecasts are raised.
+_SAFE_ROUGHNESS = 5.0  # up to which they are not; S5F has 2.3
+_MOST_INFLATION = 10.0
+_INFLATION_POWER = 0.4  # with which the inflation raises every forecast
+_ROUGH_ACTIVITY = 3e-5  # added for each unit of inflation, since a rare jump may matter hugely
+
+# How forecasts add up to an error.
+_QUADRATURE_WEIGHT = 1.5  # Most of them cancel like noise,
+_LINEAR_WEIGHT = 0.1  # but a part has one sign.
+# An allowance for a term that no forecast saw. It is the least of these three.
+_ALLOWANCE_NATS = 0.002
+_ALLOWANCE_TOLERANCES = 0.1
+_ALLOWANCE_ERRORS = 30
+GROWTH_POWER = 3  # Unsolved terms are taken to grow as this power of T, for the gradient's error.
+
+_SMALLEST_FORECAST = 1e-7  # nats; a smaller one is dropped, if all such together are negligible
+_LARGEST_TERM = 3.0  # nats; sizes are capped, so that their products cannot run away
+_TINY_ACTIVITY = 1e-9  # avoids a division by zero
+
+TermsByWidth = dict[int, Float[np.ndarray, "time position"]]
+"""The terms at a few times, by width and first position; 0 where a window is not solved."""
 
 
-class Outlook(NamedTuple):
-    """What is known of each place before any window is solved. A problem is a run of places."""
+def combined_error(total: Any, squares: Any) -> Any:
+    """The error that forecasts make, from their sum and the sum of their squares."""
+    return _QUADRATURE_WEIGHT * np.sqrt(squares) + _LINEAR_WEIGHT * total
 
-    room: Int[np.ndarray, "place"]  # the width of the widest window that starts here
-    firsts: Int[np.ndarray, "problem"]  # places
-    mutated: Bool[np.ndarray, "place"]
-    gain: Float[np.ndarray, "place"]  # a mutation's rate in a typical context, over that in its own
-    events: float | Float[np.ndarray, "place"]  # the fastest leaving rate of one site, times T
+
+def largest_allowance(tolerance: float) -> float:
+    return min(_ALLOWANCE_NATS, _ALLOWANCE_TOLERANCES * tolerance)
+
+
+def with_allowance(errors: np.ndarray, tolerance: float) -> np.ndarray:
+    """The errors, each with an allowance for a term that no forecast saw."""
+    return errors + np.minimum(largest_allowance(tolerance), _ALLOWANCE_ERRORS * errors)
+
+
+class ForecastInputs(NamedTuple):
+    """What is known before any window is solved.
+
+    A problem is a run of positions with an error of its own: one pair, or all branches of a tree.
+    """
+
+    max_width: Int[np.ndarray, "position"]  # of a window that starts here
+    firsts: Int[np.ndarray, "problem"]  # positions
+    mutated: Bool[np.ndarray, "position"]
+    speedup: Float[np.ndarray, "position"]  # a mutation's typical rate over its rate here, or 0
+    events: float | Float[np.ndarray, "position"]  # the fastest leaving rate of a site, times T
     radius: int
-    budget: Float[np.ndarray, "problem"]  # in members times states
-    cautious: bool = False  # the windows must serve other models too, whose context may be stronger
-    roughness: float = 1.0  # of the table, as ``RateTable`` has it
+    roughness: float  # see ``RateTable``
+    for_other_models: bool  # The windows must also serve models with a stronger context.
 
     @property
-    def distrust(self) -> float:
-        """Where rates span decades, a small term says little about the next."""
-        return min(max(self.roughness / _TAME, 1), _MOST_DISTRUST)
+    def direct_width(self) -> int:
+        """The widest window whose two ends alter one rate."""
+        return 2 * self.radius + 1
+
+    @property
+    def inflation(self) -> float:
+        """A factor of caution, which is 1 unless the table is rough."""
+        return min(max(self.roughness / _SAFE_ROUGHNESS, 1), _MOST_INFLATION)
 
     @property
     def lengths(self) -> Int[np.ndarray, "problem"]:
-        """In places, with the gap that follows."""
-        return np.append(self.firsts[1:], len(self.room)) - self.firsts
+        """In positions, with the gap that follows."""
+        return np.append(self.firsts[1:], len(self.max_width)) - self.firsts
 
-    def owners(self, places: Int[np.ndarray, "chosen"]) -> Int[np.ndarray, "chosen"]:
+    def problems_at(self, positions: Int[np.ndarray, "window"]) -> Int[np.ndarray, "window"]:
         if len(self.firsts) == 1:
-            return np.zeros(len(places), int)
-        return np.searchsorted(self.firsts, places, "right") - 1
+            return np.zeros(len(positions), int)
+        return np.searchsorted(self.firsts, positions, "right") - 1
 
-    def spread(self, values: Float[np.ndarray, "problem"]) -> Float[np.ndarray, "#place"]:
-        """Each problem's value, at its places."""
+    def by_position(self, values: Float[np.ndarray, "problem"]) -> Float[np.ndarray, "#position"]:
+        """Each problem's value, at its positions."""
         if len(values) > 1:
-            values = np.repeat(values, np.diff([0, *self.firsts[1:], len(self.room)]))
+            values = np.repeat(values, np.diff([0, *self.firsts[1:], len(self.max_width)]))
         return values.astype(np.float32)
 
 
-class Unsolved(NamedTuple):
+class UnsolvedTerms(NamedTuple):
     widths: Int[np.ndarray, "window"]
     starts: Int[np.ndarray, "window"]
-    sizes: Float[np.ndarray, "window"]
+    sizes: Float[np.ndarray, "window"]  # as forecast
 
 
 class Forecaster:
-    """The sizes of the terms, solved or forecast. It starts from those up to a site's reach."""
+    """Holds the size of every term, solved or forecast, and works from narrow ones to wide ones.
 
-    def __init__(self, outlook: Outlook, terms: Terms) -> None:
-        self._outlook, count = outlook, len(outlook.room)
-        self._by_start = np.zeros((MOST_WIDTH + 2, count), np.float32)
-        self._by_end = np.zeros((MOST_WIDTH + 2, count + MOST_WIDTH), np.float32)
-        # The chance that a site jumps at all, which is what lets it matter to another.
-        self._activity = np.zeros(count + MOST_WIDTH, np.float32)
-        self._activity[:count] = np.where(outlook.mutated, 1, -np.expm1(-terms[1].max(0).clip(0)))
-        self._ahead = sliding_window_view(self._activity, count)  # row k: of the site k further on
-        events = np.maximum(outlook.events, outlook.cautious)
-        self._shared = np.zeros(count + MOST_WIDTH, np.float32)
-        self._distrust = outlook.distrust
-        self._remembered = _REMEMBERED * self._distrust
-        self._activity[:count] += _ROUGH_ACTIVITY * (self._distrust - 1) * (outlook.room > 0)
-        self._shared[:count] = _BY_LEAVING * events + _BY_GAIN * outlook.gain
-        distances = np.arange(2 * outlook.radius, 0, -1)
-        self._nearness = np.where(distances > outlook.radius, _FAR, 1).astype(np.float32)
-        for width in range(2, min(outlook.radius + 1, max(terms)) + 1):
-            self._learn(width, _NEAR * self._ends(width), True, terms[width])
-        self._first_activity = self._activity.copy()
+    It starts from the terms of up to ``radius + 1`` sites, which it takes as solved.
+    """
+
+    def __init__(self, inputs: ForecastInputs, terms: TermsByWidth) -> None:
+        self._inputs = inputs
+        self._count = count = len(inputs.max_width)
+        self._inflation = inputs.inflation
+        padded = count + MOST_WIDTH  # so that the last windows can read past the end
+        self._sizes_by_start = np.zeros((MOST_WIDTH + 2, count), np.float32)
+        self._sizes_by_end = np.zeros((MOST_WIDTH + 2, padded), np.float32)
+
+        # An unchanged site's own term is minus the log of the chance that it never jumps.
+        self._activity = np.zeros(padded, np.float32)
+        self._activity[:count] = np.where(inputs.mutated, 1, -np.expm1(-terms[1].max(0).clip(0)))
+        self._activity[:count] += _ROUGH_ACTIVITY * (self._inflation - 1) * (inputs.max_width > 0)
+        # Row k is the activity of the site k further on. As a view, it follows every update.
+        self._activity_ahead = sliding_window_view(self._activity, count)
+
+        # How much a site's rates can matter to two others in its context.
+        events = np.maximum(inputs.events, 1.0 if inputs.for_other_models else 0.0)
+        self._sensitivity = np.zeros(padded, np.float32)
+        self._sensitivity[:count] = _LEAVING_WEIGHT * events + _SPEEDUP_WEIGHT * inputs.speedup
+        is_far = np.arange(2 * inputs.radius, 0, -1) > inputs.radius
+        self._nearness = np.where(is_far, _FAR_NEIGHBOUR, 1).astype(np.float32)
+
+        for width in range(2, min(inputs.radius + 1, max(terms)) + 1):
+            forecast = NEAR_WEIGHT * self._both_ends_active(width)
+            self._record_sizes(width, forecast, solved=True, terms=terms[width])
+        self._initial_activity = self._activity.copy()
 
     def unsolved(
-        self, solved: Bool[np.ndarray, "width place"], terms: Terms, widest: int, negligible: float
-    ) -> Unsolved:
-        """The forecasts of all windows that are not solved, as far as they are not negligible."""
-        outlook, reach = self._outlook, 2 * self._outlook.radius + 1
-        self._activity[:] = self._first_activity
-        factors, none = np.ones(len(outlook.firsts)), np.empty(0, int)
-        smallest = outlook.spread(np.minimum(negligible / outlook.lengths, _SMALLEST))
-        found = [Unsolved(none, none, np.empty(0, np.float32))]
-        for width in range(outlook.radius + 2, widest + 1):
+        self,
+        solved: Bool[np.ndarray, "width position"],
+        terms: TermsByWidth,
+        *,
+        widest: int,
+        negligible: float,
+    ) -> UnsolvedTerms:
+        """Forecast the unsolved terms up to a width, or until a problem's become ``negligible``."""
+        inputs = self._inputs
+        direct = inputs.direct_width
+        self._activity[:] = self._initial_activity
+        corrections = np.ones(len(inputs.firsts))
+        smallest = inputs.by_position(np.minimum(negligible / inputs.lengths, _SMALLEST_FORECAST))
+        none = np.empty(0, int)
+        found = [UnsolvedTerms(none, none, np.empty(0, np.float32))]
+        for width in range(inputs.radius + 2, widest + 1):
             forecast = self._forecast(width)
-            if width > reach:
-                forecast *= outlook.spread(factors)
-            sizes = self._learn(width, forecast, solved[width], terms.get(width))
+            if width > direct:
+                forecast *= inputs.by_position(corrections)
+            sizes = self._record_sizes(width, forecast, solved[width], terms.get(width))
             starts = np.flatnonzero((forecast > smallest) & ~solved[width])
-            found.append(Unsolved(np.full(len(starts), width), starts, forecast[starts]))
-            if width > reach and width in terms:  # A problem's forecasts err alike at each width.
-                real, expected = np.add.reduceat(
-                    [sizes, forecast] * solved[width], outlook.firsts, 1
-                )
-                real -= _REMEMBERED * expected
-                factors *= np.where(
-                    expected > 0, (_MARGIN * real + _EVIDENCE) / (expected + _EVIDENCE), 1
-                )
-            if width >= reach:  # A chain of mutations can skip all but one of so many widths.
-                latest = self._by_start[width - 2 * outlook.radius + 1 : width + 1].sum(0)
-                factors *= np.add.reduceat(latest, outlook.firsts) > negligible
-                if not factors.any():
+            found.append(UnsolvedTerms(np.full(len(starts), width), starts, forecast[starts]))
+            if width > direct and width in terms:
+                corrections *= self._correction(sizes, forecast, solved[width])
+            if width >= direct:
+                corrections *= self._sum_of_last_widths(width) > negligible
+                if not corrections.any():
                     break
-        return Unsolved(*map(np.concatenate, zip(*found, strict=True)))
+        return UnsolvedTerms(*map(np.concatenate, zip(*found, strict=True)))
 
-    def _ends(self, width: int) -> Float[np.ndarray, "place"]:
-        return self._ahead[0] * self._ahead[width - 1] * (self._outlook.room >= width)
+    def _both_ends_active(self, width: int) -> Float[np.ndarray, "position"]:
+        fits = self._inputs.max_width >= width
+        return self._activity_ahead[0] * self._activity_ahead[width - 1] * fits
 
-    def _forecast(self, width: int) -> Float[np.ndarray, "place"]:
-        radius, count, ends = self._outlook.radius, len(self._outlook.room), self._ends(width)
-        left, right = self._by_start[2:width], self._by_end[2:width, width - 1 : width - 1 + count]
-        chains = np.einsum("ij,ij->j", left / (self._ahead[1 : width - 1] + 1e-9), right[::-1])
-        near = self._nearness[max(len(self._nearness) - len(left), 0) :]
-        reach = (
-            ends * (near @ left[len(left) - len(near) :]) * (near @ right[len(left) - len(near) :])
-        )
-        forecast = _BY_CHAIN * chains * (ends > 0) + _BY_REACH * np.sqrt(reach)
-        for shared in range(width - 1 - radius, radius + 1):
-            forecast += ends * (
-                _BY_SHARED * self._ahead[shared] + self._shared[shared : shared + count]
-            )
-        return np.minimum(forecast * self._distrust**_DISTRUST_POWER, _LARGEST_TERM)
+    def _forecast(self, width: int) -> Float[np.ndarray, "position"]:
+        """The terms of one width, from the sizes of all narrower ones."""
+        radius, count = self._inputs.radius, self._count
+        ends = self._both_ends_active(width)
+        # The terms inside the window that hold its left end, or its right end, narrowest first.
+        left = self._sizes_by_start[2:width]
+        right = self._sizes_by_end[2:width, width - 1 : width - 1 + count]
 
-    def _learn(
-        self, width: int, forecast: np.ndarray, solved: Any, terms: np.ndarray | None
-    ) -> np.ndarray:
-        sizes, count = forecast, len(forecast)
+        # The ends interact through an inner site. Both terms hold its activity, which counts once.
+        inner_activity = self._activity_ahead[1 : width - 1] + _TINY_ACTIVITY
+        chains = np.einsum("ij,ij->j", left / inner_activity, right[::-1])
+
+        # Each end interacts with the neighbours of the other, and so probably with that one too.
+        nearness = self._nearness[max(len(self._nearness) - len(left), 0) :]
+        nearest = slice(len(left) - len(nearness), None)
+        neighbours = ends * (nearness @ left[nearest]) * (nearness @ right[nearest])
+        forecast = _CHAIN_WEIGHT * chains * (ends > 0) + _NEIGHBOUR_WEIGHT * np.sqrt(neighbours)
+
+        # Both ends alter the rates of the sites that have them both in their context.
+        for offset in range(width - 1 - radius, radius + 1):
+            sensitivity = self._sensitivity[offset : offset + count]
+            forecast += ends * (_ACTIVITY_WEIGHT * self._activity_ahead[offset] + sensitivity)
+        return np.minimum(forecast * self._inflation**_INFLATION_POWER, _LARGEST_TERM)
+
+    def _record_sizes(
+        self,
+        width: int,
+        forecast: Float[np.ndarray, "position"],
+        solved: Bool[np.ndarray, "position"] | bool,
+        terms: Float[np.ndarray, "time position"] | None,
+    ) -> Float[np.ndarray, "position"]:
+        """Store a width's sizes: from the terms where they are solved, and else as forecast."""
+        sizes = forecast
+        right_ends = slice(width - 1, width - 1 + self._count)
         if terms is not None:
             found = np.fmin(np.abs(terms).max(0), _LARGEST_TERM).astype(np.float32) * (forecast > 0)
-            assumed = self._outlook.cautious and width <= 2 * self._outlook.radius + 1
-            sizes = np.where(solved, found + self._remembered * forecast, forecast)
-            sizes = np.maximum(sizes, _ASSUMED * forecast) if assumed else sizes
+            sizes = np.where(solved, found + _KEPT_SHARE * self._inflation * forecast, forecast)
+            if self._inputs.for_other_models and width <= self._inputs.direct_width:
+                sizes = np.maximum(sizes, _OTHER_MODELS_SHARE * forecast)
             # A hidden jump that speeds a mutation is likelier than its own rates say.
-            self._activity[:count] += found
-            self._activity[width - 1 : width - 1 + count] += found
+            self._activity[: self._count] += found
+            self._activity[right_ends] += found
             np.minimum(self._activity, 1, out=self._activity)
-        self._by_start[width] = self._by_end[width, width - 1 : width - 1 + count] = sizes
+        self._sizes_by_start[width] = sizes
+        self._sizes_by_end[width, right_ends] = sizes
         return sizes
+
+    def _correction(
+        self, sizes: np.ndarray, forecast: np.ndarray, solved: np.ndarray
+    ) -> Float[np.ndarray, "problem"]:
+        """A factor for wider forecasts, since those of one problem err alike at every width."""
+        found, expected = np.add.reduceat([sizes, forecast] * solved, self._inputs.firsts, 1)
+        found -= _KEPT_SHARE * expected
+        ratio = (_CORRECTION_MARGIN * found + _CORRECTION_PRIOR) / (expected + _CORRECTION_PRIOR)
+        return np.where(expected > 0, ratio, 1)
+
+    def _sum_of_last_widths(self, width: int) -> Float[np.ndarray, "problem"]:
+        """Over twice the radius, since a chain of mutations can skip all but one of so many."""
+        sizes = self._sizes_by_start[width - 2 * self._inputs.radius + 1 : width + 1].sum(0)
+        return np.add.reduceat(sizes, self._inputs.firsts)

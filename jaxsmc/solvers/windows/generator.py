@@ -1,11 +1,12 @@
-"""The rates among the states of windows.
+"""Builds the generator, or rate matrix, on the 4 ** width states of windows.
 
-Arrays have an axis of four digits for each member of the window, or of one where they do not depend
-on that member, and the windows side by side on the last axis. Outside the window, every rate is the
-mean of those in x's surroundings and in y's, so nothing depends on T.
+The sites of a window are its members. An array over the states has an axis for each member, of
+length four, or one if it does not depend on that member. Windows are solved side by side in lanes,
+which are the last axis. The sites outside a window are frozen: every rate is the mean of its values
+in their bases at the start of the branch and at the end, so that no rate depends on T.
 
-A member's digits are four adjacent entries on an axis of the table, so its rates are one slice.
-For a masked member the slice is moved up by one: it starts at the unknown base, and stays there.
+A member's four bases are adjacent entries on an axis of the table, so a site's rates in all the
+states are one slice of the table.
 """
 
 from collections.abc import Sequence
@@ -16,26 +17,36 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsmc.backend.device import on_accelerator
 from jaxsmc.solvers.kmer_table import BASES, LEAVE, UNKNOWN, Table
-from jaxsmc.solvers.windows.pairs.layout import unpack
+from jaxsmc.solvers.windows.symbols import unpack
+
+# By width; wider windows go one at a time. Large powers of two would collide in the cache.
+_LANES_ON_A_CPU = {1: 136, 2: 72, 3: 40, 4: 8, 5: 8}
+# An accelerator needs large arrays to be busy. These sizes are not measured on one.
+STATES_ON_AN_ACCELERATOR = 2**21
+_MOST_LANES = 2**13
 
 
 class Generator(NamedTuple):
-    moves: list[Float[Array, "new *state lane"]]  # for each member
-    stay: Float[Array, "*state lane"]  # ``fastest`` less the state's leaving rate
+    """With ``fastest`` added to the diagonal, so that no entry is negative."""
+
+    moves: list[Float[Array, "new *state lane"]]  # each member's rates of change
+    stay: Float[Array, "*state lane"]  # the diagonal: ``fastest`` less the state's leaving rate
     fastest: Float[Array, "lane"]  # leaving rate, of the members and of the sites that they affect
 
 
-class Ends(NamedTuple):
-    start: Int[Array, "lane"]  # where x's state stands in a flattened vector
-    final: Bool[Array, "*state lane"]  # the states that y allows
-    mutations: Int[Array, "lane"]
+class GeneratorGradient(NamedTuple):
+    """The derivatives of log p in the entries of a generator."""
+
+    moves: list[Float[Array, "new *state lane"]]  # times their rates, the expected jumps
+    stay: Float[Array, "*state lane"]  # the expected time in each state
 
 
-class Cut(NamedTuple):
-    """A site's slices of the table, one for each lane and surroundings."""
+class TableSlice(NamedTuple):
+    """Where the table has one site's rates, with the frozen sites as at each end of the branch."""
 
-    corners: Int[Array, "surroundings lane axis"]
+    corners: Int[Array, "end lane axis"]  # one end serves if the context lies within the window
     sizes: tuple[int, ...]
     shape: tuple[int, ...]  # of a slice among the states, without the lanes
     is_member: bool
@@ -47,51 +58,67 @@ class Cut(NamedTuple):
         kept = tuple(range(2, 2 + len(self.sizes) - len(dropped)))
         return kept, dropped, tuple(range(len(self.sizes)))
 
+    def read(self, table: Table) -> Float[Array, "end lane *shape"]:
+        axes = lax.GatherDimensionNumbers(*self.axes)
+        entries = lax.gather(table, self.corners, axes, self.sizes, mode="promise_in_bounds")
+        return lax.reshape(entries, (*entries.shape[:2], *self.shape))
 
-def find_cuts(symbols: Int[Array, "span lane"], radius: int) -> list[Cut]:
-    """For windows given with twice the radius on each side, a cut for every site they affect."""
-    site, width = unpack(symbols), len(symbols) - 4 * radius
-    places = np.arange(len(symbols)) - 2 * radius
-    inside = (places >= 0) & (places < width)
-    shifted = (site.start == UNKNOWN).astype(jnp.int32)
-    codes = jnp.stack([jnp.where(inside[:, None], shifted, row) for row in (site.start, site.end)])
+
+def count_lanes(width: int) -> int:
+    """How many windows go side by side."""
+    if not on_accelerator():
+        return _LANES_ON_A_CPU.get(width, 1)
+    return max(1, min(STATES_ON_AN_ACCELERATOR // BASES**width, _MOST_LANES))
+
+
+def find_slices(symbols: Int[Array, "span lane"], radius: int) -> list[TableSlice]:
+    """A slice for each member, and for each site within the radius of one, from left to right."""
+    symbol = unpack(symbols)
+    width = len(symbols) - 4 * radius
+    offsets = np.arange(len(symbols)) - 2 * radius
+    inside = (offsets >= 0) & (offsets < width)
+    # Moved up by one, a masked member's slice ends at the unknown base, where the member stays.
+    shift = (symbol.start == UNKNOWN).astype(jnp.int32)
+    bases = jnp.stack([jnp.where(inside[:, None], shift, at) for at in (symbol.start, symbol.end)])
+
     count = width + 2 * radius
-    shared = [site.number[radius:][:count], np.where(inside, 0, LEAVE)[radius:][:count, None]]
-    corners = jnp.stack(
-        [jnp.broadcast_to(row, codes[:, :count].shape).astype(jnp.int32) for row in shared]
-        + [
-            lax.slice_in_dim(codes, first, first + count, axis=1) for first in range(2 * radius + 1)
-        ],
-        axis=-1,
-    )
-    cuts = []
+    sites = symbol.site[radius:][:count]
+    columns = np.where(inside, 0, LEAVE)[radius:][:count, None]
+    shape = (2, count, symbols.shape[1])
+    by_axis = [jnp.broadcast_to(index, shape).astype(jnp.int32) for index in (sites, columns)]
+    for first in range(2 * radius + 1):
+        by_axis.append(lax.slice_in_dim(bases, first, first + count, axis=1))
+    corners = jnp.stack(by_axis, axis=-1)
+
+    slices = []
     for index in range(count):
-        kmer, is_member = inside[index : index + 2 * radius + 1], bool(inside[index + radius])
-        near = np.abs(np.arange(width) - places[index + radius]) <= radius
-        cuts.append(
-            Cut(
-                lax.index_in_dim(corners[:1] if kmer.all() else corners, index, 1, False),
-                (1, *np.where([is_member, *kmer], BASES, 1).tolist()),
-                (BASES,) * is_member + tuple(np.where(near, BASES, 1).tolist()),
-                is_member,
+        kmer = inside[index : index + 2 * radius + 1]
+        is_member = bool(inside[index + radius])
+        near = np.abs(np.arange(width) - offsets[index + radius]) <= radius
+        states = tuple(np.where(near, BASES, 1).tolist())
+        slices.append(
+            TableSlice(
+                corners=lax.index_in_dim(corners[:1] if kmer.all() else corners, index, 1, False),
+                sizes=(1, *np.where([is_member, *kmer], BASES, 1).tolist()),
+                shape=(BASES, *states) if is_member else states,
+                is_member=is_member,
             )
         )
-    return cuts
+    return slices
 
 
-def generator(table: Table, cuts: Sequence[Cut]) -> Generator:
-    """Look up the rates of windows."""
+def build_generator(table: Table, slices: Sequence[TableSlice]) -> Generator:
     # Slices arrive with the lanes first, and on a CPU are far quicker to add up in that order.
     moves, leaving = [], []
-    for cut in cuts:
-        axes = lax.GatherDimensionNumbers(*cut.axes)
-        slices = lax.gather(table, cut.corners, axes, cut.sizes, mode="promise_in_bounds")
-        slices = lax.reshape(slices, (*slices.shape[:2], *cut.shape))
-        rates = total(_rows(slices, 0)) * (1 / len(slices))
-        leaving += _rows(rates, 1) if cut.is_member else [rates]
-        if cut.is_member:
+    for one in slices:
+        at_ends = one.read(table)
+        rates = pairwise_sum(_unstack(at_ends, 0)) * (1 / len(at_ends))
+        if one.is_member:
+            leaving += _unstack(rates, 1)
             moves.append(_lanes_last(rates))
-    leave = total(leaving)
+        else:
+            leaving.append(rates)
+    leave = pairwise_sum(leaving)
     fastest = lax.stop_gradient(leave).reshape(len(leave), -1).max(1)
     stay = lax.expand_dims(fastest, range(1, leave.ndim)) - leave
     return Generator(moves, _lanes_last(stay), fastest)
@@ -99,71 +126,85 @@ def generator(table: Table, cuts: Sequence[Cut]) -> Generator:
 
 def add_to_table(
     table: Table,
-    cuts: Sequence[Cut],
-    moves: Sequence[Array],
-    stay: Array,
-    sites: Int[Array, "lane"],
+    slices: Sequence[TableSlice],
+    gradient: GeneratorGradient,
+    first_sites: Int[Array, "lane"],
 ) -> Table:
-    """The transpose of ``generator``. A lane's derivatives go to the table's ``sites`` and on."""
-    members, every_axis = iter(moves), range(stay.ndim - 1)
-    for cut in cuts:
-        whole = next(members) - stay[None] if cut.is_member else -stay
-        far = [axis + cut.is_member for axis in every_axis if cut.shape[axis + cut.is_member] == 1]
-        slices = jnp.moveaxis(whole.sum(far), -1, 0) * (1 / len(cut.corners))
+    """Add a generator's gradient to a table's, by the transpose of ``build_generator``.
+
+    Several tables may be stacked on the axis of sites. A lane's own begins at ``first_sites``.
+    """
+    in_moves, in_stay = iter(gradient.moves), gradient.stay
+    for one in slices:
+        whole = next(in_moves) - in_stay[None] if one.is_member else -in_stay
+        out_of_context = [axis for axis, size in enumerate(one.shape) if size == 1]
+        at_each_end = jnp.moveaxis(whole.sum(out_of_context), -1, 0) * (1 / len(one.corners))
         table = lax.scatter_add(
             table,
-            cut.corners.at[..., 0].add(sites[None]),
-            lax.broadcast(slices, cut.corners.shape[:1]),
-            lax.ScatterDimensionNumbers(*cut.axes),
+            one.corners.at[..., 0].add(first_sites[None]),
+            lax.broadcast(at_each_end, one.corners.shape[:1]),
+            lax.ScatterDimensionNumbers(*one.axes),
             mode="promise_in_bounds",
         )
     return table
 
 
-def find_ends(symbols: Int[Array, "span lane"], radius: int) -> Ends:
-    site = unpack(symbols[2 * radius : len(symbols) - 2 * radius])
-    width, lanes = site.start.shape
-    members = np.arange(width, dtype=np.int32)[:, None]
-    state = total(_rows(jnp.minimum(site.start, BASES - 1) * BASES ** members[::-1], 0))
+class EndStates(NamedTuple):
+    """Where the windows of a pair start and end."""
+
+    start: Int[Array, "lane"]  # the index of x's state in a flattened vector of all lanes
+    final: Bool[Array, "*state lane"]  # the states that y allows
+    mutations: Int[Array, "lane"]
+
+
+def find_end_states(symbols: Int[Array, "span lane"], radius: int) -> EndStates:
+    members = unpack(symbols[2 * radius : len(symbols) - 2 * radius])
+    width, lanes = members.start.shape
+    numbers = np.arange(width, dtype=np.int32)[:, None]
+    state = pairwise_sum(
+        _unstack(jnp.minimum(members.start, BASES - 1) * BASES ** numbers[::-1], 0)
+    )
     # With a bit for each base of each member, a state is final if all its bits are allowed.
-    allowed = total(_rows(site.allowed << (BASES * members), 0))
-    digits = np.indices((BASES,) * width, np.int32)
-    needed = np.bitwise_or.reduce(
-        [1 << (BASES * member + row) for member, row in enumerate(digits)]
-    )
-    final = lax.bitwise_and(lax.expand_dims(allowed, range(width)), needed[..., None])
-    return Ends(
+    allowed = pairwise_sum(_unstack(members.allowed << (BASES * numbers), 0))
+    bases = np.indices((BASES,) * width, np.int32)
+    bits = np.bitwise_or.reduce([1 << (BASES * member + own) for member, own in enumerate(bases)])
+    allowed_bits = lax.bitwise_and(lax.expand_dims(allowed, range(width)), bits[..., None])
+    return EndStates(
         start=state * lanes + jnp.arange(lanes, dtype=jnp.int32),
-        final=final == needed[..., None],
-        mutations=total(_rows((site.start != site.end).astype(jnp.int32), 0)),
+        final=allowed_bits == bits[..., None],
+        mutations=pairwise_sum(_unstack((members.start != members.end).astype(jnp.int32), 0)),
     )
 
 
-def flow(moves: Sequence[Array], stay: Array, values: Array) -> Float[Array, "*state lane"]:
-    """The product of the rates, with ``stay`` on their diagonal, and a vector over the states."""
-    result = lax.mul(stay, values)
+def multiply(moves: Sequence[Array], stay: Array, vector: Array) -> Float[Array, "*state lane"]:
+    """The product of a generator and a vector over the states."""
+    result = lax.mul(stay, vector)
     for member, rates in enumerate(moves):
-        products = map(lax.mul, _rows(rates, 0), digits_of(values, member))
-        result = lax.add(result, total(list(products)))
+        by_new_base = _unstack(rates, 0)
+        targets = [lax.slice_in_dim(vector, base, base + 1, axis=member) for base in range(BASES)]
+        result = lax.add(result, pairwise_sum(list(map(lax.mul, by_new_base, targets))))
     return result
 
 
 def transposed(moves: Sequence[Array]) -> list[Array]:
-    """Rates into each state, in place of those out of it."""
+    """The rates into each state, in place of those out of it."""
     return [jnp.swapaxes(rates, 0, member + 1) for member, rates in enumerate(moves)]
 
 
-def digits_of(values: Array, axis: int) -> list[Array]:
-    return [lax.slice_in_dim(values, digit, digit + 1, axis=axis) for digit in range(BASES)]
+def per_lane(values: Float[Array, "lane"], like: Array) -> Array:
+    """Each lane's value, shaped to broadcast over its states."""
+    return lax.expand_dims(values, range(like.ndim - 1))
 
 
-def total(terms: Sequence[Array]) -> Array:
+def pairwise_sum(arrays: Sequence[Array]) -> Array:
     """Summed in halves, so that the additions need not wait for each other."""
-    half = len(terms) // 2
-    return lax.add(total(terms[:half]), total(terms[half:])) if half else terms[0]
+    half = len(arrays) // 2
+    if not half:
+        return arrays[0]
+    return lax.add(pairwise_sum(arrays[:half]), pairwise_sum(arrays[half:]))
 
 
-def _rows(values: Array, axis: int) -> list[Array]:
+def _unstack(values: Array, axis: int) -> list[Array]:
     return [lax.index_in_dim(values, index, axis, False) for index in range(values.shape[axis])]
 
 

@@ -1,188 +1,192 @@
-"""Decides which windows to solve, and estimates the error from those that are not.
+"""Chooses the terms to solve, round after round, until the error meets the tolerance or cannot.
 
-Every window as wide as a site's reach is solved. A wider one is solved if its forecast is worth its
-cost, and otherwise counts towards the error.
+A term's priority is its forecast size over its cost. Each round solves the terms of the highest
+priority, as many as the tolerance calls for. The forecasts of the rest make up the error.
+
+The constants were set by trial, and the trials are not in the repository.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxsmc.solvers.interface import Unsettled
 from jaxsmc.solvers.options import Options
-from jaxsmc.solvers.windows.error_model import MOST_WIDTH, Forecaster, Outlook, Terms, Unsolved
+from jaxsmc.solvers.windows.error_model import (
+    MOST_WIDTH,
+    Forecaster,
+    ForecastInputs,
+    TermsByWidth,
+    UnsolvedTerms,
+    combined_error,
+    largest_allowance,
+    with_allowance,
+)
 
-# By width, about the cost of a window to the power 0.7: a forecast over this is its urgency.
-_COSTS = np.array([1, 1, 0.2, 0.5, 1, 2.2, 5.5, 16, 80, np.inf], np.float32)
-# Forecasts can be far too small, so a window this urgent is solved even if the tolerance is met.
-_ALWAYS = 0.015  # of the tolerance
-_ALWAYS_DIRECT = 0.0002  # nats, if that is less, where one rate joins the window's two ends
-_ALWAYS_INDIRECT = 0.0005  # nats, if that is more, where none does
-_SHORT, _BREVITY = (
-    200,
-    (0.1, 1),
-)  # A problem of fewer places can afford lower limits, in proportion.
-_LEVELS, _LEVELS_AN_OCTAVE = 64, 2  # of urgency, from the tolerance down
-_SCATTERED, _ALIGNED = 1.5, 0.1  # forecasts add up in quadrature, and partly with one sign
-_UNFORESEEN = (0.002, 0.1, 30)  # room for a missed term: the least of nats, tolerances and errors
-_AIM = 0.8  # of the tolerance, so that one more round is seldom needed
-_HOPELESS = 10  # times the tolerance, in terms that are too wide to solve
-_NEGLIGIBLE = 0.02  # of the tolerance: a width whose terms sum to less ends the forecasts
-_DEAR, _PATIENCE = 7, 3  # from this width on, a first round stops so many levels short
-_MOST_ROUNDS = 10
+# About the cost of a window to the power 0.7. The last width is forecast, but never solved.
+_COST_BY_WIDTH = np.array([1, 1, 0.2, 0.5, 1, 2.2, 5.5, 16, 80, np.inf], np.float32)
+# Priorities are binned into levels, which is quicker than sorting them within each problem.
+_LEVELS = 64
+_LEVELS_AN_OCTAVE = 2
+_LEAST_PRIORITY = 1e-30  # avoids the log of zero
 
-Wanted = dict[int, Int[np.ndarray, "window"]]
-"""For each width, the places at which windows start."""
+# A forecast can be far too small, so some terms are solved even if the tolerance is met:
+_ALWAYS_PRIORITY = 0.015  # those above this priority, which is in tolerances,
+_ALWAYS_DIRECT = 0.0002  # or above so many nats if that is less, where the ends alter one rate,
+_ALWAYS_INDIRECT = 0.0005  # or above so many nats if that is more, where they do not.
+_SHORT_PROBLEM = 200  # positions; a shorter problem can afford to lower these limits in proportion,
+_LEAST_LIMIT_FACTOR = 0.1  # down to this factor.
 
-Solve = Callable[[Wanted], Iterator[Float[np.ndarray, "probe window"]]]
-"""The log likelihood of each width's windows at a few times, over that of no jump at all."""
-
-
-class Widened(NamedTuple):
-    solved: Bool[np.ndarray, "width place"]
-    terms: Terms
-    error: Float[np.ndarray, "problem"]
-
-    def weights(self, width: int) -> Int[np.ndarray, "place"]:
-        """How often the sum of the solved terms counts each window."""
-        own, wider, widest = self.solved[width : width + 3].view(np.int8)
-        weights = own - wider
-        weights[1:] += widest[:-1] - wider[:-1]
-        return weights
-
-
-class Ledger(Protocol):
-    """The windows solved so far. It starts with all those up to one wider than the radius."""
-
-    outlook: Outlook
-    solved: Bool[np.ndarray, "width place"]
-    terms: Terms
-    broken: Bool[np.ndarray, "problem"]  # a series did not converge
-
-    @property
-    def solvent(self) -> Bool[np.ndarray, "problem"]: ...
-
-    def add(self, widths: Int[np.ndarray, "window"], starts: Int[np.ndarray, "window"]) -> None: ...
-
-
-def widen(outlook: Outlook, solve: Solve, tolerance: float) -> Widened:
-    """Settle the windows of pairs."""
-    ledger = _Ledger(outlook, solve)
-    return Widened(ledger.solved, ledger.terms, settle(ledger, tolerance)[0])
-
-
-def settle(ledger: Ledger, tolerance: float) -> tuple[Float[np.ndarray, "problem"], Unsolved]:
-    """Solve ever more windows, until each problem meets the tolerance or cannot.
-
-    Each round picks the most urgent windows that would meet it, but solves none that is more than
-    one wider than in the round before, since narrower terms improve the forecasts.
-    The result is each problem's error, and the windows that make it up.
-    """
-    outlook, direct = ledger.outlook, 2 * ledger.outlook.radius + 1
-    forecaster = Forecaster(outlook, ledger.terms)
-    allowance = min(_UNFORESEEN[0], _UNFORESEEN[1] * tolerance)
-    always = max(_ALWAYS, _ALWAYS_INDIRECT / tolerance), min(_ALWAYS, _ALWAYS_DIRECT / tolerance)
-    brevity = np.clip(outlook.lengths / _SHORT, *_BREVITY)
-    waiting = np.ones(len(outlook.firsts), bool)
-    for widest in range(direct, direct + _MOST_ROUNDS + 1):
-        horizon = direct if widest == direct else MOST_WIDTH + 1
-        left = forecaster.unsolved(ledger.solved, ledger.terms, horizon, _NEGLIGIBLE * tolerance)
-        owners = outlook.owners(left.starts)
-        urgency = left.sizes / (_COSTS[left.widths] * tolerance)
-        levels = _LEVELS_AN_OCTAVE * np.log2(np.maximum(urgency, 1e-30)) + _LEVELS
-        levels = levels.clip(0, _LEVELS - 1).astype(int)
-        errors = _errors_by_level(left.sizes, owners * _LEVELS + levels, len(waiting))
-        beyond, error = errors[:, 0], errors[:, -1]
-        error = error + np.minimum(allowance, _UNFORESEEN[2] * error)
-
-        aim = np.maximum(_AIM * tolerance - allowance, 1.1 * beyond)
-        lowest = np.count_nonzero(errors <= aim[:, None], 1)
-        # The first terms of a dear width show whether the rest are needed.
-        patience = np.where((left.widths == widest) & (widest >= _DEAR), _PATIENCE, 0)
-        needed = (levels >= lowest[owners]) & (error > tolerance)[owners]
-        chosen = needed & (levels >= lowest[owners] + patience)
-        chosen |= urgency > np.where(left.widths > direct, *always) * brevity[owners]
-        if widest > MOST_WIDTH:
-            waiting &= beyond < _HOPELESS * tolerance
-        allowed = (waiting & ledger.solvent)[owners]
-        if (
-            widest > direct and not (allowed & (chosen | needed)).any()
-        ) or widest == direct + _MOST_ROUNDS:
-            break
-        chosen &= allowed & (left.widths <= min(widest, MOST_WIDTH))
-        ledger.add(left.widths[chosen], left.starts[chosen])
-    return np.where(ledger.broken, np.inf, error), left
-
-
-def combined_error(total: Any, squares: Any) -> Any:
-    """The error that forecasts make, from their sum and the sum of their squares."""
-    return _SCATTERED * np.sqrt(squares) + _ALIGNED * total
-
-
-def _errors_by_level(sizes: np.ndarray, cells: np.ndarray, count: int) -> np.ndarray:
-    """For each problem and level, the error that is left if all higher levels are solved."""
-    total, squares = (
-        np.bincount(cells, values, count * _LEVELS).reshape(count, _LEVELS).cumsum(1)
-        for values in (sizes, sizes * sizes)
-    )
-    return combined_error(total, squares)
-
-
-class _Ledger:
-    """For pairs. The solved family holds every window inside one of its own."""
-
-    def __init__(self, outlook: Outlook, solve: Solve) -> None:
-        self.outlook, self._solve = outlook, solve
-        self.solved = np.zeros((MOST_WIDTH + 3, len(outlook.room)), bool)
-        self.terms: dict[int, np.ndarray] = {}
-        self._values: dict[int, np.ndarray] = {}
-        self._spent = np.zeros(len(outlook.firsts))
-        self.broken = np.zeros(len(outlook.firsts), bool)
-        self._enter(
-            {width: np.flatnonzero(outlook.room >= width) for width in range(1, outlook.radius + 2)}
-        )
-
-    @property
-    def solvent(self) -> Bool[np.ndarray, "problem"]:
-        return (self._spent <= self.outlook.budget) & ~self.broken
-
-    def add(self, widths: Int[np.ndarray, "window"], starts: Int[np.ndarray, "window"]) -> None:
-        """Solve these windows and those inside them, for the problems that can afford it."""
-        fresh, wider = {}, starts[:0]
-        for width in range(widths.max(initial=0), self.outlook.radius + 1, -1):
-            wanted = np.unique(np.concatenate([starts[widths == width], wider, wider + 1]))
-            fresh[width] = wider = wanted[~self.solved[width, wanted]]
-            counts = np.bincount(self.outlook.owners(wider), minlength=len(self._spent))
-            self._spent += counts * width * 4**width
-        if not (solvent := self.solvent).all():
-            fresh = {width: at[solvent[self.outlook.owners(at)]] for width, at in fresh.items()}
-        self._enter(fresh)
-
-    def _enter(self, fresh: Wanted) -> None:
-        wanted = {width: fresh[width] for width in sorted(fresh) if len(fresh[width])}
-        for (width, starts), values in zip(wanted.items(), self._solve(wanted), strict=True):
-            if width not in self.terms:
-                self._values[width], self.terms[width] = np.zeros(
-                    (2, len(values), len(self.solved[0]))
-                )
-            self.solved[width, starts], self._values[width][:, starts] = True, values
-            self.broken[self.outlook.owners(starts[np.isnan(values[0])])] = True
-            with np.errstate(invalid="ignore"):  # Frozen surroundings can make a window impossible.
-                if width > 1:
-                    inner = self._values[width - 1]
-                    values = values - inner.take(starts, 1) - inner.take(starts + 1, 1)
-                if width > 2:
-                    values += self._values[width - 2].take(starts + 1, 1)
-            self.terms[width][:, starts] = values
-
+_TARGET = 0.8  # of the tolerance, so that one more round is seldom needed
+_TARGET_OVER_UNSOLVABLE = 1.1  # Little is gained by aiming closer to the error that must remain.
+_HOPELESS = 10  # tolerances of error in terms that are too wide to solve, at which a problem stops
+_NEGLIGIBLE = 0.02  # of the tolerance; widths whose terms sum to less end the forecasts
+# The largest terms of a costly width are solved first, and show whether the rest are needed.
+_COSTLY_WIDTH = 7
+_DEFERRED_LEVELS = 3
+_MOST_ROUNDS = 10  # enough to reach the widest windows and return to them
 
 NO_NUMBER = (
     "Windows give no number here: the fastest rate times T is too large, or zero rates bar the "
     "way unless many sites move together"
 )
+
+
+class SolvedTerms(Protocol):
+    """The terms solved so far, of pairs or of a tree. At first, those up to ``radius + 1`` wide."""
+
+    inputs: ForecastInputs
+    solved: Bool[np.ndarray, "width position"]
+    by_width: TermsByWidth
+    failed: Bool[np.ndarray, "problem"]  # A series did not converge.
+
+    @property
+    def may_continue(self) -> Bool[np.ndarray, "problem"]:
+        """Whether a problem is within its budget of work, and has not failed."""
+
+    def add(self, widths: Int[np.ndarray, "window"], starts: Int[np.ndarray, "window"]) -> None:
+        """Solve these windows and those inside them, for the problems that can afford it."""
+
+
+def refine(
+    terms: SolvedTerms, tolerance: float
+) -> tuple[Float[np.ndarray, "problem"], UnsolvedTerms]:
+    """Add to the terms. The result is each problem's error, and the forecasts that make it up.
+
+    Each round allows windows one wider than the last, since narrower terms improve the forecasts.
+    """
+    inputs = terms.inputs
+    forecaster = Forecaster(inputs, terms.by_width)
+    limit_factors = np.clip(inputs.lengths / _SHORT_PROBLEM, _LEAST_LIMIT_FACTOR, 1)
+    hopeful = np.ones(len(inputs.firsts), bool)
+    for number in range(_MOST_ROUNDS + 1):
+        widest = inputs.direct_width + number
+        unsolved = forecaster.unsolved(
+            terms.solved,
+            terms.by_width,
+            widest=MOST_WIDTH + 1 if number else widest,
+            negligible=_NEGLIGIBLE * tolerance,
+        )
+        ranking = _rank(unsolved, inputs, tolerance)
+        needed, due = _needed_for_tolerance(unsolved, ranking, tolerance, widest)
+        due |= _worth_solving_anyway(unsolved, ranking, inputs, tolerance, limit_factors)
+
+        if widest > MOST_WIDTH:
+            hopeful &= ranking.unsolvable_error < _HOPELESS * tolerance
+        allowed = (hopeful & terms.may_continue)[ranking.problems]
+        # The first round has not forecast the wider terms, so it is never the last.
+        if number == _MOST_ROUNDS or (number > 0 and not (allowed & (due | needed)).any()):
+            break
+        due &= allowed & (unsolved.widths <= min(widest, MOST_WIDTH))
+        terms.add(unsolved.widths[due], unsolved.starts[due])
+    return np.where(terms.failed, np.inf, ranking.error), unsolved
+
+
+class _TermRanking(NamedTuple):
+    problems: Int[np.ndarray, "window"]
+    priorities: Float[np.ndarray, "window"]
+    levels: Int[np.ndarray, "window"]
+    error_up_to: Float[np.ndarray, "problem level"]  # what is left if all higher levels are solved
+    error: Float[np.ndarray, "problem"]  # as it stands
+
+    @property
+    def unsolvable_error(self) -> Float[np.ndarray, "problem"]:
+        """That of the lowest level, which holds the terms that are too wide to solve."""
+        return self.error_up_to[:, 0]
+
+
+def _rank(unsolved: UnsolvedTerms, inputs: ForecastInputs, tolerance: float) -> _TermRanking:
+    sizes = unsolved.sizes
+    problems = inputs.problems_at(unsolved.starts)
+    priorities = sizes / (_COST_BY_WIDTH[unsolved.widths] * tolerance)
+    levels = _LEVELS_AN_OCTAVE * np.log2(np.maximum(priorities, _LEAST_PRIORITY)) + _LEVELS
+    levels = levels.clip(0, _LEVELS - 1).astype(int)
+    bins = problems * _LEVELS + levels
+    total, squares = (
+        np.bincount(bins, values, len(inputs.firsts) * _LEVELS).reshape(-1, _LEVELS).cumsum(1)
+        for values in (sizes, sizes * sizes)
+    )
+    errors = combined_error(total, squares)
+    return _TermRanking(
+        problems=problems,
+        priorities=priorities,
+        levels=levels,
+        error_up_to=errors,
+        error=with_allowance(errors[:, -1], tolerance),
+    )
+
+
+def _needed_for_tolerance(
+    unsolved: UnsolvedTerms, ranking: _TermRanking, tolerance: float, widest: int
+) -> tuple[Bool[np.ndarray, "window"], Bool[np.ndarray, "window"]]:
+    """The terms that would bring the error within the tolerance, and those of them due now."""
+    target = np.maximum(
+        _TARGET * tolerance - largest_allowance(tolerance),
+        _TARGET_OVER_UNSOLVABLE * ranking.unsolvable_error,
+    )
+    lowest_level = np.count_nonzero(ranking.error_up_to <= target[:, None], 1)[ranking.problems]
+    needed = (ranking.levels >= lowest_level) & (ranking.error > tolerance)[ranking.problems]
+    if widest < _COSTLY_WIDTH:
+        return needed, needed.copy()
+    deferred = (unsolved.widths == widest) & (ranking.levels < lowest_level + _DEFERRED_LEVELS)
+    return needed, needed & ~deferred
+
+
+def _worth_solving_anyway(
+    unsolved: UnsolvedTerms,
+    ranking: _TermRanking,
+    inputs: ForecastInputs,
+    tolerance: float,
+    limit_factors: Float[np.ndarray, "problem"],
+) -> Bool[np.ndarray, "window"]:
+    direct = min(_ALWAYS_PRIORITY, _ALWAYS_DIRECT / tolerance)
+    indirect = max(_ALWAYS_PRIORITY, _ALWAYS_INDIRECT / tolerance)
+    limits = np.where(unsolved.widths > inputs.direct_width, indirect, direct)
+    return ranking.priorities > limits * limit_factors[ranking.problems]
+
+
+def with_inner_windows(
+    terms: SolvedTerms,
+    widths: Int[np.ndarray, "window"],
+    starts: Int[np.ndarray, "window"],
+    *,
+    usable: Bool[np.ndarray, "position"] | None = None,
+) -> Iterator[tuple[int, Int[np.ndarray, "window"]]]:
+    """Width by width, from the widest: the starts of these windows and of all inside them.
+
+    It leaves out those that are solved, or start where it is not ``usable``.
+    """
+    missing = starts[:0]
+    for width in range(widths.max(initial=0), terms.inputs.radius + 1, -1):
+        wanted = np.unique(np.concatenate([starts[widths == width], missing, missing + 1]))
+        missing = wanted[~terms.solved[width, wanted]]
+        if usable is not None:
+            missing = missing[usable[missing]]
+        if len(missing):
+            yield width, missing
 
 
 def describe_unsettled(error: float, tolerance: float) -> str:

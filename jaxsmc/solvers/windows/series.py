@@ -1,7 +1,11 @@
-"""A window's likelihood as a power series in T with positive terms, and its derivatives.
+"""Computes a window's likelihood by uniformization, as a power series in T, and its derivatives.
 
-With the fastest leaving rate added to its diagonal, the generator has no negative entry, so no term
-cancels another and tiny probabilities keep their digits. One series serves every shorter time.
+With the fastest leaving rate added to its diagonal, the generator has no negative entry. So nothing
+in the series cancels, and tiny probabilities keep their digits. One series serves all shorter
+times. Its length is its number of coefficients; the word "term" is kept for the cluster expansion.
+
+The derivatives in the rates take one pass back through the series, and are exact for the orders
+that were summed. Automatic differentiation would need a loop of fixed length, and store far more.
 """
 
 import math
@@ -11,109 +15,243 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsmc.backend.device import on_accelerator
 from jaxsmc.backend.loops import repeat
-from jaxsmc.solvers.numerics import Data, lookup, with_row
-from jaxsmc.solvers.windows.generator import Ends, Generator, flow
+from jaxsmc.solvers.numerics import Data, as_float, lookup, row, with_row
+from jaxsmc.solvers.windows.generator import (
+    EndStates,
+    Generator,
+    GeneratorGradient,
+    multiply,
+    pairwise_sum,
+    per_lane,
+    transposed,
+)
 
-_LEAST_TERMS = 3  # beyond the mutations
-_MOST_JUMPS = 4  # for each member, on the shortest way to y
+_LEAST_EXTRA_ORDERS = 3  # beyond the mutations, since the first orders may be small by chance
+_MOST_JUMPS = 4  # for each member; if y is not reached in so many, it counts as unreachable
+_ORDERS_AT_ONCE = 4  # whose products the backward pass adds up in one pass over memory
+# A pure function must hold the series of faster models too. A CPU skips the orders not needed.
+_LEAST_FUNCTION_LENGTH_ON_A_CPU = 96
 
 
-class Range(NamedTuple):
-    """What a type of float can span."""
+class FloatLimits(NamedTuple):
+    """What a series can do in one type of float."""
 
-    headroom: int  # terms stay within this power of two, up and down, or lose digits
-    events: float  # the fastest leaving rate times T, whose exponential they must hold
-    num_terms: int  # enough for that
+    epsilon: float
+    max_exponent: int  # coefficients lose digits beyond this power of two, up or down
+    max_events: float  # the fastest leaving rate times T, whose exponential must fit between
+    max_length: int  # enough for so many events
+    pair_length: int  # compiled for a pair's estimate; in float32, what needs more goes to float64
 
 
-def range_of(dtype: Any) -> Range:
-    return Range(100, 110, 176) if dtype.itemsize == 4 else Range(990, 1000, 1200)
+_FLOAT32 = FloatLimits(2.0**-23, max_exponent=100, max_events=110, max_length=176, pair_length=80)
+_FLOAT64 = FloatLimits(
+    2.0**-52, max_exponent=990, max_events=1000, max_length=1200, pair_length=1200
+)
+
+
+def limits_of(dtype: Any) -> FloatLimits:
+    return _FLOAT32 if dtype.itemsize == 4 else _FLOAT64
 
 
 class SeriesLoop(NamedTuple):
-    """How compiled code goes through the terms of a series."""
+    """How compiled code goes through the orders of a series."""
 
-    num_terms: int  # a multiple of 4
+    max_length: int  # a multiple of ``_ORDERS_AT_ONCE``
     fixed: bool  # whether it takes them all, as an accelerator and a second derivative do
 
 
-class Clock(NamedTuple):
-    """T ** k would underflow for a short time, so a series counts in a unit of about one event."""
+def loop_for_function(length: int, *, least_on_an_accelerator: int) -> SeriesLoop:
+    """The loop of a pure function that needs series of this length, as far as its floats allow."""
+    fixed = on_accelerator()
+    least = least_on_an_accelerator if fixed else _LEAST_FUNCTION_LENGTH_ON_A_CPU
+    return SeriesLoop(min(max(length, least), limits_of(as_float(0).dtype).max_length), fixed)
+
+
+class TimeScale(NamedTuple):
+    """A time as ``unit * ratio``.
+
+    T ** k would underflow for a short time, so a series counts in a unit of about one event.
+    """
 
     unit: Float[Array, "#lane"]
-    ratio: Float[Array, "#lane"]  # of the longest time to the unit: a power of two, at most 1
+    ratio: Float[Array, "#lane"]  # a power of two, at most 1
+
+
+def scale_times(times: Float[Array, "lane"], fastest: Float[Array, ""]) -> TimeScale:
+    doublings = jnp.maximum(-jnp.frexp(lax.stop_gradient(times * fastest))[1], 0)
+    ratio = _power_of_two(-doublings, times)
+    return TimeScale(times / ratio, ratio)
 
 
 class Series(NamedTuple):
-    """p(T) = exp(-fastest T) 2 ** -exponent sum_k terms[k] (T / unit) ** k."""
+    """p(T) = exp(-fastest T) 2 ** -exponent sum_k coefficients[k] (T / unit) ** k."""
 
-    terms: Float[Array, "term lane"]  # zero from ``length`` on
+    coefficients: Float[Array, "order lane"]  # zero from ``length`` on
     length: Int[Array, ""]
     exponent: Int[Array, "lane"]
     converged: Bool[Array, "lane"]
 
 
-class _Sum(NamedTuple):
+class _PartialSeries(NamedTuple):
     vector: Float[Array, "*state lane"]
-    terms: Float[Array, "term lane"]
+    coefficients: Float[Array, "order lane"]
     length: Int[Array, ""]
-    total: Float[Array, "lane"]  # at the longest time, in the scale of the last term
+    total: Float[Array, "lane"]  # at the longest time, in the scale of the last coefficient
     going: Bool[Array, "lane"]
-    vectors: Float[Array, "term *state lane"] | None
+    vectors: Float[Array, "order *state lane"] | None
 
 
-def expand(
-    rates: Generator,
-    ends: Ends,
-    clock: Clock,
-    tail: Data,
+def uniformize(
+    generator: Generator,
+    ends: EndStates,
+    scale: TimeScale,
+    *,
+    truncation: Data,
     loop: SeriesLoop,
-    room: Float[Array, "term *state lane"] | None = None,
-) -> tuple[Series, Float[Array, "term *state lane"] | None]:
-    """Sum until a term is below ``tail`` of the sum. The vectors are kept only in a given room."""
-    stay, events = rates.stay, rates.fastest * lax.stop_gradient(clock.unit)
-    span = range_of(stay.dtype)
-    feasible, events = events <= span.events, jnp.minimum(events, span.events)
-    exponent = span.headroom - (events / math.log(2)).astype(jnp.int32)
-    # Only past the peak of the fastest-growing terms does a small one end the series.
-    fewest = jnp.maximum(ends.mutations + _LEAST_TERMS, (events * clock.ratio).astype(jnp.int32))
+    vectors: Float[Array, "order *state lane"] | None = None,
+) -> tuple[Series, Float[Array, "order *state lane"] | None]:
+    """The series from y back to x, until an order adds less than ``truncation`` of the sum.
 
-    def add_term(index: Array, sums: _Sum) -> _Sum:
+    Given an array of ``vectors`` to write into, it also returns the vector of every order.
+    """
+    stay = generator.stay
+    limits = limits_of(stay.dtype)
+    events = generator.fastest * lax.stop_gradient(scale.unit)
+    feasible = events <= limits.max_events
+    events = jnp.minimum(events, limits.max_events)
+    exponent = limits.max_exponent - (events / math.log(2)).astype(jnp.int32)
+    # A small order ends the series only after the peak of the Poisson law of the events.
+    least_order = jnp.maximum(
+        ends.mutations + _LEAST_EXTRA_ORDERS, (events * scale.ratio).astype(jnp.int32)
+    )
+
+    def add_order(order: Array, sums: _PartialSeries) -> _PartialSeries:
         # A lane stops by itself, so that its neighbours cannot change its digits.
-        term = jnp.where(sums.going, lookup(sums.vector.ravel(), ends.start), 0.0)
-        total = sums.total / clock.ratio + term
-        unreachable = (total == 0) & (index > _MOST_JUMPS * stay.ndim)
-        step = across(clock.unit / (index + 1).astype(stay.dtype), stay)
-        return _Sum(
-            vector=flow(rates.moves, stay, sums.vector) * step,
-            terms=with_row(sums.terms, index, term),
-            length=index + 1,
+        coefficient = jnp.where(sums.going, lookup(sums.vector.ravel(), ends.start), 0.0)
+        total = sums.total / scale.ratio + coefficient
+        unreachable = (total == 0) & (order > _MOST_JUMPS * stay.ndim)
+        factor = per_lane(scale.unit / (order + 1).astype(stay.dtype), stay)
+        needs_more = (order < least_order) | (coefficient >= truncation * total)
+        return _PartialSeries(
+            vector=multiply(generator.moves, stay, sums.vector) * factor,
+            coefficients=with_row(sums.coefficients, order, coefficient),
+            length=order + 1,
             total=total,
-            going=sums.going & ~unreachable & ((index < fewest) | (term >= tail * total)),
-            vectors=None if sums.vectors is None else with_row(sums.vectors, index, sums.vector),
+            going=sums.going & ~unreachable & needs_more,
+            vectors=None if sums.vectors is None else with_row(sums.vectors, order, sums.vector),
         )
 
-    first = jnp.where(ends.final, across(power_of_two(exponent, stay), stay), 0.0)
-    terms = jnp.zeros((loop.num_terms, len(events)), stay.dtype)
-    sums = _Sum(first, terms, jnp.int32(0), jnp.zeros_like(events), feasible, room)
-    sums = repeat(
-        len(terms),
-        len(terms),
-        add_term,
-        sums,
-        fixed=loop.fixed,
-        going=lambda sums: sums.going.any(),
+    sums = _PartialSeries(
+        vector=jnp.where(ends.final, per_lane(_power_of_two(exponent, stay), stay), 0.0),
+        coefficients=jnp.zeros((loop.max_length, len(events)), stay.dtype),
+        length=jnp.int32(0),
+        total=jnp.zeros_like(events),
+        going=feasible,
+        vectors=vectors,
     )
-    return Series(sums.terms, sums.length, exponent, feasible & ~sums.going), sums.vectors
+    most = loop.max_length
+    sums = repeat(most, most, add_order, sums, fixed=loop.fixed, going=lambda at: at.going.any())
+    return Series(sums.coefficients, sums.length, exponent, feasible & ~sums.going), sums.vectors
 
 
-def across(values: Float[Array, "lane"], like: Array) -> Array:
-    """The same for all the states of a lane."""
-    return lax.expand_dims(values, range(like.ndim - 1))
+class SeriesValue(NamedTuple):
+    """log p and its derivatives. All are NaN for a series that did not converge."""
+
+    value: Float[Array, "lane"]
+    slope: Float[Array, "lane"]  # in T
+    in_coefficients: Float[Array, "order lane"]
 
 
-def power_of_two(exponent: Array, like: Array) -> Array:
+def evaluate(series: Series, generator: Generator, scale: TimeScale) -> SeriesValue:
+    """At the scale's own time. Powers of two stay apart as integers, so that no digit is lost."""
+    coefficients = series.coefficients
+    time = scale.unit * scale.ratio
+    orders = lax.broadcasted_iota(jnp.int32, coefficients.shape, 0)
+    first = jnp.where(coefficients > 0, orders, len(coefficients)).min(0)
+    last = jnp.where(coefficients > 0, orders, 0).max(0)
+    doublings = 1 - jnp.frexp(scale.ratio)[1]
+    powers = _power_of_two(-doublings[None] * (orders - first[None]), coefficients)
+    powers = jnp.where((orders >= first[None]) & (orders <= last[None]), powers, 0.0)
+    total = (coefficients * powers).sum(0)
+    moment = (coefficients * powers * orders.astype(time.dtype)).sum(0)
+
+    # The total is brought near 1 first, as the derivative of a quotient squares the divisor.
+    exponent = jnp.frexp(lax.stop_gradient(total))[1]
+    sound = series.converged & (total > 2.0 ** -limits_of(time.dtype).max_exponent)
+    factor = jnp.where(sound, _power_of_two(-exponent, total), jnp.nan)
+    total = total * factor
+    value = jnp.log(total) - generator.fastest * time
+    value += (exponent - series.exponent - doublings * first).astype(time.dtype) * math.log(2)
+    slope = moment * factor / total / time - generator.fastest
+    return SeriesValue(value, slope, in_coefficients=powers * (factor / total)[None])
+
+
+def differentiate(
+    generator: Generator,
+    start: EndStates | Float[Array, "*state lane"],
+    *,
+    unit: Float[Array, "#lane"],
+    vectors: Float[Array, "order *state lane"],
+    in_coefficients: Float[Array, "order lane"],
+    length: Int[Array, ""],
+    loop: SeriesLoop,
+) -> GeneratorGradient:
+    """Turn derivatives in a series' coefficients into those in the generator, by its adjoint.
+
+    ``vectors`` are those of the forward pass. On a tree no one state starts a branch, and ``start``
+    is the weight of each.
+    """
+    stay = generator.stay
+    backward = transposed(generator.moves)
+    if isinstance(start, EndStates):
+        states = jnp.arange(stay.size, dtype=jnp.int32).reshape(stay.shape)
+        start = states == per_lane(start.start, stay)
+    start_weights = start
+    in_next = jnp.concatenate([in_coefficients[1:], jnp.zeros((1, stay.shape[-1]), stay.dtype)])
+    num_blocks = lax.div(length + (_ORDERS_AT_ONCE - 2), jnp.int32(_ORDERS_AT_ONCE))
+
+    def adjoint_at(order: Array, later: Array | float) -> Array:
+        """It is 0 below order 0, where a loop of fixed length goes on."""
+        own = start_weights.astype(stay.dtype) * per_lane(row(in_next, jnp.maximum(order, 0)), stay)
+        factor = jnp.where(order < 0, 0.0, unit / jnp.maximum(order + 1, 1).astype(stay.dtype))
+        return (later + own) * per_lane(factor, stay)
+
+    def step_back(adjoint: Array, order: Array) -> tuple[Array, Array]:
+        # XLA would compute a new vector twice to keep it, so the old one is kept.
+        return adjoint_at(order - 1, multiply(backward, stay, adjoint)), adjoint
+
+    def add_block(
+        done: Array, carry: tuple[Array, GeneratorGradient]
+    ) -> tuple[Array, GeneratorGradient]:
+        adjoint, gradient = carry
+        highest = (num_blocks - done) * _ORDERS_AT_ONCE - 1
+        orders = highest - jnp.arange(_ORDERS_AT_ONCE, dtype=jnp.int32)
+        adjoint, adjoints = lax.scan(step_back, adjoint, orders)
+        forward = [row(vectors, jnp.clip(order, 0, length - 1)) for order in orders]
+
+        def in_moves_of(member: int) -> Array:
+            after_move = (jnp.swapaxes(vector[None], 0, member + 1) for vector in forward)
+            return pairwise_sum(
+                [one[None] * other for one, other in zip(adjoints, after_move, strict=True)]
+            )
+
+        return adjoint, GeneratorGradient(
+            moves=[before + in_moves_of(member) for member, before in enumerate(gradient.moves)],
+            stay=gradient.stay + pairwise_sum(list(map(lax.mul, adjoints, forward))),
+        )
+
+    zero = GeneratorGradient(
+        moves=[jnp.zeros((len(moves), *stay.shape), stay.dtype) for moves in backward],
+        stay=jnp.zeros_like(stay),
+    )
+    last = adjoint_at(num_blocks * _ORDERS_AT_ONCE - 1, 0.0)
+    most_blocks = loop.max_length // _ORDERS_AT_ONCE
+    return repeat(num_blocks, most_blocks, add_block, (last, zero), fixed=loop.fixed)[1]
+
+
+def _power_of_two(exponent: Array, like: Array) -> Array:
     """Exact, which ``exp2`` is not; 0 where it would underflow."""
     info = jnp.finfo(like.dtype)
     biased = jnp.clip(exponent + info.maxexp - 1, 0, 2 * info.maxexp - 2)

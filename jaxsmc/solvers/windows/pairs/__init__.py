@@ -1,1 +1,1 @@
-"""Windows on pairs of sequences."""
+"""Windows on pairs of sequences. Many pairs are solved together, and share their equal windows."""

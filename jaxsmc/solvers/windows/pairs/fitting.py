@@ -1,6 +1,12 @@
-"""Many pairs' windows, chosen under one model and then held while the model varies.
+"""Computes what the fitting of a model needs from the windows of many pairs, in two ways.
 
-The total is then smooth in the model, and its differences need no program of their own.
+``FixedWindows`` serves a few parameters. The windows are chosen under one model and stay fixed as
+it varies, so the total is smooth in the model and can be differenced without a new program.
+
+``WindowRounds`` serves large tables. Each round gives a cheap surrogate of the likelihood, with the
+true gradient where it starts. If every substitution were seen, a rate would enter as a Poisson
+count with its exposure. The exposures are taken from x and y, and the counts are whatever gives the
+true gradient. So the rounds end at the true maximum, and poor exposures only make them slower.
 """
 
 import math
@@ -20,103 +26,105 @@ from jaxsmc.models.base import Model
 from jaxsmc.solvers.interface import PairQuery, Round, Shapes, Unreachable, Unsettled
 from jaxsmc.solvers.kmer_table import BASES, COLUMNS, LEAVE, RateTable, Table, tabulate
 from jaxsmc.solvers.numerics import as_float
-from jaxsmc.solvers.windows.pairs.function import plan_pairs
-from jaxsmc.solvers.windows.pairs.plans import Plan
-from jaxsmc.solvers.windows.pairs.solving import join, solve_windows
+from jaxsmc.solvers.windows.pairs.function import WindowPlan, plan_pairs, sum_windows
+from jaxsmc.solvers.windows.pairs.solution import Curve, curves_of
+from jaxsmc.solvers.windows.pairs.solving import join_polynomials, scale_time, solve_windows
 from jaxsmc.solvers.windows.pairs.terms import (
-    Curve,
-    Demand,
-    Expansion,
-    clock_for,
-    demand_for,
-    expansions,
+    PairExpansion,
+    expand_in_pools,
+    in_pair_order,
+    map_pools,
+    request_accuracy,
     round_up_time,
 )
-from jaxsmc.solvers.windows.pairs.totals import totals
 from jaxsmc.solvers.windows.refinement import NO_NUMBER
 
-_SITES_AT_ONCE = 100_000
-_MARGIN = 1.2  # of a pair's time, up to which its error holds
+# Times move during a fit, so the windows are chosen for times longer by these factors.
+_FIXED_TIME_MARGIN = 1.2
+_ROUNDS_TIME_MARGIN = 1.3
+_PAIRS_AT_ONCE = 32  # in one call, each with a gradient the size of the table
+# A round moves a rate or a time by at most these shares of itself, up and down.
+_MOST_RISE = 3.0
+_MOST_FALL = 0.9
+_OVERSHOOT = 0.05  # nats; a smaller fall in the total may be rounding
+_DAMPING_STEP = 1.5  # by which the exposures grow after each overshoot, to shorten the steps
 
 
-class _Pool(NamedTuple):
-    numbers: list[int]  # of its pairs
-    expansion: Expansion  # whose kinds count through the symbols
-    symbols: list[Int[np.ndarray, "span window"]]  # by width, one window of each kind
+class _FixedPool(NamedTuple):
+    """The counted windows of an expansion, ready to be solved under other rates."""
+
+    expansion: PairExpansion
+    symbols: list[Int[np.ndarray, "span pattern"]]  # by width, in the order of the polynomials
 
     def curves(self, rates: RateTable, scheduler: Scheduler) -> list[Curve]:
-        demand = self.expansion.demand
-        with jax.enable_x64(self.expansion.clock.unit.dtype == np.float64):
-            if rates.table.dtype != self.expansion.clock.unit.dtype:
-                rates = RateTable(jax.tree.map(np.array, rates.model))
-            clock = clock_for(demand.time, rates)
-            found = list(solve_windows(rates.table, self.symbols, clock, demand.tail, scheduler))
-        return self.expansion._replace(polynomials=join(found), clock=clock).curves()
+        request = self.expansion.request
+        with rates.in_precision(self.expansion.scale.unit.dtype) as rates:
+            scale = scale_time(request.time, rates)
+            found = solve_windows(
+                rates.table,
+                self.symbols,
+                scale=scale,
+                truncation=request.truncation,
+                scheduler=scheduler,
+            )
+            polynomials = join_polynomials(list(found))
+        return curves_of(self.expansion._replace(polynomials=polynomials, scale=scale))
+
+
+def _fix_windows(expansion: PairExpansion) -> _FixedPool:
+    """Keep only the counted windows, and each pattern of them once."""
+    counted, symbols, kept = {}, [], []
+    first = 0
+    for width, windows in expansion.counted.items():
+        if len(windows.starts):
+            examples, patterns = expansion.layout.patterns_of(windows.starts, width)
+            counted[width] = windows._replace(patterns=patterns + first)
+            symbols.append(expansion.layout.symbols_of(windows.starts[examples], width))
+            kept.append(windows.patterns[examples])
+            first += len(examples)
+    polynomials = expansion.polynomials.take(np.concatenate(kept))
+    small = expansion._replace(counted=counted, polynomials=polynomials, terms={})
+    return _FixedPool(small, symbols)
 
 
 class FixedWindows:
-    """The seam's ``Held``."""
+    """The windows of many pairs, each chosen for times near its own."""
 
     def __init__(self, queries: Sequence[PairQuery], times: Float[np.ndarray, "pair"]) -> None:
-        first = queries[0]
-        self.longest, self._scheduler = _MARGIN * times, first.scheduler._replace(num_hosts=1)
-        groups: dict[Demand, list[list[int]]] = {}
-        size = max(len(query.pair.start) for query in queries)
-        for number, time in enumerate(self.longest.tolist()):
-            time = round_up_time(time, all_shorter=True)
-            pools = groups.setdefault(demand_for(time, False, first.options.tolerance, size), [[]])
-            if len(pools[-1]) * len(queries[number].pair.start) > _SITES_AT_ONCE:
-                pools.append([])
-            pools[-1].append(number)
-        jobs = [(demand, pool) for demand, pools in groups.items() for pool in pools]
-        rates, self._inner = (
-            RateTable(first.model),
-            self._scheduler if len(jobs) == 1 else Scheduler(),
-        )
+        self.longest = _FIXED_TIME_MARGIN * times
+        self._scheduler = queries[0].scheduler._replace(num_hosts=1)
+        pairs = [query.pair for query in queries]
+        most_sites = max(len(pair.start) for pair in pairs)
+        requests = [
+            request_accuracy(
+                round_up_time(time, all_shorter=True),  # the coarser steps, for larger pools
+                all_shorter=False,
+                tolerance=queries[0].options.tolerance,
+                num_sites=most_sites,
+            )
+            for time in self.longest.tolist()
+        ]
+        rates = RateTable(queries[0].model)
+        found = expand_in_pools(rates, requests, self._scheduler, pairs, keep=_fix_windows)
+        self._numbers = [numbers for numbers, _ in found]
+        self._pools = [pool for _, pool in found]
 
-        def choose(job: tuple[Demand, list[int]]) -> list[_Pool]:
-            demand, pool = job
-            found = expansions(rates, demand, self._inner, [queries[k].pair for k in pool])
-            return [_hold([pool[k] for k in numbers], expansion) for numbers, expansion in found]
-
-        self._pools = [pool for pools in self._scheduler.map(choose, jobs) for pool in pools]
-        curves = self._by_pair([pool.expansion.curves() for pool in self._pools])
+        curves = in_pair_order((numbers, curves_of(pool.expansion)) for numbers, pool in found)
         self.shapes = _shapes(curves)
         self.errors = np.array(
             [
-                math.hypot(curve.error, curve.rounding(time, int(query.pair.mutated.sum())).item())
-                for curve, query, time in zip(curves, queries, times[:, None], strict=True)
+                math.hypot(curve.error, curve.rounding_error(time, int(pair.mutated.sum())).item())
+                for curve, pair, time in zip(curves, pairs, times[:, None], strict=True)
             ]
         )
 
     def under(self, model: Model) -> Shapes:
+        """The same windows, solved under another model."""
         rates = RateTable(model)
-        found = self._scheduler.map(lambda pool: pool.curves(rates, self._inner), self._pools)
-        return _shapes(self._by_pair(list(found)))
-
-    def _by_pair(self, found: list[list[Curve]]) -> list[Curve]:
-        """A pair that was solved again in float64 comes twice, and the later curve counts."""
-        curves: dict[int, Curve] = {}
-        for pool, own in zip(self._pools, found, strict=True):
-            curves.update(zip(pool.numbers, own, strict=True))
-        return [curves[number] for number in range(len(curves))]
-
-
-def _hold(numbers: list[int], expansion: Expansion) -> _Pool:
-    """Keep only the windows that the sum counts, and each kind of them once."""
-    counted, symbols, examples, first = {}, [], [], 0
-    for width, windows in expansion.counted.items():
-        if len(windows.starts):
-            chosen, kinds = expansion.strip.distinct(windows.starts, width)
-            counted[width] = windows._replace(kinds=kinds + first)
-            symbols.append(expansion.strip.cut(chosen, width))
-            examples.append(np.empty(len(chosen), int))
-            examples[-1][kinds] = windows.kinds
-            first += len(chosen)
-    polynomials = expansion.polynomials.take(np.concatenate(examples))
-    widened = expansion.widened._replace(solved=np.empty((0, 0), bool), terms={})  # They are large.
-    lean = expansion._replace(counted=counted, polynomials=polynomials, widened=widened)
-    return _Pool(numbers, lean, symbols)
+        curves = map_pools(
+            lambda pool, inner: pool.curves(rates, inner), self._pools, self._scheduler
+        )
+        return _shapes(in_pair_order(zip(self._numbers, curves, strict=True)))
 
 
 def _shapes(curves: list[Curve]) -> Shapes:
@@ -125,87 +133,105 @@ def _shapes(curves: list[Curve]) -> Shapes:
     )
 
 
-_PAIRS_AT_ONCE = 32
-_ROUNDS_MARGIN = 1.3  # of the first times, for which the windows are chosen
-_MOST_RISE, _MOST_FALL = 3.0, 0.9  # of a slope over its exposure, which bounds a round's step
-_ROUNDING = 0.05  # nats
-
-
 @pytree
-class _Counts:
+class _PoissonSurrogate:
     counts: Float[Array, "site new kmer"]
-    shares: Float[Array, "site new kmer"]  # of the exposure
+    exposure_shares: Float[Array, "site new kmer"]
     pair_counts: Float[Array, "pair"]
     pair_exposures: Float[Array, "pair"]
 
     def around(self, model: Model, times: Array) -> Callable[[Model, Array], Array]:
-        before, then = _changes(model), times
+        old_rates, old_times = _rates_of_change(model), times
 
         def change(model: Model, times: Array) -> Array:
-            ratios = jnp.where(before > 0, _changes(model) / jnp.where(before > 0, before, 1), 1)
-            gain = jnp.sum(self.counts * jnp.log(ratios)) + self.pair_counts @ jnp.log(times / then)
-            speed = jnp.sum(self.shares * ratios)
-            return gain - self.pair_exposures @ (speed * times / then - 1)
+            positive = old_rates > 0
+            ratios = _rates_of_change(model) / jnp.where(positive, old_rates, 1)
+            ratios = jnp.where(positive, ratios, 1)
+            gain = jnp.sum(self.counts * jnp.log(ratios))
+            gain += self.pair_counts @ jnp.log(times / old_times)
+            speed = jnp.sum(self.exposure_shares * ratios)
+            return gain - self.pair_exposures @ (speed * times / old_times - 1)
 
         return change
 
 
-def _changes(model: Model) -> Float[Array, "site new kmer"]:
+def _rates_of_change(model: Model) -> Float[Array, "site new kmer"]:
     table = tabulate(model)
     return table.reshape(len(table), COLUMNS, -1)[:, :BASES]
 
 
 class WindowRounds:
-    """The windows are chosen once, since each choice compiles a program."""
+    """Gives each round its surrogate. The windows are chosen once, as each choice compiles."""
 
     def __init__(self, queries: Sequence[PairQuery], times: Float[np.ndarray, "pair"]) -> None:
         try:
-            self._plan = jax.device_put(plan_pairs(queries, (_ROUNDS_MARGIN * times).tolist())[0])
+            plan, _ = plan_pairs(queries, (_ROUNDS_TIME_MARGIN * times).tolist())
         except Unreachable:
             raise Unsettled(NO_NUMBER) from None
+        self._plan = jax.device_put(plan)
         self._scheduler = queries[0].scheduler._replace(num_hosts=1, devices=())
         rates = RateTable(queries[0].model)
         self._kmers = [_kmers_of(query.pair, rates) for query in queries]
-        self._last, self._caution = -np.inf, 1.0
+        self._last_total = -np.inf
+        self._damping = 1.0
 
     def __call__(self, model: Model, times: Float[np.ndarray, "pair"]) -> Round:
         rates = RateTable(model)
-        total, in_table, time_slopes = self._slopes(rates.table, times)
-        entries, in_table = rates.entries, in_table.reshape(rates.entries.shape)
-        slopes = entries[:, :BASES] * (in_table[:, :BASES] + in_table[:, LEAVE:])
-        leave = entries[:, LEAVE].ravel()
-        spans = np.repeat(times / 2, list(map(len, self._kmers)))
-        dwell = np.bincount(np.concatenate(self._kmers), spans, len(leave))
-        exposures = entries[:, :BASES] * dwell.reshape(len(entries), 1, -1)
-        own = times / 2 * [leave[kmers].sum() for kmers in self._kmers]
+        total, in_table, in_log_times = self._differentiate(rates.table, times)
+        in_table = in_table.reshape(rates.entries.shape)
+        in_log_rates = rates.entries[:, :BASES] * (in_table[:, :BASES] + in_table[:, LEAVE:])
+        if total < self._last_total - _OVERSHOOT:
+            self._damping *= _DAMPING_STEP
+        self._last_total = total
 
-        # Where rounds overshoot, the exposures are too small.
-        self._caution *= 1.5 if total < self._last - _ROUNDING else 1
-        self._last = total
-        exposures, own = (
-            np.maximum(
-                self._caution * exposure, np.maximum(slope / _MOST_RISE, -slope / _MOST_FALL)
-            )
-            for exposure, slope in ((exposures, slopes), (own, time_slopes))
+        by_rate, by_pair = self._exposures(rates, times)
+        by_rate = self._limit_step(by_rate, in_log_rates)
+        by_pair = self._limit_step(by_pair, in_log_times)
+        # With one total for both, faster rates and shorter times trade exactly.
+        whole = max(by_rate.sum(), by_pair.sum())
+        shares = by_rate / by_rate.sum()
+        by_pair = by_pair * whole / by_pair.sum()
+        surrogate = _PoissonSurrogate(
+            counts=shares * whole + in_log_rates,
+            exposure_shares=shares,
+            pair_counts=by_pair + in_log_times,
+            pair_exposures=by_pair,
         )
-        whole = max(exposures.sum(), own.sum())  # With one total, rates and times trade exactly.
-        shares, own = exposures / exposures.sum(), own * whole / own.sum()
-        return Round(_Counts(shares * whole + slopes, shares, own + time_slopes, own), total, 0, [])
+        return Round(surrogate, total, noise=0, problems=[])
 
-    def _slopes(self, table: Table, times: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """The total, and its derivatives in the table and in each log T."""
+    def _exposures(self, rates: RateTable, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The expected jumps by rate and by pair, if half of each time is spent in x and in y."""
+        entries = rates.entries
+        leaving = entries[:, LEAVE].ravel()
+        halves = np.repeat(times / 2, list(map(len, self._kmers)))
+        dwell_times = np.bincount(np.concatenate(self._kmers), halves, len(leaving))
+        by_rate = entries[:, :BASES] * dwell_times.reshape(len(entries), 1, -1)
+        return by_rate, times / 2 * [leaving[kmers].sum() for kmers in self._kmers]
+
+    def _limit_step(self, exposures: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """A round changes a value by the share slope / exposure, so a larger exposure limits it."""
+        least = np.maximum(slopes / _MOST_RISE, -slopes / _MOST_FALL)
+        return np.maximum(self._damping * exposures, least)
+
+    def _differentiate(
+        self, table: Table, times: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        """The total log p, and its derivatives in the table and in each log T."""
         size = min(_PAIRS_AT_ONCE, len(times))
 
         def of_block(first: int) -> tuple[Array, Array, Array]:
             wanted = np.arange(first, first + size, dtype=np.int32)
-            index, counted = np.minimum(wanted, len(times) - 1), as_float(wanted < len(times))
-            return jax.device_get(
-                _derive(self._plan, table, as_float(times[index]), index, counted)
-            )
+            index = np.minimum(wanted, len(times) - 1)
+            weights = as_float(wanted < len(times))
+            found = _total_with_gradients(self._plan, table, as_float(times[index]), index, weights)
+            return jax.device_get(found)
 
-        total, in_table, in_times = 0.0, np.zeros(table.shape), []
+        total = 0.0
+        in_table = np.zeros(table.shape)
+        in_times = []
         for value, gradient, own in self._scheduler.map(of_block, range(0, len(times), size)):
-            total, in_table = total + float(value), in_table + gradient
+            total += float(value)
+            in_table += gradient
             in_times.append(own)
         if not np.isfinite(total + in_table.sum()):
             raise Unsettled(NO_NUMBER)
@@ -213,16 +239,18 @@ class WindowRounds:
 
 
 @program
-def _derive(plan: Plan, table: Table, times: Array, index: Array, counted: Array) -> tuple:
+def _total_with_gradients(
+    plan: WindowPlan, table: Table, times: Array, index: Array, weights: Array
+) -> tuple[Array, ...]:
     def total(table: Table, times: Array) -> Array:
-        return jnp.sum(totals(plan, table, times, index) * counted)
+        return jnp.sum(sum_windows(plan, table, times, index) * weights)
 
     value, gradients = jax.value_and_grad(total, (0, 1))(table, times)
     return value, *gradients
 
 
 def _kmers_of(pair: Pair, rates: RateTable) -> Int[np.ndarray, "entry"]:
-    """Where the table has each site of x, and then each site of y."""
-    first = np.arange(len(pair.start)) * rates.entries.shape[2] * rates.by_site
+    """Where a flattened column of the table has each site of x, and then each site of y."""
+    firsts = np.arange(len(pair.start)) * rates.entries.shape[2] if rates.by_site else 0
     end = np.where(pair.mutated, pair.allowed.argmax(1), pair.start)
-    return np.concatenate([first + rates.kmers(one, pair.contexts) for one in (pair.start, end)])
+    return np.concatenate([firsts + rates.kmers(one, pair.contexts) for one in (pair.start, end)])

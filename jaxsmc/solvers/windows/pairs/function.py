@@ -1,57 +1,110 @@
-"""Windows as a differentiable function of many pairs' times and of the model."""
+"""Gives the log p of pairs as a pure, differentiable function of their times and of the model.
+
+The windows are chosen once, on the host. The function solves those same windows at every call.
+"""
 
 import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsmc.backend.device import over_devices
+from jaxsmc.backend.loops import repeat
 from jaxsmc.backend.programs import program
+from jaxsmc.backend.pytrees import pytree, static
 from jaxsmc.errors import SamplerError
 from jaxsmc.models.base import Model
 from jaxsmc.solvers.autodiff import (
     NOT_SAMPLED,
     SamplerState,
+    WithGradients,
+    from_own_gradients,
     in_domain,
     nan_unless,
 )
 from jaxsmc.solvers.interface import PairQuery, PureFunction, Unreachable
-from jaxsmc.solvers.kmer_table import RateTable, tabulate
-from jaxsmc.solvers.numerics import as_float
-from jaxsmc.solvers.windows.pairs.plans import Plan, choose_windows, make_plan
-from jaxsmc.solvers.windows.pairs.totals import totals
+from jaxsmc.solvers.kmer_table import BASES, RateTable, Table, radius_of, tabulate
+from jaxsmc.solvers.numerics import Data, as_float, lookup
+from jaxsmc.solvers.windows.generator import (
+    add_to_table,
+    build_generator,
+    count_lanes,
+    find_end_states,
+    find_slices,
+)
+from jaxsmc.solvers.windows.pairs.terms import (
+    CountedWindows,
+    PairExpansion,
+    expand_in_pools,
+    in_pair_order,
+    request_accuracy,
+    round_up_time,
+)
 from jaxsmc.solvers.windows.refinement import describe_unsettled
+from jaxsmc.solvers.windows.series import (
+    SeriesLoop,
+    differentiate,
+    evaluate,
+    loop_for_function,
+    scale_times,
+    uniformize,
+)
+from jaxsmc.solvers.windows.symbols import span_of
+
+# Series may grow under faster models. Their length is rounded, so that like plans share a program.
+_LENGTH_MARGIN = 2
+_LENGTH_STEP = 16
+_LEAST_LENGTH_ON_AN_ACCELERATOR = 48  # less than a CPU's, since every order is paid for
+_FEWEST_EVENTS = 1e-25  # T = 0 is solved at this, where the value and slope are those at 0
+_MOST_ENTRIES = 2**25  # at once, in the pairs' gradients of the table or in the stored vectors
 
 
-def plan_pairs(
-    queries: Sequence[PairQuery], max_times: Sequence[float]
-) -> tuple[Plan, list[float]]:
-    """The windows of pairs that share a model and options, and each pair's error."""
-    first, pairs = queries[0], [query.pair for query in queries]
-    rates = RateTable(first.model)
-    for number, pair in enumerate(pairs):
-        if not rates.may_reach(pair):
-            raise Unreachable(number)
-    scheduler = first.scheduler._replace(num_hosts=1)
-    chosen = choose_windows(rates, pairs, max_times, first.options.tolerance, scheduler)
-    plan = make_plan(chosen, pairs)
-    return plan, [one.error if one.num_terms <= plan.loop.num_terms else math.inf for one in chosen]
+@pytree
+class WindowsOfWidth:
+    """The windows of one width, pair after pair."""
+
+    starts: Int[Data, "window"]
+    weights: Float[Data, "window"]
+    firsts: Int[Data, "pair+1"]  # where each pair's windows begin
+    width: int = static()
+    most: int = static()  # windows of one pair
+
+
+@pytree
+class WindowPlan:
+    symbols: Int[Data, "position"]
+    windows: list[WindowsOfWidth]
+    mutated: Bool[Data, "pair"]
+    truncation: Float[Data, ""]
+    loop: SeriesLoop = static()
+
+
+class _WindowsOfPair(NamedTuple):
+    symbols: Int[np.ndarray, "position"]
+    by_width: dict[int, CountedWindows]  # which start at positions of these symbols
+    error: float
+    series_length: int
 
 
 def batch_function(
     queries: Sequence[PairQuery], max_times: Sequence[float]
 ) -> tuple[PureFunction, list[str]]:
-    """The windows are chosen once, for the queries' model and every time up to a pair's longest."""
-    (plan, errors), problems = plan_pairs(queries, max_times), []
-    worst, tolerance = int(np.argmax(errors)), queries[0].options.tolerance
+    """The function and its warnings. It suits the queries' model, and times up to the longest."""
+    plan, errors = plan_pairs(queries, max_times)
+    tolerance = queries[0].options.tolerance
+    worst = int(np.argmax(errors))
+    problems = []
     if errors[worst] > tolerance:
-        count = sum(error > tolerance for error in errors)
-        which = f" (for {count} of the pairs, and most for pair {worst})" * (len(errors) > 1)
-        remedy = "lower max_time, or give num_particles"
-        problems.append(f"{describe_unsettled(errors[worst], tolerance)}{which}; {remedy}.")
+        problem = describe_unsettled(errors[worst], tolerance)
+        if len(errors) > 1:
+            count = sum(error > tolerance for error in errors)
+            problem += f" (for {count} of the pairs, and most for pair {worst})"
+        problems.append(f"{problem}; lower max_time, or give num_particles.")
         if errors[worst] == math.inf:
             raise SamplerError(*problems)
     plan, limits = jax.device_put((plan, as_float(max_times)))
@@ -59,18 +112,9 @@ def batch_function(
     def function(
         words: Array, times: Array, model: Model, index: Array
     ) -> tuple[Array, SamplerState]:
-        return _of_pairs(plan, limits, times, model, index), NOT_SAMPLED
+        return _guarded(plan, limits, times, model, index), NOT_SAMPLED
 
     return function, problems
-
-
-@program
-def _of_pairs(plan: Plan, limits: Array, times: Array, model: Model, index: Array) -> Array:
-    limits = limits[index]
-    valid = in_domain(model, times, limits)
-    shared, usable = (plan, tabulate(model)), jnp.where(valid, times, limits)
-    values = over_devices(lambda shared, *own: totals(*shared, *own), shared, usable, index)
-    return nan_unless(valid, values, times)
 
 
 def pair_function(query: PairQuery, max_time: float) -> tuple[PureFunction, list[str]]:
@@ -83,3 +127,194 @@ def pair_function(query: PairQuery, max_time: float) -> tuple[PureFunction, list
         return values[0], sampled
 
     return function, problems
+
+
+def plan_pairs(
+    queries: Sequence[PairQuery], max_times: Sequence[float]
+) -> tuple[WindowPlan, list[float]]:
+    """Choose the windows of pairs that share a model and options, and give each pair's error."""
+    pairs = [query.pair for query in queries]
+    rates = RateTable(queries[0].model)
+    for number, pair in enumerate(pairs):
+        if not rates.may_reach(pair):
+            raise Unreachable(number)
+    requests = [
+        request_accuracy(
+            round_up_time(time, all_shorter=True) if len(pairs) > 1 else time,
+            all_shorter=True,
+            tolerance=queries[0].options.tolerance,
+            num_sites=len(pair.start),
+            for_other_models=True,
+        )
+        for pair, time in zip(pairs, max_times, strict=True)
+    ]
+    scheduler = queries[0].scheduler._replace(num_hosts=1)
+    found = in_pair_order(expand_in_pools(rates, requests, scheduler, pairs, keep=_split_by_pair))
+
+    longest = _LENGTH_MARGIN * max(one.series_length for one in found)
+    loop = loop_for_function(
+        _LENGTH_STEP * math.ceil(longest / _LENGTH_STEP),
+        least_on_an_accelerator=_LEAST_LENGTH_ON_AN_ACCELERATOR,
+    )
+    plan = WindowPlan(
+        symbols=np.concatenate([one.symbols for one in found]),
+        windows=_group_by_width(found),
+        mutated=np.array([pair.mutated.any() for pair in pairs]),
+        truncation=as_float(min(request.truncation for request in requests)),
+        loop=loop,
+    )
+    return plan, [one.error if one.series_length <= loop.max_length else math.inf for one in found]
+
+
+def _split_by_pair(expansion: PairExpansion) -> list[_WindowsOfPair]:
+    """Each pair's symbols, and one of its windows for each pattern."""
+    layout = expansion.layout
+    origins = layout.firsts - 2 * layout.radius
+    stops = np.append(layout.firsts[1:], len(layout.symbols))
+    length = expansion.polynomials.coefficients.shape[1]
+    found = [
+        _WindowsOfPair(layout.symbols[origin:stop], by_width={}, error=error, series_length=length)
+        for origin, stop, error in zip(origins, stops, expansion.errors, strict=True)
+    ]
+    for width, counted in expansion.counted.items():
+        for pair, origin, own in zip(found, origins, counted.split_by_pair(layout), strict=True):
+            # Numbered afresh, since merging takes time in proportion to the highest number.
+            _, patterns = np.unique(own.patterns, return_inverse=True)
+            if len(patterns):
+                merged = CountedWindows(own.starts - origin, patterns, own.weights).merged()
+                pair.by_width[width] = merged
+    return found
+
+
+def _group_by_width(pairs: Sequence[_WindowsOfPair]) -> list[WindowsOfWidth]:
+    origins = np.cumsum([0, *(len(pair.symbols) for pair in pairs[:-1])])
+    none = CountedWindows(*np.empty((3, 0), int))
+    found = []
+    for width in sorted({width for pair in pairs for width in pair.by_width}):
+        starts, _, weights = zip(*(pair.by_width.get(width, none) for pair in pairs), strict=True)
+        counts = list(map(len, starts))
+        if any(counts):
+            windows = WindowsOfWidth(
+                starts=(np.concatenate(starts) + np.repeat(origins, counts)).astype(np.int32),
+                weights=as_float(np.concatenate(weights)),
+                firsts=np.cumsum([0, *counts], dtype=np.int32),
+                width=width,
+                most=max(counts),
+            )
+            found.append(windows)
+    return found
+
+
+@program
+def _guarded(plan: WindowPlan, limits: Array, times: Array, model: Model, index: Array) -> Array:
+    limits = limits[index]
+    valid = in_domain(model, times, limits)
+    shared = (plan, tabulate(model))
+    usable = jnp.where(valid, times, limits)
+    values = over_devices(lambda shared, *own: sum_windows(*shared, *own), shared, usable, index)
+    return nan_unless(valid, values, times)
+
+
+def sum_windows(
+    plan: WindowPlan, table: Table, times: Float[Array, "slot"], index: Int[Array, "slot"]
+) -> Float[Array, "slot"]:
+    """log p of the pairs in ``index``. NaN where the rates have outgrown the plan's series."""
+    block = max(1, _MOST_ENTRIES // table.size)
+    if len(index) <= block:
+        values = _sum(table, times, (plan, index))
+    else:
+        spare = -len(index) % block
+        blocks = [jnp.pad(one, (0, spare), "edge").reshape(-1, block) for one in (times, index)]
+        of_block = jax.checkpoint(lambda times, index: _sum(table, times, (plan, index)))
+        values = lax.map(lambda own: of_block(*own), blocks).ravel()[: len(index)]
+    return jnp.where((times == 0) & lookup(plan.mutated, index), -jnp.inf, values)
+
+
+@jax.jit(static_argnames=("in_table", "fixed"))
+def _sum_with_gradients(
+    table: Table, times: Array, selection: tuple[WindowPlan, Array], *, in_table: bool, fixed: bool
+) -> WithGradients:
+    plan, index = selection
+    # Each slot has its own gradient in the table, and these are stacked on the axis of sites.
+    shape = (len(index) * len(table), *table.shape[1:])
+    gradients = jnp.zeros(shape, table.dtype) if in_table else None
+    plan = lax.optimization_barrier(plan)  # XLA would be very slow to fold such literals.
+    loop = plan.loop._replace(fixed=plan.loop.fixed or fixed)
+    fastest = lax.stop_gradient(table.max())
+    fastest = jnp.where(fastest > 0, fastest, 1.0)
+    times = times + lax.stop_gradient(jnp.maximum(_FEWEST_EVENTS / fastest - times, 0))
+    sums = jnp.zeros((len(index), 2), table.dtype)
+    for windows in plan.windows:
+        found, gradients = _sum_width(
+            plan, windows, table, gradients, times=times, index=index, fastest=fastest, loop=loop
+        )
+        sums += found
+    return WithGradients(values=sums[:, 0], in_table=gradients, in_times=sums[:, 1])
+
+
+_sum = from_own_gradients(_sum_with_gradients)
+
+
+def _sum_width(
+    plan: WindowPlan,
+    windows: WindowsOfWidth,
+    table: Table,
+    gradients: Table | None,
+    *,
+    times: Float[Array, "slot"],
+    index: Int[Array, "slot"],
+    fastest: Float[Array, ""],
+    loop: SeriesLoop,
+) -> tuple[Float[Array, "slot 2"], Any]:
+    """Each slot's value and slope from one width, and the ``gradients`` with that width's added."""
+    radius, width = radius_of(table), windows.width
+    most = len(index) * windows.most
+    lanes = max(1, min(count_lanes(width), most, _MOST_ENTRIES // loop.max_length // BASES**width))
+    firsts = lookup(windows.firsts, index)
+    counts = lookup(windows.firsts, index + 1) - firsts
+    stops = jnp.cumsum(counts, dtype=jnp.int32)
+
+    def solve_chunk(chunk: Array, carry: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
+        found, vectors, gradients = carry
+        # The windows of all slots fill the lanes in turn. Spare lanes repeat the last window.
+        wanted = chunk * lanes + jnp.arange(lanes, dtype=jnp.int32)
+        real = wanted < stops[-1]
+        numbers = jnp.minimum(wanted, stops[-1] - 1)
+        slots = jnp.sum(stops[:, None] <= numbers[None], 0, jnp.int32)
+        ranks = numbers - lookup(stops - counts, slots)
+        entries = jnp.clip(lookup(firsts, slots) + ranks, 0, len(windows.starts) - 1)
+        starts = lookup(windows.starts, entries)
+        weights = jnp.where(real, lookup(windows.weights, entries), 0.0)
+
+        symbols = lookup(plan.symbols, span_of(width, radius)[:, None] + starts[None])
+        slices = find_slices(symbols, radius)
+        ends = find_end_states(symbols, radius)
+        generator = build_generator(table, slices)
+        scale = scale_times(lookup(times, slots), fastest)
+        series, vectors = uniformize(
+            generator, ends, scale, truncation=plan.truncation, loop=loop, vectors=vectors
+        )
+        value, slope, in_coefficients = evaluate(series, generator, scale)
+        both = jnp.stack([value, slope], 1) * weights[:, None]
+        found = found.at[jnp.where(real, slots * windows.most + ranks, most)].set(both, mode="drop")
+        if gradients is not None and vectors is not None:
+            gradient = differentiate(
+                generator,
+                ends,
+                unit=scale.unit,
+                vectors=vectors,
+                in_coefficients=jnp.where(real[None], in_coefficients * weights[None], 0.0),
+                length=series.length,
+                loop=loop,
+            )
+            gradients = add_to_table(gradients, slices, gradient, first_sites=slots * len(table))
+        return found, vectors, gradients
+
+    shape = (loop.max_length, *(BASES,) * width, lanes)
+    vectors = None if gradients is None else jnp.zeros(shape, table.dtype)
+    carry = (jnp.zeros((most, 2), table.dtype), vectors, gradients)
+    body = jax.checkpoint(solve_chunk) if loop.fixed else solve_chunk
+    num_chunks = -(-stops[-1] // lanes)
+    found, _, gradients = repeat(num_chunks, math.ceil(most / lanes), body, carry, fixed=loop.fixed)
+    # One sum at the end rounds far less than a running total would.
+    return found.reshape(len(index), windows.most, 2).sum(1), gradients

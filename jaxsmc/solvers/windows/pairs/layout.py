@@ -1,106 +1,110 @@
-"""Pairs laid end to end as one row of symbols, from which windows are cut."""
+"""Concatenates the sites of pairs into one row of symbols, and looks up their frozen rates."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxsmc.data.pair import Pair
-from jaxsmc.solvers.kmer_table import BASES, UNKNOWN
+from jaxsmc.solvers.kmer_table import BASES, LEAVE, RateTable
+from jaxsmc.solvers.windows.symbols import (
+    ANY_BASE,
+    HASH_FACTORS,
+    MASKED,
+    Symbol,
+    find_patterns,
+    pack,
+    position_sites,
+    span_of,
+    unpack,
+)
 
-_BASE_MASK, _ALLOWED_MASK = 0b111, 0b1111
-_END_SHIFT, _ALLOWED_SHIFT, _SITE_SHIFT = 3, 6, 10
 _BIT_OF_BASE = 1 << np.arange(BASES, dtype=np.uint8)
-_FIRST_ALLOWED = np.array([max((bits & -bits).bit_length() - 1, 0) for bits in range(16)], np.int32)
-_HASH = np.random.SeedSequence(0).generate_state(64, np.uint64) | np.uint64(1)
+_FIRST_ALLOWED = np.array(
+    [max((bits & -bits).bit_length() - 1, 0) for bits in range(ANY_BASE + 1)], np.int32
+)
+_DENSE_SPACING = 4  # positions for each window, below which one convolution beats picking them out
 
 
-class Site(NamedTuple):
-    """What a symbol holds."""
+class PairLayout(NamedTuple):
+    """The concatenated sites of one or more pairs."""
 
-    start: Any  # x's base, or UNKNOWN
-    end: Any  # one reading of y: x's base wherever y allows it
-    allowed: Any  # a bit for each base that y may be
-    number: Any  # in the pair, if the rates differ by site; else 0
-
-
-def pack(site: Site) -> Any:
-    start, end, allowed, number = site
-    return start | (end << _END_SHIFT) | (allowed << _ALLOWED_SHIFT) | (number << _SITE_SHIFT)
-
-
-def unpack(symbols: Any) -> Site:
-    return Site(
-        symbols & _BASE_MASK,
-        (symbols >> _END_SHIFT) & _BASE_MASK,
-        (symbols >> _ALLOWED_SHIFT) & _ALLOWED_MASK,
-        symbols >> _SITE_SHIFT,
-    )
-
-
-MASKED = pack(Site(UNKNOWN, UNKNOWN, _ALLOWED_MASK, 0))
-
-
-class Strip(NamedTuple):
-    """Masked places part the chains, so that no context reaches from one to the next."""
-
-    symbols: Int[np.ndarray, "place"]
-    room: Int[np.ndarray, "place"]  # the width of the widest window that starts here; 0 in a gap
-    places: Int[np.ndarray, "site"]  # of all pairs' sites
-    firsts: Int[np.ndarray, "pair"]  # the place of each pair's first site
+    symbols: Int[np.ndarray, "position"]
+    max_width: Int[np.ndarray, "position"]  # of a window that starts here; 0 between chains
+    positions: Int[np.ndarray, "site"]
+    firsts: Int[np.ndarray, "pair"]  # the position of each pair's first site
     radius: int
+    mutated: Bool[np.ndarray, "position"]
+    leaving: Float[np.ndarray, "position"]  # the mean of a site's leaving rates in x and in y
+    speedup: Float[np.ndarray, "position"]  # see ``RateTable.speedups``; 0 if not mutated
 
-    @property
-    def mutated(self) -> Bool[np.ndarray, "place"]:
-        site = unpack(self.symbols)
-        return site.start != site.end
-
-    def cut(self, starts: Int[np.ndarray, "window"], width: int) -> Int[np.ndarray, "span window"]:
+    def symbols_of(
+        self, starts: Int[np.ndarray, "window"], width: int
+    ) -> Int[np.ndarray, "span window"]:
         """The symbols of windows, with all that their rates depend on."""
         return self.symbols[span_of(width, self.radius)[:, None] + starts]
 
-    def distinct(
+    def patterns_of(
         self, starts: Int[np.ndarray, "window"], width: int
-    ) -> tuple[Int[np.ndarray, "kind"], Int[np.ndarray, "window"]]:
-        """Where one window of each kind starts, and the kind of each."""
-        # With 64 bits, two of a million kinds share a hash in about one such run in a million.
+    ) -> tuple[Int[np.ndarray, "pattern"], Int[np.ndarray, "window"]]:
+        """One of these windows for each pattern, and the pattern of each window."""
         spans = sliding_window_view(self.symbols.view(np.uint32), width + 4 * self.radius)
-        hashes = np.einsum("ij,j->i", spans[starts - 2 * self.radius], _HASH[: spans.shape[1]])
-        order = np.argsort(hashes)
-        hashes = hashes[order]
-        opens_kind = np.append(True, hashes[1:] != hashes[:-1])
-        kinds = np.empty(len(starts), int)
-        kinds[order] = np.cumsum(opens_kind) - 1
-        return starts[order[opens_kind]], kinds
+        factors = HASH_FACTORS[: spans.shape[1]]
+        return find_patterns(np.einsum("ij,j->i", spans[starts - 2 * self.radius], factors))
+
+    def leaving_around(
+        self, starts: Int[np.ndarray, "window"], width: int
+    ) -> Float[np.ndarray, "window"]:
+        """The total leaving rate of each window's members and of the sites that they affect."""
+        radius = self.radius
+        if _DENSE_SPACING * len(starts) > len(self.leaving):
+            return np.convolve(self.leaving, np.ones(width + 2 * radius), "valid")[starts - radius]
+        return self.leaving[np.arange(-radius, width + radius)[:, None] + starts].sum(0)
 
 
-def span_of(width: int, radius: int) -> Int[np.ndarray, "span"]:
-    """A window alters the rates of the sites within the radius, which read as far again."""
-    return np.arange(-2 * radius, width + 2 * radius, dtype=np.int32)
-
-
-def lay_out(pairs: Sequence[Pair], radius: int, *, by_site: bool) -> Strip:
-    """Join the pairs. ``by_site`` says whether the model's rates differ by site."""
+def lay_out(pairs: Sequence[Pair], rates: RateTable) -> PairLayout:
     lengths = np.array([len(pair.start) for pair in pairs])
     firsts = np.cumsum(lengths) - lengths
     start = np.concatenate([pair.start for pair in pairs])
     allowed = np.concatenate([pair.allowed for pair in pairs]).view(np.uint8) @ _BIT_OF_BASE
     allowed = allowed.astype(np.int32)
+    # An ambiguous y is read as x's base wherever it allows that.
     end = np.where((allowed >> np.maximum(start, 0)) & 1, start, _FIRST_ALLOWED[allowed])
-    sites = np.arange(len(start), dtype=np.int32)
-    numbers = sites - np.repeat(firsts, lengths) if by_site else 0
+    sites = np.arange(len(start)) - np.repeat(firsts, lengths) if rates.by_site else 0
 
-    opens_chain = np.zeros(len(start), bool)
-    if radius:
-        opens_chain = np.concatenate([pair.contexts[:, radius - 1] for pair in pairs]) < 0
-    chains = np.cumsum(opens_chain, dtype=np.int32)
-    places = sites + 2 * radius * chains
-    symbols = np.full(places[-1] + 1 + 2 * radius, MASKED, np.int32)
-    symbols[places] = np.where(start < 0, MASKED, pack(Site(start, end, allowed, numbers)))
-    room = np.zeros(len(symbols), np.int32)
-    room[places] = (
-        np.append(np.flatnonzero(opens_chain), len(start))[chains] - sites if radius else 1
+    if rates.radius:
+        opens_chain = np.concatenate([pair.contexts[:, rates.radius - 1] for pair in pairs]) < 0
+    else:
+        opens_chain = np.zeros(len(start), bool)
+    positions, max_width = position_sites(opens_chain, rates.radius)
+    symbols = np.full(len(max_width), MASKED, np.int32)
+    symbols[positions] = np.where(start < 0, MASKED, pack(Symbol(start, end, allowed, sites)))
+    mutated, leaving, speedup = _look_up_rates(unpack(symbols), rates)
+    return PairLayout(
+        symbols=symbols,
+        max_width=max_width,
+        positions=positions,
+        firsts=positions[firsts],
+        radius=rates.radius,
+        mutated=mutated,
+        leaving=leaving,
+        speedup=speedup,
     )
-    return Strip(symbols, room, places, places[firsts], radius)
+
+
+def _look_up_rates(symbol: Symbol, rates: RateTable) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each position: whether it mutated, its leaving rate, and its speed-up."""
+    sites = symbol.site if rates.by_site else 0
+    in_x = np.correlate(symbol.start, rates.strides, "same")
+    in_y = np.correlate(symbol.end, rates.strides, "same")
+    leaving = (rates.entries[sites, LEAVE, in_x] + rates.entries[sites, LEAVE, in_y]) / 2
+
+    mutated = symbol.start != symbol.end
+    at = np.flatnonzero(mutated)
+    old, new = symbol.start[at], symbol.end[at]
+    old_in_y = in_y[at] + (old - new) * rates.strides[rates.radius]
+    speedup = np.zeros(len(leaving), np.float32)
+    speedup[at] = rates.speedups(symbol.site[at], old, new, kmers=(in_x[at], old_in_y))
+    return mutated, leaving, speedup

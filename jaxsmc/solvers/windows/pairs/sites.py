@@ -1,8 +1,7 @@
-"""What the windows say of each site: its share of log p, and its expected substitutions."""
+"""Computes each site's share of a pair's log p, and its expected substitutions."""
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -14,80 +13,101 @@ from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.solvers.interface import PairQuery, SiteValues, Unreachable
 from jaxsmc.solvers.kmer_table import BASES, Table, radius_of, rates_of
 from jaxsmc.solvers.numerics import row, with_row
-from jaxsmc.solvers.windows.derivatives import evaluate, find_flows
-from jaxsmc.solvers.windows.generator import find_cuts, find_ends, generator
-from jaxsmc.solvers.windows.pairs.solving import Call, cut_into_calls, read_settings
-from jaxsmc.solvers.windows.pairs.terms import Expansion, demand_for, expansions
-from jaxsmc.solvers.windows.series import expand
+from jaxsmc.solvers.windows.generator import build_generator, find_end_states, find_slices
+from jaxsmc.solvers.windows.pairs.solving import WindowCall, read_settings, split_into_calls
+from jaxsmc.solvers.windows.pairs.terms import PairExpansion, expand, request_accuracy
+from jaxsmc.solvers.windows.series import differentiate, evaluate, uniformize
+from jaxsmc.solvers.windows.symbols import find_patterns
 
 
 def site_values(query: PairQuery, time: float) -> SiteValues:
-    """Widen to the tolerance at this very time, and read the sites off the windows."""
-    rates, scheduler = rates_of(query.model), query.scheduler._replace(num_hosts=1)
+    """Expand the pair at this very time, and read the sites' values off its windows."""
+    rates = rates_of(query.model)
     if not rates.may_reach(query.pair):
         raise Unreachable
-    demand = demand_for(time, False, query.options.tolerance, len(query.pair.start))
-    *_, (_, expansion) = expansions(rates, demand, scheduler, [query.pair])
-    shares, places = _shares(expansion), expansion.strip.places
-    with jax.enable_x64(expansion.rates.table.dtype == np.float64):
+    scheduler = query.scheduler._replace(num_hosts=1)
+    request = request_accuracy(
+        time, all_shorter=False, tolerance=query.options.tolerance, num_sites=len(query.pair.start)
+    )
+    _, expansion = list(expand(rates, request, scheduler, [query.pair]))[-1]
+    shares = _shares(expansion)
+    with expansion.rates.in_precision(expansion.scale.unit.dtype):
         jumps, exposure = _expectations(expansion, scheduler)
-    error = float(expansion.widened.error[0]) if np.isfinite(shares).all() else np.inf
-    return SiteValues(shares[places], jumps[places], exposure[places], error)
+    positions = expansion.layout.positions
+    return SiteValues(
+        shares=shares[positions],
+        jumps=jumps[positions],
+        exposure=exposure[positions],
+        error=float(expansion.errors[0]) if np.isfinite(shares).all() else np.inf,
+    )
 
 
-def _shares(expansion: Expansion) -> Float[np.ndarray, "place"]:
-    """A site has its own term, and half of each term that it shares with another."""
-    shares = -expansion.demand.time * expansion.frozen
-    for width, (terms,) in expansion.widened.terms.items():
+def _shares(expansion: PairExpansion) -> Float[np.ndarray, "position"]:
+    """A site has its own term, and half of each wider term that has it at one end."""
+    shares = -expansion.request.time * expansion.layout.leaving
+    for width, (terms,) in expansion.terms.items():
         shares += (terms + np.roll(terms, width - 1)) / 2
     return shares
 
 
-def _expectations(expansion: Expansion, scheduler: Scheduler) -> Float[np.ndarray, "2 place"]:
-    strip, table = expansion.strip, expansion.rates.table
+def _expectations(
+    expansion: PairExpansion, scheduler: Scheduler
+) -> Float[np.ndarray, "2 position"]:
+    """Each site's expected jumps and exposure, which add up over the windows as log p does."""
+    layout, table = expansion.layout, expansion.rates.table
 
-    def run(call: Call) -> np.ndarray:
-        settings = call.settings(expansion.clock, expansion.demand.tail)
-        found = np.asarray(_differentiate(table, call.symbols, settings, fixed=on_accelerator()))
+    def run(call: WindowCall) -> np.ndarray:
+        settings = call.settings(expansion.scale, expansion.request.truncation)
+        found = np.asarray(_of_members(table, call.symbols, settings, fixed=on_accelerator()))
         return np.concatenate(found[: call.num_chunks], axis=-1)[..., : call.num_windows]
 
-    totals = np.zeros((2, len(strip.symbols)))
-    for width, (starts, kinds, weights) in expansion.counted.items():
+    totals = np.zeros((2, len(layout.symbols)))
+    for width, (starts, patterns, weights) in expansion.counted.items():
         if len(starts):
-            _, examples, kinds = np.unique(kinds, return_index=True, return_inverse=True)
-            calls = cut_into_calls(strip.cut(starts[examples], width), strip.radius)
+            examples, patterns = find_patterns(patterns)
+            calls = split_into_calls(layout.symbols_of(starts[examples], width), layout.radius)
             found = np.concatenate(list(scheduler.map(run, calls)), axis=-1)
             for member in range(width):
-                totals[:, starts + member] += weights * found[:, member, kinds]
+                totals[:, starts + member] += weights * found[:, member, patterns]
     return totals
 
 
 @functools.partial(program, quick=True)
-def _differentiate(
+def _of_members(
     table: Table,
     symbols: Int[Array, "chunk span lane"],
     settings: Float[Array, "4"],
     *,
     fixed: bool,
 ) -> Float[Array, "chunk 2 member lane"]:
-    """The derivatives of log p in factors on a member's rates of jumping, and of leaving."""
-    radius, (count, clock, tail, loop) = radius_of(table), read_settings(settings, fixed)
+    """The expected jumps and exposure of each member, from the derivatives in its rates."""
+    radius = radius_of(table)
     width, lanes = symbols.shape[1] - 4 * radius, symbols.shape[2]
+    num_chunks, scale, truncation, loop = read_settings(settings, fixed)
 
     def add_chunk(chunk: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        found, buffer = carry
         own = row(symbols, chunk)
-        rates, ends = generator(table, find_cuts(own, radius)), find_ends(own, radius)
-        series, room = expand(rates, ends, clock, tail, loop, carry[1])
-        assert room is not None
-        seeds = evaluate(series, rates, clock).seeds
-        flows = find_flows(rates, ends, clock, room, seeds, series.length, loop)
-        products = [
-            [flow * moves for flow, moves in zip(flows.moves, rates.moves, strict=True)],
-            [flows.stay[None] * moves for moves in rates.moves],
-        ]
-        sums = [[one.reshape(-1, lanes).sum(0) for one in some] for some in products]
-        return with_row(carry[0], chunk, jnp.array(sums)), room
+        generator = build_generator(table, find_slices(own, radius))
+        ends = find_end_states(own, radius)
+        series, vectors = uniformize(
+            generator, ends, scale, truncation=truncation, loop=loop, vectors=buffer
+        )
+        assert vectors is not None
+        gradient = differentiate(
+            generator,
+            ends,
+            unit=scale.unit,
+            vectors=vectors,
+            in_coefficients=evaluate(series, generator, scale).in_coefficients,
+            length=series.length,
+            loop=loop,
+        )
+        jumps = [one * rates for one, rates in zip(gradient.moves, generator.moves, strict=True)]
+        exposures = [gradient.stay[None] * rates for rates in generator.moves]
+        sums = [[one.reshape(-1, lanes).sum(0) for one in some] for some in (jumps, exposures)]
+        return with_row(found, chunk, jnp.array(sums)), vectors
 
     found = jnp.zeros((len(symbols), 2, width, lanes), table.dtype)
-    room = jnp.zeros((loop.num_terms, *(BASES,) * width, lanes), table.dtype)
-    return repeat(count, len(symbols), add_chunk, (found, room), fixed=loop.fixed)[0]
+    buffer = jnp.zeros((loop.max_length, *(BASES,) * width, lanes), table.dtype)
+    return repeat(num_chunks, len(symbols), add_chunk, (found, buffer), fixed=loop.fixed)[0]

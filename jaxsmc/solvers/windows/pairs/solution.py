@@ -1,4 +1,4 @@
-"""A pair's solution by windows, and many such solved together."""
+"""Gives a pair's log p as a smooth function of T, with its error, from its cluster expansion."""
 
 import functools
 import math
@@ -19,42 +19,116 @@ from jaxsmc.solvers.interface import (
     interval_factor,
 )
 from jaxsmc.solvers.kmer_table import RateTable
+from jaxsmc.solvers.windows.error_model import GROWTH_POWER
 from jaxsmc.solvers.windows.pairs.terms import (
-    Curve,
-    Demand,
-    demand_for,
+    AccuracyRequest,
+    CountedWindows,
+    PairExpansion,
+    expand,
+    in_pair_order,
+    request_accuracy,
     round_up_time,
-    solve_curves,
 )
 from jaxsmc.solvers.windows.refinement import give_up_or_warn
+from jaxsmc.solvers.windows.series import limits_of
 
-_SKETCH_BEYOND = 1.35  # times a curve's longest, its series are still good for a sketch
-_STEEPEST = 3  # the power of T with which the missing terms grow
+_SKETCH_BEYOND = 1.35  # times a curve's longest time, its series are still good for a sketch
 _GUESS_MARGIN = 1.05  # A first guess of T may be a little short.
+_ROUNDING_WARNING = 2  # tolerances; a total error beyond this is due to rounding
+_ENTRIES_AT_ONCE = 2**20  # times by windows, which bounds the memory of a long scan
+# The model of the arithmetic's error, set by trial. The trials are not in the repository.
+_EPSILONS_AN_EVENT = 4  # of rounding, for each event of the uniformized chain
+_LOST_SHARE = 1 / 8  # of the truncation, which is about what a series really leaves out
+# Row n holds each order to the power n, for the n-th derivative in log T of the longest series.
+_ORDER_POWERS = np.arange(2048.0) ** np.arange(3)[:, None]
+
+
+class Curve:
+    """One pair's log p up to its request's time: a weighted sum of the logs of polynomials."""
+
+    def __init__(self, expansion: PairExpansion, windows: CountedWindows, error: float) -> None:
+        if len(windows.patterns) > len(expansion.polynomials.decay):  # Then many must repeat.
+            windows = windows.merged()
+        polynomials = expansion.polynomials.take(windows.patterns)
+        self.request = expansion.request
+        # From the unsolved terms. It is rounded, as other pairs in the pool can move its last bits.
+        self.error = float(f"{error:.3g}")
+        self._coefficients = polynomials.coefficients.T
+        self._weights = windows.weights.astype(float)
+        self._offset = polynomials.offset @ self._weights
+        self._decays = polynomials.decay * self._weights
+        self._decay = self._decays.sum()
+        self._unit = expansion.scale.unit.item()
+        self._epsilon = limits_of(expansion.scale.unit.dtype).epsilon
+        self._order_powers = _ORDER_POWERS[:, : len(self._coefficients)]
+
+    def shape(
+        self, times: Float[np.ndarray, "time"], derivatives: int
+    ) -> Float[np.ndarray, "1+derivative time"]:
+        """log p and up to two derivatives in log T. They are not finite if a series failed."""
+        if len(times) > 1 and len(times) * len(self._weights) > _ENTRIES_AT_ONCE:
+            return np.hstack([self.shape(half, derivatives) for half in np.array_split(times, 2)])
+        powers = (times[:, None] / self._unit) ** self._order_powers[1]
+        # The derivatives of a polynomial's log are the mean and the variance of its orders.
+        sums = (self._order_powers[: derivatives + 1, None] * powers) @ self._coefficients
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if derivatives:
+                sums[1:] /= sums[0]
+            if derivatives == 2:
+                sums[2] -= sums[1] * sums[1]
+            np.log(sums[0], out=sums[0])
+            found = sums @ self._weights - times * self._decay
+        found[0] += self._offset
+        return found
+
+    def rounding_error(
+        self, times: Float[np.ndarray, "time"], mutations: int
+    ) -> Float[np.ndarray, "time"]:
+        """The error from rounding and from truncating the series.
+
+        Rounding grows with the events and the mutations in a window. It adds up linearly within a
+        pattern, and in quadrature between patterns. Truncation errors are added linearly.
+        """
+        count = np.abs(self._weights).sum()
+        events = times * math.sqrt(self._decays @ self._decays)
+        events += math.sqrt(self._weights @ self._weights) * math.sqrt(2 * mutations / count)
+        truncated = np.minimum(times * np.abs(self._decays).sum(), count)
+        rounding = _EPSILONS_AN_EVENT * self._epsilon * events
+        return rounding + _LOST_SHARE * self.request.truncation * truncated
+
+
+def curves_of(expansion: PairExpansion) -> list[Curve]:
+    """A curve for each pair."""
+    windows = CountedWindows(*map(np.concatenate, zip(*expansion.counted.values(), strict=True)))
+    by_pair = zip(windows.split_by_pair(expansion.layout), expansion.errors.tolist(), strict=True)
+    return [Curve(expansion, own, error) for own, error in by_pair]
 
 
 class WindowSolution(Solution):
-    """Gives up if it does not settle, unless it was asked for by name."""
+    """It raises ``Unsettled`` above the tolerance, unless windows were asked for by name."""
 
     method = "windows"
 
     def __init__(self, query: PairQuery, rates: RateTable) -> None:
-        self.pair, self._options = query.pair, query.options
+        self.pair = query.pair
+        self.reachable = rates.may_reach(self.pair)
+        self._options = query.options
+        self._rates = rates
         self._scheduler = query.scheduler._replace(num_hosts=1)  # Too quick to share with others.
-        self._rates, self.reachable = rates, rates.may_reach(self.pair)
         self._mutations = int(np.count_nonzero(self.pair.mutated))
         self._curve: Curve
 
     @staticmethod
     def solve_together(wanted: Iterable[tuple["WindowSolution", TimeRange]]) -> None:
-        """Give new solutions their curves, in one pass for all that ask the same of one table."""
-        groups: dict[tuple[RateTable, Demand, Scheduler], list[WindowSolution]] = {}
+        """Give solutions new curves, in one pass for all that ask the same of one table."""
+        groups: dict[tuple[RateTable, AccuracyRequest, Scheduler], list[WindowSolution]] = {}
         for solution, times in wanted:
             if solution.reachable:
-                shared = (solution._rates, solution._demand(times), solution._scheduler)
+                shared = (solution._rates, solution._request(times), solution._scheduler)
                 groups.setdefault(shared, []).append(solution)
-        for shared, solutions in groups.items():
-            curves = solve_curves(*shared, [solution.pair for solution in solutions])
+        for (rates, request, scheduler), solutions in groups.items():
+            found = expand(rates, request, scheduler, [solution.pair for solution in solutions])
+            curves = in_pair_order((numbers, curves_of(expansion)) for numbers, expansion in found)
             for solution, curve in zip(solutions, curves, strict=True):
                 solution._curve = curve
                 solution.revision += 1
@@ -70,41 +144,48 @@ class WindowSolution(Solution):
         return (rates if into is None else rates * into) @ np.ones(rates.shape[1])
 
     def solve(self, times: Float[np.ndarray, "time"]) -> tuple[Points, list[list[str]]]:
-        self._reach(TimeRange.covering(times))
-        points, tolerance = self.at(times), self._options.tolerance
+        self._cover(TimeRange.covering(times))
+        points = self.at(times)
+        tolerance = self._options.tolerance
         error = self._curve.error if np.isfinite(points.log_likelihood).all() else math.inf
         problems = []
         if error > tolerance:
             problems.append(give_up_or_warn(error, self._options))
-        elif points.standard_error.max() > 2 * tolerance:
+        elif points.standard_error.max() > _ROUNDING_WARNING * tolerance:
             problems.append(
                 f"Rounding keeps the error above {tolerance:g}; raise tolerance, or set "
                 "JAX_ENABLE_X64=1."
             )
         if error == math.inf:
-            points = Points(*np.outer([np.nan, np.inf] * 2, np.ones(len(times))))
+            points = Points(*np.outer([np.nan, np.inf, np.nan, np.inf], np.ones(len(times))))
         return points, [problems] * len(times)
 
     def extend(self, time: float) -> None:
-        self._reach(TimeRange.around(time))
+        self._cover(TimeRange.around(time))
         if self._curve.error == math.inf or not math.isfinite(self.shape_at(time)[0]):
             raise SamplerError(give_up_or_warn(math.inf, self._options))
         if self._curve.error > self._options.tolerance:
             give_up_or_warn(self._curve.error, self._options)
 
     def sketch(self, times: Float[np.ndarray, "time"]) -> Float[np.ndarray, "time"]:
-        holds = times <= _SKETCH_BEYOND * self._curve.demand.time
+        holds = times <= _SKETCH_BEYOND * self._curve.request.time
         return np.where(holds, self._curve.shape(times, 0)[0], np.nan)
 
     def at(self, times: Float[np.ndarray, "time"]) -> Points:
         values, slopes = self._curve.shape(times, 1)
-        errors = np.hypot(self._curve.error, self._curve.rounding(times, self._mutations))
-        return Points(values, errors, slopes / times, _STEEPEST * errors / times)
+        errors = np.hypot(self._curve.error, self._curve.rounding_error(times, self._mutations))
+        return Points(
+            log_likelihood=values,
+            standard_error=errors,
+            gradient=slopes / times,
+            gradient_error=GROWTH_POWER * errors / times,
+        )
 
     def shape_at(self, time: float) -> tuple[float, float, float]:
         return tuple(self._curve.shape(np.array([time]), 2)[:, 0].tolist())
 
-    def _reach(self, times: TimeRange) -> None:
+    def _cover(self, times: TimeRange) -> None:
+        """Solve the pair again, unless its curve already holds at these times."""
         if not self.reachable:
             raise Unreachable
         if not self._holds(times):
@@ -113,16 +194,20 @@ class WindowSolution(Solution):
     def _holds(self, times: TimeRange) -> bool:
         if not self.revision:
             return False
-        solved = self._curve.demand
+        solved = self._curve.request
         if solved.all_shorter and solved.time >= self._longest(times):
             return True
-        return not times.all_shorter and solved.time == self._demand(times).time
+        return not times.all_shorter and solved.time == self._request(times).time
 
     def _longest(self, times: TimeRange) -> float:
         if not times.with_interval:
             return times.time
         return _GUESS_MARGIN * times.time * min(interval_factor(self._mutations), USUAL_REACH)
 
-    def _demand(self, times: TimeRange) -> Demand:
-        longest = round_up_time(self._longest(times), all_shorter=times.all_shorter)
-        return demand_for(longest, times.all_shorter, self._options.tolerance, len(self.pair.start))
+    def _request(self, times: TimeRange) -> AccuracyRequest:
+        return request_accuracy(
+            round_up_time(self._longest(times), all_shorter=times.all_shorter),
+            all_shorter=times.all_shorter,
+            tolerance=self._options.tolerance,
+            num_sites=len(self.pair.start),
+        )

@@ -1,248 +1,316 @@
-"""Solves pairs together, and gives each its log p as a smooth function of T."""
+"""Solves the terms of pairs to a tolerance, and gives their sum as a weighted sum of windows.
 
+Every window inside a solved one is solved too. Most of them cancel in the sum of the terms, and
+those that are left are the counted windows. A pair's result does not depend on the other pairs.
+"""
+
+import itertools
 import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
-import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.data.pair import Pair
-from jaxsmc.solvers.kmer_table import BASES, LEAVE, RateTable
-from jaxsmc.solvers.windows.error_model import Outlook
-from jaxsmc.solvers.windows.pairs.layout import Strip, lay_out, unpack
-from jaxsmc.solvers.windows.pairs.solving import Polynomials, compile_ahead, join, solve_windows
-from jaxsmc.solvers.windows.refinement import Wanted, Widened, widen
-from jaxsmc.solvers.windows.series import Clock
+from jaxsmc.solvers.kmer_table import BASES, RateTable
+from jaxsmc.solvers.windows.error_model import MOST_WIDTH, ForecastInputs, TermsByWidth
+from jaxsmc.solvers.windows.pairs.layout import PairLayout, lay_out
+from jaxsmc.solvers.windows.pairs.solving import (
+    Polynomials,
+    compile_ahead,
+    join_polynomials,
+    scale_time,
+    solve_windows,
+)
+from jaxsmc.solvers.windows.refinement import refine, with_inner_windows
+from jaxsmc.solvers.windows.series import TimeScale
 
-_PROBE_STEP, _MOST_PROBES = 3.0, 5
-_WORTH_SORTING = 2**15  # states in windows of one width, before repeats are sought
-_BUDGET = (1e8, 2e4)  # members times states, for a pair and for each of its sites
+# Times are rounded up to so many steps an octave. Coarser steps pool more pairs, but cost more.
+_STEPS_FOR_A_RANGE = 4
+_STEPS_FOR_ONE_TIME = 8
+# The truncation is a power of 4, so that pairs of like length share it.
+_WINDOWS_A_SITE = 8  # each of which may lose that share of its series
+_LEAST_TRUNCATION_POWER = 9
+_MOST_TRUNCATION_POWER = 24  # 4 ** -24 is near the precision of float64.
+# A range of times is checked at its longest and at a few shorter ones, each so much shorter.
+_CHECK_RATIO = 3.0
+_MOST_CHECKS = 5
+# The work after which a pair gives way to particles, in members times states of its windows.
+_BUDGET_A_PAIR = 1e8
+_BUDGET_A_SITE = 2e4
 _USUAL_EVENTS = 8.0  # at the fastest site; with more, series are longer and the budget shrinks
-_ENTRIES_AT_ONCE = 2**20
-_PRECISION = {4: 2.0**-23, 8: 2.0**-52}  # by the bytes of a float
-_MOMENTS = np.arange(2048.0) ** np.arange(3)[:, None]  # of the degree of a term
+_WORTH_HASHING = 2**15  # states in windows of one width; fewer are solved without seeking repeats
+_SITES_IN_A_POOL = 100_000  # bounds the memory, and lets threads share a large table of pairs
+_USUAL_WIDTH = 5  # Nearly every pair needs the widths up to this, if its context is so wide.
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 
-class Demand(NamedTuple):
-    """Pairs with equal demands can be solved together."""
+class AccuracyRequest(NamedTuple):
+    """What a pair's expansion must meet. Pairs with equal requests can be solved together."""
 
     time: float  # the longest
     all_shorter: bool  # whether the tolerance must hold at every shorter time too
     tolerance: float
-    tail: float  # the share of a series that may be left out
-    other_models: bool = False  # whether the windows are chosen for them too
+    truncation: float  # the share of a series that may be left out
+    for_other_models: bool  # whether the windows must serve models with a stronger context too
+
+
+def request_accuracy(
+    time: float,
+    *,
+    all_shorter: bool,
+    tolerance: float,
+    num_sites: int,
+    for_other_models: bool = False,
+) -> AccuracyRequest:
+    """With a truncation at which all the series together stay well within the tolerance."""
+    power = math.ceil(math.log(_WINDOWS_A_SITE * num_sites / tolerance, 4))
+    truncation = 4.0 ** -min(max(power, _LEAST_TRUNCATION_POWER), _MOST_TRUNCATION_POWER)
+    return AccuracyRequest(time, all_shorter, tolerance, truncation, for_other_models)
 
 
 def round_up_time(time: float, *, all_shorter: bool) -> float:
-    """To a few steps an octave, so that pairs share their demands."""
-    steps = 4 if all_shorter else 8
+    """To a few steps an octave, so that pairs have equal requests."""
+    steps = _STEPS_FOR_A_RANGE if all_shorter else _STEPS_FOR_ONE_TIME
     return 2 ** (math.ceil(steps * math.log2(time)) / steps)
 
 
-def demand_for(time: float, all_shorter: bool, tolerance: float, num_sites: int) -> Demand:
-    """The tails of all windows together stay far below the tolerance."""
-    quarterings = min(max(math.ceil(math.log(8 * num_sites / tolerance, 4)), 9), 24)
-    return Demand(time, all_shorter, tolerance, 4.0**-quarterings)
+class CountedWindows(NamedTuple):
+    """Windows, and how often the sum of the terms counts each."""
+
+    starts: Int[np.ndarray, "window"]
+    patterns: Int[np.ndarray, "window"]  # as indices of the polynomials
+    weights: np.ndarray
+
+    def split_by_pair(self, layout: PairLayout) -> list["CountedWindows"]:
+        if len(layout.firsts) == 1:
+            return [self]
+        order = np.argsort(self.starts, kind="stable")
+        starts, patterns, weights = (field[order] for field in self)
+        edges = [0, *np.searchsorted(starts, layout.firsts[1:]).tolist(), len(starts)]
+        return [
+            CountedWindows(starts[first:stop], patterns[first:stop], weights[first:stop])
+            for first, stop in itertools.pairwise(edges)
+        ]
+
+    def merged(self) -> "CountedWindows":
+        """One window of each pattern with the weight of all, unless that is zero."""
+        weights = np.bincount(self.patterns, self.weights)
+        starts = np.empty(len(weights), int)
+        starts[self.patterns] = self.starts
+        used = np.flatnonzero(weights)
+        return CountedWindows(starts[used], used, weights[used])
 
 
-class Curve:
-    """A weighted sum of the logs of polynomials, which holds up to its demand's time."""
+class PairExpansion(NamedTuple):
+    """The cluster expansion of some pairs."""
+
+    rates: RateTable
+    request: AccuracyRequest
+    layout: PairLayout
+    scale: TimeScale
+    terms: TermsByWidth
+    errors: Float[np.ndarray, "pair"]  # from the unsolved terms; inf if some series failed
+    counted: dict[int, CountedWindows]  # by width
+    polynomials: Polynomials
+
+
+def expand(
+    rates: RateTable, request: AccuracyRequest, scheduler: Scheduler, pairs: Sequence[Pair]
+) -> Iterator[tuple[Sequence[int], PairExpansion]]:
+    """Expand all the pairs, and then again in float64 those whose series failed in float32.
+
+    Each expansion comes with the numbers of its pairs.
+    """
+    expansion = PairTerms(rates, request, scheduler, pairs).expand()
+    yield range(len(pairs)), expansion
+    failed = np.flatnonzero(expansion.errors == math.inf).tolist()
+    if failed and rates.table.dtype != np.float64:
+        with rates.in_precision(np.float64) as precise:
+            again = [pairs[number] for number in failed]
+            expansion = PairTerms(precise, request, scheduler, again).expand()
+        yield failed, expansion
+
+
+def expand_in_pools(
+    rates: RateTable,
+    requests: Sequence[AccuracyRequest],
+    scheduler: Scheduler,
+    pairs: Sequence[Pair],
+    keep: Callable[[PairExpansion], _Result],
+) -> list[tuple[Sequence[int], _Result]]:
+    """``expand`` for pools of pairs with equal requests. Of each expansion, it gives ``keep``."""
+    by_request: dict[AccuracyRequest, list[list[int]]] = {}
+    for number, (request, pair) in enumerate(zip(requests, pairs, strict=True)):
+        own = by_request.setdefault(request, [[]])
+        if len(own[-1]) * len(pair.start) > _SITES_IN_A_POOL:
+            own.append([])
+        own[-1].append(number)
+
+    def expand_pool(pool: list[int], inner: Scheduler) -> list[tuple[Sequence[int], _Result]]:
+        found = expand(rates, requests[pool[0]], inner, [pairs[number] for number in pool])
+        return [([pool[at] for at in numbers], keep(expansion)) for numbers, expansion in found]
+
+    pools = [pool for own in by_request.values() for pool in own]
+    return [one for found in map_pools(expand_pool, pools, scheduler) for one in found]
+
+
+def map_pools(
+    function: Callable[[_Item, Scheduler], _Result], pools: Sequence[_Item], scheduler: Scheduler
+) -> list[_Result]:
+    """A single pool may use all the threads, and several get one each."""
+    inner = scheduler if len(pools) == 1 else Scheduler()
+    return list(scheduler.map(lambda pool: function(pool, inner), pools))
+
+
+def in_pair_order(parts: Iterable[tuple[Sequence[int], Sequence[_Result]]]) -> list[_Result]:
+    """Sort results by their pairs' numbers. A later one, from float64, replaces an earlier."""
+    results: dict[int, _Result] = {}
+    for numbers, own in parts:
+        results.update(zip(numbers, own, strict=True))
+    return [results[number] for number in range(len(results))]
+
+
+class PairTerms:
+    """The ``SolvedTerms`` of pairs. Each pair is a problem, with an error and a budget."""
 
     def __init__(
         self,
-        demand: Demand,
-        error: float,
-        polynomials: Polynomials,
-        weights: np.ndarray,
-        clock: Clock,
+        rates: RateTable,
+        request: AccuracyRequest,
+        scheduler: Scheduler,
+        pairs: Sequence[Pair],
     ) -> None:
-        self.demand = demand
-        self.error = error  # from the windows that were not solved; inf if some could not be
-        self._terms, self._weights, self._unit = polynomials.terms.T, weights, clock.unit.item()
-        self._offset, self._decays = polynomials.offset @ weights, polynomials.decay * weights
-        self._decay, self._precision = self._decays.sum(), _PRECISION[clock.unit.itemsize]
-        self._moments = _MOMENTS[:, : len(self._terms)]
-
-    def shape(
-        self, times: Float[np.ndarray, "time"], order: int
-    ) -> Float[np.ndarray, "order time"]:
-        """log p and its derivatives in log T, up to the second; not finite if there is none."""
-        if len(times) > 1 and len(times) * len(self._weights) > _ENTRIES_AT_ONCE:
-            return np.hstack([self.shape(half, order) for half in np.array_split(times, 2)])
-        powers = (
-            self._moments[: order + 1, None] * (times[:, None] / self._unit) ** self._moments[1]
+        self._rates, self._request, self._scheduler = rates, request, scheduler
+        self._layout = layout = lay_out(pairs, rates)
+        self._scale = scale_time(request.time, rates)
+        events = request.time * rates.fastest
+        self._times = _times_to_check(request, events)
+        self.inputs = ForecastInputs(
+            max_width=layout.max_width,
+            firsts=layout.firsts,
+            mutated=layout.mutated,
+            speedup=layout.speedup,
+            events=events,
+            radius=rates.radius,
+            roughness=rates.roughness,
+            for_other_models=request.for_other_models,
         )
-        sums = powers @ self._terms
-        with np.errstate(divide="ignore", invalid="ignore"):
-            if order:
-                sums[1:] /= sums[0]
-            if order == 2:
-                sums[2] -= sums[1] * sums[1]
-            np.log(sums[0], out=sums[0])
-            found = sums @ self._weights - times * self._decay
-        found[0] += self._offset
-        return found
+        sizes = np.array([len(pair.start) for pair in pairs])
+        self._budget = (_BUDGET_A_PAIR + _BUDGET_A_SITE * sizes) / max(1, events / _USUAL_EVENTS)
+        self._spent = np.zeros(len(pairs))
+        self.failed = np.zeros(len(pairs), bool)
+        # A window's weight depends on the two widths above it.
+        self.solved = np.zeros((MOST_WIDTH + 3, len(layout.symbols)), bool)
+        self.by_width: TermsByWidth = {}
+        self._values: dict[int, Float[np.ndarray, "time position"]] = {}
+        self._polynomials: list[Polynomials] = []
+        self._starts_and_patterns: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
 
-    def rounding(
-        self, times: Float[np.ndarray, "time"], mutations: int
-    ) -> Float[np.ndarray, "time"]:
-        """The error of the arithmetic, which repeats with a window, and of the series' tails."""
-        count, repeats = np.abs(self._weights).sum(), math.sqrt(self._weights @ self._weights)
-        scattered = times * math.sqrt(self._decays @ self._decays)
-        scattered += repeats * math.sqrt(2 * mutations / count)
-        tails = np.minimum(times * np.abs(self._decays).sum(), count)
-        return 4 * self._precision * scattered + self.demand.tail / 8 * tails
+    def expand(self) -> PairExpansion:
+        """Solve every window up to ``radius + 1`` wide, and then refine."""
+        table, max_width = self._rates.table, self._layout.max_width
+        usual = min(self.inputs.direct_width, _USUAL_WIDTH, max_width.max())
+        compile_ahead(table.shape, table.dtype, usual)
+        narrow = range(1, self._rates.radius + 2)
+        self._solve({width: np.flatnonzero(max_width >= width) for width in narrow})
+        errors, _ = refine(self, self._request.tolerance)
+        return PairExpansion(
+            rates=self._rates,
+            request=self._request,
+            layout=self._layout,
+            scale=self._scale,
+            terms=self.by_width,
+            errors=errors,
+            counted={width: self._counted(width) for width in sorted(self.by_width)},
+            polynomials=join_polynomials(self._polynomials),
+        )
 
+    @property
+    def may_continue(self) -> Bool[np.ndarray, "pair"]:
+        return (self._spent <= self._budget) & ~self.failed
 
-class Counted(NamedTuple):
-    """The windows of one width that a sum counts."""
+    def add(self, widths: Int[np.ndarray, "window"], starts: Int[np.ndarray, "window"]) -> None:
+        wanted = dict(with_inner_windows(self, widths, starts))
+        for width, own in wanted.items():
+            counts = np.bincount(self.inputs.problems_at(own), minlength=len(self._spent))
+            self._spent += counts * width * BASES**width
+        allowed = self.may_continue
+        if not allowed.all():
+            for width, own in wanted.items():
+                wanted[width] = own[allowed[self.inputs.problems_at(own)]]
+        self._solve(wanted)
 
-    starts: Int[np.ndarray, "window"]
-    kinds: Int[np.ndarray, "window"]  # among the polynomials
-    weights: Int[np.ndarray, "window"]
-
-
-class Expansion(NamedTuple):
-    """Pairs widened to a demand."""
-
-    rates: RateTable
-    demand: Demand
-    strip: Strip
-    widened: Widened
-    frozen: Float[np.ndarray, "place"]  # leaving rates, the mean of x's and y's
-    counted: dict[int, Counted]
-    polynomials: Polynomials
-    clock: Clock
-
-    def curves(self) -> list[Curve]:
-        """One for each pair."""
-        starts, kinds, weights = map(np.concatenate, zip(*self.counted.values(), strict=True))
-        errors = self.widened.error.tolist()
-        if len(errors) > 1:
-            order = np.argsort(starts, kind="stable")
-            starts, kinds, weights = starts[order], kinds[order], weights[order]
-        edges = [0, *np.searchsorted(starts, self.strip.firsts[1:]).tolist(), len(starts)]
-        curves = []
-        for error, first, stop in zip(errors, edges, edges[1:], strict=False):
-            own, own_weights = kinds[first:stop], weights[first:stop].astype(float)
-            if stop - first > len(self.polynomials.decay):
-                own, own_weights = merge(own, own_weights)
-            # Rounded, the error ignores the last bits, which the pair's neighbours can move.
-            rounded, polynomials = float(f"{error:.3g}"), self.polynomials.take(own)
-            curves.append(Curve(self.demand, rounded, polynomials, own_weights, self.clock))
-        return curves
-
-
-def merge(kinds: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, Float[np.ndarray, "kind"]]:
-    """Add up the weights of the windows of each kind."""
-    totals = np.bincount(kinds, weights)
-    used = np.flatnonzero(totals)
-    return used, totals[used]
-
-
-def solve_curves(
-    rates: RateTable, demand: Demand, scheduler: Scheduler, pairs: Sequence[Pair]
-) -> list[Curve]:
-    """A curve for each pair, which does not depend on the other pairs."""
-    curves: dict[int, Curve] = {}
-    for numbers, expansion in expansions(rates, demand, scheduler, pairs):
-        curves.update(zip(numbers, expansion.curves(), strict=True))
-    return list(curves.values())
-
-
-def expansions(
-    rates: RateTable, demand: Demand, scheduler: Scheduler, pairs: Sequence[Pair]
-) -> Iterator[tuple[Sequence[int], Expansion]]:
-    """That of all the pairs; then, if some series were too long, that of their pairs in float64."""
-    expansion = _expand(rates, demand, scheduler, pairs)
-    yield range(len(pairs)), expansion
-    broken = np.flatnonzero(expansion.widened.error == math.inf).tolist()
-    if broken and rates.table.dtype != np.float64:
-        with jax.enable_x64():
-            wide = RateTable(jax.tree.map(np.array, rates.model))
-            expansion = _expand(wide, demand, scheduler, [pairs[index] for index in broken])
-        yield broken, expansion
-
-
-def clock_for(time: float, rates: RateTable) -> Clock:
-    ratio = 2.0 ** min(math.frexp(time * rates.fastest)[1], 0)
-    return Clock(*np.array([[time / ratio], [ratio]], rates.table.dtype))
-
-
-def _expand(
-    rates: RateTable, demand: Demand, scheduler: Scheduler, pairs: Sequence[Pair]
-) -> Expansion:
-    """Widen the windows of all the pairs, solving each kind of window once."""
-    strip, events = lay_out(pairs, rates.radius, by_site=rates.by_site), demand.time * rates.fastest
-    # Once even the fastest rate seldom acts, shorter times hold no larger term.
-    count = math.ceil(math.log(max(events, 1), _PROBE_STEP)) + 1 if demand.all_shorter else 1
-    probes = demand.time / _PROBE_STEP ** np.arange(min(count, _MOST_PROBES))
-    clock, (frozen, gain) = clock_for(demand.time, rates), _look_around(rates, strip)
-    compile_ahead(
-        rates.table.shape, rates.table.dtype, min(2 * rates.radius + 1, 5, strip.room.max())
-    )
-    parts: list[Polynomials] = []
-    solved: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
-
-    def solve(wanted: Wanted) -> Iterator[np.ndarray]:
-        kinds, symbols = {}, []
+    def _solve(self, wanted: dict[int, Int[np.ndarray, "window"]]) -> None:
+        """Solve the windows with these widths and starts, and record their terms."""
+        layout = self._layout
+        wanted = {width: wanted[width] for width in sorted(wanted) if len(wanted[width])}
+        patterns, symbols = {}, []
         for width, starts in wanted.items():
-            repeats = len(starts) * BASES ** max(width, 2) > _WORTH_SORTING
-            chosen, kinds[width] = (
-                strip.distinct(starts, width) if repeats else (starts, np.arange(len(starts)))
-            )
-            symbols.append(strip.cut(chosen, width))
-        found = solve_windows(rates.table, symbols, clock, demand.tail, scheduler)
-        for (width, starts), part in zip(wanted.items(), found, strict=True):
-            first = sum(len(earlier.decay) for earlier in parts)
-            parts.append(part)
-            solved.setdefault(width, []).append((starts, kinds[width] + first))
-            still = probes[:, None] * sum_around(frozen, starts, width, rates.radius)
-            yield part.at(probes, clock.unit.item()).take(kinds[width], 1) + still
+            # A single site costs about as much as a window of two.
+            if len(starts) * BASES ** max(width, 2) > _WORTH_HASHING:
+                examples, patterns[width] = layout.patterns_of(starts, width)
+                symbols.append(layout.symbols_of(starts[examples], width))
+            else:
+                patterns[width] = np.arange(len(starts))
+                symbols.append(layout.symbols_of(starts, width))
+        found = solve_windows(
+            self._rates.table,
+            symbols,
+            scale=self._scale,
+            truncation=self._request.truncation,
+            scheduler=self._scheduler,
+        )
+        for (width, starts), polynomials in zip(wanted.items(), found, strict=True):
+            first = sum(len(earlier.decay) for earlier in self._polynomials)
+            self._polynomials.append(polynomials)
+            entry = (starts, patterns[width] + first)
+            self._starts_and_patterns.setdefault(width, []).append(entry)
+            # Taken relative to no jump at all, a single site's value tells its activity.
+            values = polynomials.at(self._times, self._scale.unit.item()).take(patterns[width], 1)
+            values += self._times[:, None] * layout.leaving_around(starts, width)
+            self._record(width, starts, values)
 
-    sizes = np.array([len(pair.start) for pair in pairs])
-    budget = (_BUDGET[0] + _BUDGET[1] * sizes) / max(1, events / _USUAL_EVENTS)
-    outlook = Outlook(
-        strip.room,
-        strip.firsts,
-        strip.mutated,
-        gain,
-        events,
-        rates.radius,
-        budget,
-        demand.other_models,
-        rates.roughness,
-    )
-    widened, counted = widen(outlook, solve, demand.tolerance), {}
-    for width, batches in sorted(solved.items()):
-        starts, kinds = map(np.concatenate, zip(*batches, strict=True))
-        weights = widened.weights(width)[starts]
+    def _record(
+        self,
+        width: int,
+        starts: Int[np.ndarray, "window"],
+        values: Float[np.ndarray, "time window"],
+    ) -> None:
+        """Turn the log p of windows into their terms, by inclusion and exclusion."""
+        if width not in self.by_width:
+            shape = (len(self._times), len(self._layout.symbols))
+            self._values[width] = np.zeros(shape)
+            self.by_width[width] = np.zeros(shape)
+        self.solved[width, starts] = True
+        self._values[width][:, starts] = values
+        self.failed[self.inputs.problems_at(starts[np.isnan(values[0])])] = True
+        with np.errstate(invalid="ignore"):  # Its frozen neighbours can make a window impossible.
+            if width > 1:
+                inner = self._values[width - 1]
+                values = values - inner.take(starts, 1) - inner.take(starts + 1, 1)
+            if width > 2:
+                values += self._values[width - 2].take(starts + 1, 1)
+        self.by_width[width][:, starts] = values
+
+    def _counted(self, width: int) -> CountedWindows:
+        """A window counts for its own term, against the two one wider, and for the one around."""
+        own, wider, around = self.solved[width : width + 3].view(np.int8)
+        weights = own - wider
+        weights[1:] += around[:-1] - wider[:-1]
+        starts, patterns = map(np.concatenate, zip(*self._starts_and_patterns[width], strict=True))
+        weights = weights[starts]
         used = np.flatnonzero(weights)
-        counted[width] = Counted(starts[used], kinds[used], weights[used])
-    return Expansion(rates, demand, strip, widened, frozen, counted, join(parts), clock)
+        return CountedWindows(starts[used], patterns[used], weights[used])
 
 
-def sum_around(values: np.ndarray, starts: np.ndarray, width: int, radius: int) -> np.ndarray:
-    """Over the places that windows affect."""
-    if 4 * len(starts) > len(values):
-        return np.convolve(values, np.ones(width + 2 * radius), "valid")[starts - radius]
-    return values[np.arange(-radius, width + radius)[:, None] + starts].sum(0)
-
-
-def _look_around(rates: RateTable, strip: Strip) -> tuple[np.ndarray, np.ndarray]:
-    """Each place's leaving rate, and the gain of its mutation, between x's and y's surroundings."""
-    site, radius = unpack(strip.symbols), rates.radius
-    number = site.number if rates.by_site else 0
-    in_x, in_y = (np.correlate(bases, rates.places, "same") for bases in (site.start, site.end))
-    frozen = (rates.entries[number, LEAVE, in_x] + rates.entries[number, LEAVE, in_y]) / 2
-
-    at, gain = np.flatnonzero(site.start != site.end), np.zeros(len(frozen), np.float32)
-    number, start, end = site.number[at], site.start[at], site.end[at]
-    before = in_y[at] + (start - end) * rates.places[radius]
-    own = (rates.entries[number, end, in_x[at]] + rates.entries[number, end, before]) / 2
-    typical = rates.typical[number, start, end]
-    gain[at] = typical / np.maximum(own, 1e-9 * typical + 1e-300)
-    return frozen, gain
+def _times_to_check(request: AccuracyRequest, events: float) -> Float[np.ndarray, "time"]:
+    """Once even the fastest rate seldom acts, shorter times hold no larger term."""
+    count = 1
+    if request.all_shorter:
+        count = min(math.ceil(math.log(max(events, 1), _CHECK_RATIO)) + 1, _MOST_CHECKS)
+    return request.time / _CHECK_RATIO ** np.arange(count)

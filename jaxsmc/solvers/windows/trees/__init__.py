@@ -1,5 +1,5 @@
-"""Windows on a tree: each is pruned up the tree, with the sites outside it held at a guess.
+"""Windows on a tree. Each is solved by pruning, with the sites outside it frozen at a guess.
 
-Single sites are pruned over the whole tree. A wider term is solved only on the pieces of the tree
-where both its ends may change, between nodes at which the window's bases are all but certain.
+Single sites are pruned over the whole tree. A wider term is solved only on a piece of the tree:
+where both its ends may change, out to the nodes at which its bases are all but certain.
 """

@@ -1,7 +1,7 @@
-"""Windows on a tree as a pure function of its lengths and of the model.
+"""Gives a tree's log likelihood as a pure, differentiable function of its lengths and the model.
 
-The pieces, the guess and the favours are fixed once. The derivatives come from the pass down the
-tree.
+The guess, the pieces and the neighbour factors are fixed once, on the host. The function prunes
+those same pieces at every call, and its derivatives come from the pass down the tree.
 """
 
 import functools
@@ -13,7 +13,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxsmc.backend.device import on_accelerator
 from jaxsmc.backend.programs import program
 from jaxsmc.backend.pytrees import pytree, static
 from jaxsmc.data.sites import pad
@@ -29,103 +28,108 @@ from jaxsmc.solvers.autodiff import (
 from jaxsmc.solvers.interface import PureFunction, TreeQuery
 from jaxsmc.solvers.kmer_table import COLUMNS, LEAVE, Table, tabulate
 from jaxsmc.solvers.numerics import Data, as_float, lookup
-from jaxsmc.solvers.windows.pairs.layout import unpack
-from jaxsmc.solvers.windows.series import SeriesLoop
-from jaxsmc.solvers.windows.trees.branch import Step, Tables
-from jaxsmc.solvers.windows.trees.expansion import LEAST_RADIUS, expand
-from jaxsmc.solvers.windows.trees.pieces import Pieces, join
-from jaxsmc.solvers.windows.trees.pruning import prune
-from jaxsmc.solvers.windows.trees.solving import Bench
+from jaxsmc.solvers.windows.series import SeriesLoop, loop_for_function
+from jaxsmc.solvers.windows.symbols import unpack
+from jaxsmc.solvers.windows.trees.layout import join_pieces
+from jaxsmc.solvers.windows.trees.pruning import PruningSteps, PruningTables, prune
+from jaxsmc.solvers.windows.trees.solution import LEAST_RADIUS, expand
+from jaxsmc.solvers.windows.trees.solving import PieceSolver, split_into_calls
+from jaxsmc.solvers.windows.trees.terms import CountedPieces
 
-# Room for longer branches and faster models. Only an accelerator pays for needless terms.
-_STRETCH = 4.0
-_LEAST_TERMS_ON_A_CPU = 96
-_LEAST_TERMS_ON_AN_ACCELERATOR = 32
+_EVENTS_MARGIN = 4.0  # The series can hold so many times the events, for longer or faster branches.
+_LEAST_LENGTH_ON_AN_ACCELERATOR = 32  # less than a CPU's, since every order is paid for
+
+
+class _WeightedCall(NamedTuple):
+    steps: PruningSteps
+    weights: Float[Data, "*call row lane"]
+    used_rows: Int[Data, "*call"]
 
 
 @pytree
-class Calls:
-    """Steps of one shape. The calls are padded to a power of two, so that like trees share code."""
+class StackedCalls:
+    """Calls of one shape. Their number is padded to a power of two, so like trees share code."""
 
-    tables: Tables
-    steps: Step
-    weights: Float[Data, "call turn lane"]
-    counts: Int[Data, "call"]
+    tables: PruningTables
+    calls: _WeightedCall
     loop: SeriesLoop = static()
 
 
-class Baseline(NamedTuple):
-    """What the guess alone gives, less what the windows repeat of it."""
+class GuessBaseline(NamedTuple):
+    """The log likelihood of the guess, less all that the pieces count of it again."""
 
-    entries: Int[Data, "node place"]  # of the leaving rates, in the table
-    weights: Float[Data, "node place"]
+    entries: Int[Data, "node position"]  # of the leaving rates, in the flattened table
+    weights: Float[Data, "node position"]  # of those rates
     parents: Int[Data, "node"]
     constant: Float[Data, ""]
 
 
 def tree_function(query: TreeQuery) -> tuple[PureFunction, list[str]]:
-    """The windows are chosen for the query's model and lengths, with room for others."""
-    first, sums, problems = expand(query, function=True)
-    solved, plan = sums.solved or [], []
-    for width in sorted({part[0] for part in solved}):
-        own = [part[1:] for part in solved if part[0] == width]
-        weights = np.concatenate([np.full(len(part.nodes), weight) for weight, part in own])
-        plan += _plan_calls(first.bench, join([part for _, part in own]), weights, width)
-    plan, baseline = jax.device_put((plan, _plan_baseline(first.bench, solved)))
+    """The function and its warnings. It suits models and lengths near those of the query."""
+    single_sites, sums, problems = expand(query, for_function=True)
+    counted = sums.counted or []
+    plan = []
+    for width in sorted({part.width for part in counted}):
+        own = [part for part in counted if part.width == width]
+        plan += _plan_calls(single_sites.solver, own, width)
+    plan, baseline = jax.device_put((plan, _plan_baseline(single_sites.solver, counted)))
 
     def log_likelihood(words: Array, lengths: Array, model: Model) -> tuple[Array, SamplerState]:
-        table, total = _begin(baseline, lengths, model)
+        table, total = _table_and_baseline(baseline, lengths, model)
         for calls, nodes in plan:
-            total += _value(table, lookup(lengths, nodes), calls)
+            total += _sum(table, lookup(lengths, nodes), calls)
         return total, NOT_SAMPLED
 
     return log_likelihood, problems
 
 
 def _plan_calls(
-    bench: Bench, pieces: Pieces, weights: np.ndarray, width: int
-) -> list[tuple[Calls, Int[np.ndarray, "call turn lane"]]]:
-    by_turns: dict[int, list[Any]] = {}
-    for grid, turns in bench.calls(pieces, width):
-        own = pad(as_float(np.where(grid >= 0, weights[grid], 0)), turns, 0)
-        call = (*bench.steps(pieces, width, grid, turns), own, np.int32(len(grid)))
-        by_turns.setdefault(turns, []).append(call)
-    least = _LEAST_TERMS_ON_AN_ACCELERATOR if on_accelerator() else _LEAST_TERMS_ON_A_CPU
-    num_terms = max(least, 2 ** bench.terms_needed(width, _STRETCH).bit_length())
-    num_terms, planned = min(num_terms, len(bench.tables.thresholds)), []
-    for calls in by_turns.values():
-        steps, nodes, own, _ = calls[0]
-        calls += [(steps, nodes, 0 * own, np.int32(0))] * (
-            -len(calls) % 2 ** (len(calls) - 1).bit_length()
-        )
-        steps, nodes, own, counts = jax.tree.map(lambda *fields: np.stack(fields), *calls)
-        planned.append(
-            (
-                Calls(bench.tables, steps, own, counts, SeriesLoop(num_terms, on_accelerator())),
-                nodes,
-            )
-        )
+    solver: PieceSolver, counted: list[CountedPieces], width: int
+) -> list[tuple[StackedCalls, Int[np.ndarray, "call row lane"]]]:
+    """The calls for one width, stacked by their number of rows, and the node of each step."""
+    pieces = join_pieces([part.pieces for part in counted])
+    weights = np.concatenate([np.full(len(part.pieces.nodes), part.weight) for part in counted])
+    by_rows: dict[int, list[tuple[_WeightedCall, np.ndarray]]] = {}
+    for call in split_into_calls(pieces, width):
+        steps, nodes = solver.steps_of(pieces, width, call)
+        own = pad(as_float(np.where(call.grid >= 0, weights[call.grid], 0)), call.rows, 0)
+        weighted = _WeightedCall(steps, own, used_rows=np.array(len(call.grid), np.int32))
+        by_rows.setdefault(call.rows, []).append((weighted, nodes))
+    loop = loop_for_function(
+        solver.series_length(width, _EVENTS_MARGIN),
+        least_on_an_accelerator=_LEAST_LENGTH_ON_AN_ACCELERATOR,
+    )
+    planned = []
+    for calls in by_rows.values():
+        first, nodes = calls[0]
+        idle = first._replace(weights=0 * first.weights, used_rows=0 * first.used_rows)
+        padding = [(idle, nodes)] * (2 ** (len(calls) - 1).bit_length() - len(calls))
+        stacked, nodes = jax.tree.map(lambda *fields: np.stack(fields), *calls, *padding)
+        planned.append((StackedCalls(solver.tables, stacked, loop), nodes))
     return planned
 
 
-def _plan_baseline(bench: Bench, solved: list[tuple[int, int, Pieces]]) -> Baseline:
-    layout, around, radius = bench.layout, bench.around, bench.layout.rates.radius
-    weights, constant = np.full(around.guess.shape, -1), around.bonds.sum()
-    for width, weight, pieces in solved:
-        constant -= weight * bench.held(pieces, width).sum()
+def _plan_baseline(solver: PieceSolver, counted: list[CountedPieces]) -> GuessBaseline:
+    layout, guess, radius = solver.layout, solver.guess, solver.layout.rates.radius
+    weights = np.full(guess.bases.shape, -1)
+    constant = guess.root_log_transitions.sum()
+    for pieces, width, weight in counted:
+        constant -= weight * solver.factors_at_guess(pieces, width).sum()
         for offset in range(-radius, width + radius):
             weights[pieces.nodes, pieces.starts + offset] += weight
-    rows = unpack(around.symbols).number * COLUMNS + LEAVE
-    return Baseline(
-        rows * layout.rates.entries.shape[2] + around.kmers,
-        as_float(weights),
-        np.maximum(layout.sites.parents, 0),
-        as_float(constant - layout.sites.root.log_known),
+    columns = unpack(guess.symbols).site * COLUMNS + LEAVE
+    return GuessBaseline(
+        entries=columns * layout.rates.entries.shape[2] + guess.kmers,
+        weights=as_float(weights),
+        parents=np.maximum(layout.sites.parents, 0),
+        constant=as_float(constant - layout.sites.root.log_known),
     )
 
 
 @program
-def _begin(baseline: Baseline, lengths: Array, model: Model) -> tuple[Table, Float[Array, ""]]:
+def _table_and_baseline(
+    baseline: GuessBaseline, lengths: Array, model: Model
+) -> tuple[Table, Float[Array, ""]]:
     baseline = lax.optimization_barrier(baseline)  # XLA would be very slow to fold such literals.
     table = tabulate(model, least_radius=LEAST_RADIUS)
     leaving = lookup(table.ravel(), baseline.entries)
@@ -135,32 +139,35 @@ def _begin(baseline: Baseline, lengths: Array, model: Model) -> tuple[Table, Flo
 
 
 @functools.partial(program, quick=True)
-def _sum_calls(
-    table: Table, lengths: Array, calls: Calls, *, in_table: bool, fixed: bool
+def _sum_with_gradients(
+    table: Table, lengths: Array, stacked: StackedCalls, *, in_table: bool, fixed: bool
 ) -> WithGradients:
     """The weighted sum, and its gradients in the table and in each step's length."""
-    calls, loop = (
-        lax.optimization_barrier(calls),
-        calls.loop._replace(fixed=calls.loop.fixed or fixed),
-    )
-    tables = calls.tables._replace(rates=table)
+    stacked = lax.optimization_barrier(stacked)
+    loop = stacked.loop._replace(fixed=stacked.loop.fixed or fixed)
+    tables = stacked.tables._replace(rates=table)
 
-    def add_call(gradient: Any, call: Any) -> tuple[Any, tuple[Array, Array]]:
-        steps, lengths, count, weights = call
-        pruned = prune(tables, steps, lengths, count, weights if in_table else None, loop=loop)
-        values = jnp.where(jnp.isfinite(pruned.slopes), pruned.values, jnp.nan)
-        values, slopes = (
-            jnp.where(weights != 0, weights * one, 0) for one in (values, pruned.slopes)
+    def add_call(gradient: Any, inputs: Any) -> tuple[Any, Any]:
+        (steps, weights, count), lengths = inputs
+        pruned = prune(
+            tables, steps, lengths, count, loop=loop, weights=weights if in_table else None
         )
-        return gradient + pruned.gradient if in_table else None, (values.sum(), slopes)
+        values = jnp.where(jnp.isfinite(pruned.slopes), pruned.values, jnp.nan)
+        values = jnp.where(weights != 0, weights * values, 0)
+        slopes = jnp.where(weights != 0, weights * pruned.slopes, 0)
+        if in_table:
+            gradient += pruned.gradient
+        return gradient, (values.sum(), slopes)
 
-    each = (calls.steps, lengths, calls.counts, calls.weights)
-    gradient, sums = lax.scan(add_call, jnp.zeros_like(table) if in_table else None, each)
-    values, slopes = sums
+    zero = jnp.zeros_like(table) if in_table else None
+    gradient, (values, slopes) = lax.scan(add_call, zero, (stacked.calls, lengths))
     value = values.sum()
-    nan_if_unsound = jnp.where(jnp.isfinite(value), 1.0, jnp.nan)
-    gradient = None if gradient is None else gradient * nan_if_unsound
-    return WithGradients(value, gradient, slopes * nan_if_unsound)
+    nan_if_failed = jnp.where(jnp.isfinite(value), 1.0, jnp.nan)
+    return WithGradients(
+        values=value,
+        in_table=None if gradient is None else gradient * nan_if_failed,
+        in_times=slopes * nan_if_failed,
+    )
 
 
-_value = from_own_gradients(_sum_calls)
+_sum = from_own_gradients(_sum_with_gradients)
