@@ -15,5 +15,14 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 @pytest.fixture
 def narrow_windows(monkeypatch):
     """No window may be widened, so windows do not settle even where there is an exact answer."""
-    monkeypatch.setattr("jaxsmc.solvers.windows.pairs.terms._BUDGET", (0, 0))
-    monkeypatch.setattr("jaxsmc.solvers.windows.trees.terms._BUDGET", (0, 0))
+    monkeypatch.setattr("jaxsmc.solvers.windows.pairs.terms._BUDGET_A_PAIR", 0)
+    monkeypatch.setattr("jaxsmc.solvers.windows.pairs.terms._BUDGET_A_SITE", 0)
+    monkeypatch.setattr("jaxsmc.solvers.windows.trees.terms._BUDGET_A_TREE", 0)
+    monkeypatch.setattr("jaxsmc.solvers.windows.trees.terms._BUDGET_A_POSITION", 0)
+
+
+@pytest.fixture
+def accelerator_windows(monkeypatch):
+    """The windows' programs for an accelerator, but without its thousands of idle lanes."""
+    monkeypatch.setenv("JAXSMC_LOOPS", "accelerator")
+    monkeypatch.setattr("jaxsmc.solvers.windows.generator._MOST_LANES", 4)

@@ -2,7 +2,6 @@ import jax
 import numpy as np
 import optax
 import pytest
-from jaxsmc.solvers.windows.solution import WindowSolution
 from plain import cpg_model, graph_model, path_log_density, query_of, rate_table
 from scipy import optimize
 
@@ -16,6 +15,7 @@ from jaxsmc import (
 )
 from jaxsmc.solvers.smc.pairs.path_statistics import log_densities, pool, summarise
 from jaxsmc.solvers.smc.pairs.paths import draw_paths
+from jaxsmc.solvers.windows.pairs.solution import WindowSolution
 
 KEY, MODEL = jax.random.key(8), cpg_model()
 

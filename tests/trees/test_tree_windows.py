@@ -12,8 +12,7 @@ from plain_trees import CHAIN, UNTIDY, UNTIDY_ROWS, random_tree
 
 import jaxsmc
 from jaxsmc import SamplerError, SamplerWarning, io, models, trees
-from jaxsmc.solvers.windows.trees import expansion, solving
-from jaxsmc.solvers.windows.trees import terms as ledger
+from jaxsmc.solvers.windows.trees import solution, solving, terms
 
 KEY, MODEL, TREE = jax.random.key(0), cpg_model(), io.read_tree(UNTIDY)
 CLOSELY = {"method": "windows", "root_transitions": CHAIN, "tolerance": 1e-3}
@@ -121,7 +120,7 @@ def test_the_function_has_second_derivatives_and_maps():
 
 
 @pytest.mark.distributed
-def test_the_function_lowers_for_cuda_with_loops_of_fixed_length():
+def test_the_function_lowers_for_cuda_with_loops_of_fixed_length(accelerator_windows):
     f = trees.log_likelihood_fn(MODEL, TREE, UNTIDY_ROWS, **CLOSELY)
     function = jax.jit(jax.value_and_grad(lambda point: f(KEY, *point)))
     text = jax.export.export(function, platforms=["cuda"])((TREE.lengths, MODEL)).mlir_module()
@@ -138,9 +137,9 @@ def test_the_function_lowers_for_cuda_with_loops_of_fixed_length():
 def test_stretches_batches_and_repeats_add_up_to_the_whole(monkeypatch):
     tree, rows = simulated(1, MODEL, 5, 200, 0.05)
     whole = trees.estimate(KEY, MODEL, tree, rows, **CLOSELY | {"tolerance": 0.01})
-    monkeypatch.setattr(expansion, "_PLACES_AT_ONCE", 500)
-    monkeypatch.setattr(ledger, "_STEPS_AT_ONCE", 100)
-    monkeypatch.setattr(solving, "_WORTH_SORTING", 0)
+    monkeypatch.setattr(solution, "_POSITIONS_AT_ONCE", 500)
+    monkeypatch.setattr(terms, "_STEPS_AT_ONCE", 100)
+    monkeypatch.setattr(solving, "_WORTH_HASHING", 0)
     parts = trees.estimate(KEY, MODEL, tree, rows, **CLOSELY | {"tolerance": 0.01})
     assert parts.log_likelihood == pytest.approx(whole.log_likelihood, abs=0.005)
     np.testing.assert_allclose(parts.gradient, whole.gradient, atol=0.2)

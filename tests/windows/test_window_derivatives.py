@@ -127,7 +127,7 @@ def test_lbfgs_finds_the_maximum_from_a_model_without_context():
 
 
 @pytest.mark.distributed
-def test_value_and_gradient_lower_for_cuda_with_loops_of_fixed_length():
+def test_value_and_gradient_lower_for_cuda_with_loops_of_fixed_length(accelerator_windows):
     model = kmer_model()
     f = batch_log_likelihood_fn(model, [("ACGTC", "TCGTA"), ("ACG", "ATG")], max_time=0.1)
     function = jax.value_and_grad(lambda point, index: f(KEY, *point, index).sum())
