@@ -5,6 +5,7 @@ import os
 import jax
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from jaxsmc.backend import programs
 from jaxsmc.cli import startup
@@ -17,8 +18,10 @@ def folder(monkeypatch, tmp_path):
     monkeypatch.setattr(startup.platformdirs, "user_cache_path", lambda *_, **__: tmp_path)
     before = jax.config.values["jax_compilation_cache_dir"]
     jax.config.update("jax_compilation_cache_dir", None)
+    reset_cache()  # Once JAX has opened its own cache, it ignores that setting.
     yield tmp_path / "compiled"
     jax.config.update("jax_compilation_cache_dir", before)
+    reset_cache()
 
 
 def is_traced_in_a_new_run(size=3):
