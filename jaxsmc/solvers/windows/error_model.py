@@ -6,8 +6,8 @@ inside the window. Small narrower terms alone prove nothing, because two sites s
 twice the radius. The error is a forecast and not a bound.
 
 The weights of a forecast were fitted to the terms of 1,350 random problems and six antibodies, and
-lean to the large side. The other constants of the error were set by trial. Neither the fit nor the
-trials are in the repository; tests/windows/test_window_calibration.py checks the outcome.
+lean to the large side. That fit is not in the repository. The other constants are empirical, with
+no record of how they were chosen. tests/windows/test_window_calibration.py checks the outcome.
 
 The rest of the error is in ``pairs.solution.Curve.rounding_error`` and, for trees, in
 ``trees.single_sites`` (activity), ``trees.terms`` (pinned nodes, narrow terms) and

@@ -6,7 +6,7 @@ which are the last axis. The sites outside a window are frozen: every rate is th
 in their bases at the start of the branch and at the end, so that no rate depends on T.
 
 A member's four bases are adjacent entries on an axis of the table, so a site's rates in all the
-states are one slice of the table.
+states are one slice of it.
 """
 
 from collections.abc import Sequence

@@ -3,7 +3,7 @@
 A term's priority is its forecast size over its cost. Each round solves the terms of the highest
 priority, as many as the tolerance calls for. The forecasts of the rest make up the error.
 
-The constants were set by trial, and the trials are not in the repository.
+The constants are empirical, and no script in the repository derives them.
 """
 
 import math

@@ -2,7 +2,7 @@
 
 With the fastest leaving rate added to its diagonal, the generator has no negative entry. So nothing
 in the series cancels, and tiny probabilities keep their digits. One series serves all shorter
-times. Its length is its number of coefficients; the word "term" is kept for the cluster expansion.
+times. A series has a coefficient for each order, and their number is its length.
 
 The derivatives in the rates take one pass back through the series, and are exact for the orders
 that were summed. Automatic differentiation would need a loop of fixed length, and store far more.

@@ -36,7 +36,7 @@ _SKETCH_BEYOND = 1.35  # times a curve's longest time, its series are still good
 _GUESS_MARGIN = 1.05  # A first guess of T may be a little short.
 _ROUNDING_WARNING = 2  # tolerances; a total error beyond this is due to rounding
 _ENTRIES_AT_ONCE = 2**20  # times by windows, which bounds the memory of a long scan
-# The model of the arithmetic's error, set by trial. The trials are not in the repository.
+# The model of the arithmetic's error is empirical. No script in the repository derives it.
 _EPSILONS_AN_EVENT = 4  # of rounding, for each event of the uniformized chain
 _LOST_SHARE = 1 / 8  # of the truncation, which is about what a series really leaves out
 # Row n holds each order to the power n, for the n-th derivative in log T of the longest series.
