@@ -26,7 +26,7 @@ from jaxsmc.solvers.numerics import as_float
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.smc.methods import make_schedule
 from jaxsmc.solvers.smc.pairs.engine import PairEngine, run_population
-from jaxsmc.solvers.smc.pairs.plan import pose_problem
+from jaxsmc.solvers.smc.pairs.plan import prepare_pair
 
 _TURN, _BRANCH, _STEP = np.eye(3, dtype=np.int32)
 
@@ -136,8 +136,8 @@ _CONTROL: dict[str, Any] = {
 
 def count_population(case: Case, loops: str, num_particles: int) -> Counts:
     os.environ["JAXSMC_LOOPS"] = loops
-    problem = pose_problem(case.model, encode_pair(case.model, case.x, case.y))
-    engine = PairEngine(problem, case.time, Options(method="smc", num_particles=num_particles))
+    prepared = prepare_pair(case.model, encode_pair(case.model, case.x, case.y))
+    engine = PairEngine(prepared, case.time, Options(method="smc", num_particles=num_particles))
 
     def population(*arguments: Any) -> Any:
         return run_population(*arguments, settings=engine.settings, bridge=engine.method.bridge)

@@ -34,7 +34,7 @@ from jaxsmc.solvers.smc.kernel.moves import score_islands
 from jaxsmc.solvers.smc.kernel.particles import Particles, draw_particles, log_ratio
 from jaxsmc.solvers.smc.kernel.rates import UnitRates
 from jaxsmc.solvers.smc.pairs.engine import PairEngine, make_proposal
-from jaxsmc.solvers.smc.pairs.plan import Plan, pose_problem
+from jaxsmc.solvers.smc.pairs.plan import PairPlan, prepare_pair
 
 FORMAT_VERSION = 1
 TIME, PARTICLES = 0.001, 500
@@ -76,13 +76,13 @@ def importance_sums(most: int) -> Callable[[np.ndarray], jax.Array]:
     draws in this way saves four fifths of the work. It leaves out the hidden jumps of the last
     site, which make 1e-6 of the likelihood.
     """
-    problem = pose_problem(MODEL, encode_pair(MODEL, *islands(most)))
+    prepared = prepare_pair(MODEL, encode_pair(MODEL, *islands(most)))
     options = Options(method="paper", num_particles=PARTICLES)
-    engine, time = PairEngine(problem, TIME, options, shared=False), jnp.float32(TIME)
-    in_x = TIME * np.cumsum(problem.survey.leave)[4 * np.arange(1, most + 1) + 1]
+    engine, time = PairEngine(prepared, TIME, options, shared=False), jnp.float32(TIME)
+    in_x = TIME * np.cumsum(prepared.rate_summary.leave)[4 * np.arange(1, most + 1) + 1]
 
     @program
-    def sums(seed: jax.Array, plan: Plan, rates: UnitRates) -> jax.Array:
+    def sums(seed: jax.Array, plan: PairPlan, rates: UnitRates) -> jax.Array:
         proposal = make_proposal(plan, rates, time, engine.settings.capacity)
         reader = jump_reader(MODEL, plan.sites)
 

@@ -14,7 +14,7 @@ from jaxsmc.inference.queries import (
     run_context,
 )
 from jaxsmc.solvers.options import Options
-from jaxsmc.solvers.smc.pairs.plan import pose_problem
+from jaxsmc.solvers.smc.pairs.plan import prepare_pair
 
 FREQUENCIES = [0.1, 0.2, 0.3, 0.4]
 
@@ -126,4 +126,4 @@ def query_of(model, x, y, **options):
 
 
 def problem_of(model, x, y):
-    return pose_problem(model, encode_pair(model, x, y))
+    return prepare_pair(model, encode_pair(model, x, y))

@@ -79,7 +79,7 @@ def test_weighing_blocks_side_by_side_is_unbiased_and_keeps_each_path_whole(monk
     exact = copies * jaxsmc.exact_log_likelihood(model, X, Y, time)
     assert_mean(np.exp(values - exact), 1, precision=0.1)
     run = max(runs, key=lambda run: run.weights.resampling_noise)
-    assert len(set(run.weights.founders)) < 120
+    assert len(set(run.weights.eves)) < 120
 
     @jax.jit
     def rescore(plan, draw):

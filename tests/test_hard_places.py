@@ -8,7 +8,7 @@ from plain import kmer_model, problem_of
 
 import jaxsmc
 from jaxsmc import models
-from jaxsmc.solvers.smc.pairs.plan import Layout, has_hard_places, make_plan
+from jaxsmc.solvers.smc.pairs.plan import PlanOptions, has_hard_places, make_plan
 
 QUIET = "ACGTTGCATGCCATAGGCTA" * 5
 
@@ -16,10 +16,14 @@ QUIET = "ACGTTGCATGCCATAGGCTA" * 5
 def test_a_hard_place_inside_a_long_pair_becomes_one_unit():
     x, y = (QUIET + place + QUIET for place in ("TACCAAG", "CGGGTTC"))
     plan, *_ = make_plan(
-        problem_of(few_hot(21), x, y), 1e-6, layout=Layout(True), num_particles=64, tempered=False
+        problem_of(few_hot(21), x, y),
+        1e-6,
+        plan_options=PlanOptions(guided=True),
+        num_particles=64,
+        tempered=False,
     )
     assert list(range(100, 107)) in plan.blocks.unit_sites.reshape(-1, 7).tolist()
-    assert set(plan.states.sites[plan.states.restless]) == {98, 99, 107, 108}
+    assert set(plan.states.sites[plan.states.has_rate_floor]) == {98, 99, 107, 108}
 
 
 @pytest.mark.parametrize(("model", "hard"), [(spread(1), True), (kmer_model(), False)])
@@ -54,7 +58,7 @@ def test_pairs_with_chains_of_hidden_jumps(model, x, y, time):
 
 @pytest.mark.statistical
 @pytest.mark.parametrize("seed", range(4))
-def test_bold_draws_find_the_chains_that_cross_units_of_a_general_graph(seed, monkeypatch):
+def test_the_defensive_proposal_finds_chains_across_units_of_a_general_graph(seed, monkeypatch):
     monkeypatch.setattr("jaxsmc.solvers.smc.planning.hard_places._MOST_MEMBERS", 5)
     model, time = rugged_graph(seed, 7), (0.01, 1e-4)[seed % 2]
     x, y = hard_stretch(np.random.default_rng(seed), 7, unknown=seed % 2 == 0)

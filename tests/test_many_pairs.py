@@ -13,7 +13,7 @@ from jaxsmc import (
     fit_time_many,
     simulate,
 )
-from jaxsmc.solvers.smc.pairs.path_statistics import log_densities, pool, summarise
+from jaxsmc.solvers.smc.pairs.path_statistics import join_statistics, log_densities, summarise
 from jaxsmc.solvers.smc.pairs.paths import draw_paths
 from jaxsmc.solvers.windows.pairs.solution import WindowSolution
 
@@ -39,7 +39,7 @@ def test_pairs_are_read_only_a_little_ahead():
 def test_statistics_give_the_plain_density(model):
     query, time = query_of(model, "CGNACG", "TGAGCA"), 0.25
     jumps = draw_paths(query, time, 16).jumps
-    statistics = pool([summarise(model, query.pair, jumps)] * 2, 16, 4)
+    statistics = join_statistics([summarise(model, query.pair, jumps)] * 2, 16, 4)
     found = jax.jit(log_densities, static_argnums=3)(model, np.full(2, time), statistics, 16)
     rates = rate_table(model, query.pair.contexts)
     for number in range(16):

@@ -1,4 +1,4 @@
-"""Sums over populations, and cubics between nodes, against the same figures from all particles."""
+"""Sums over populations, and cubics between knots, against the same figures from all particles."""
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ from jaxsmc import exact_log_likelihood, fit_time, scan
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.smc.methods import make_schedule
 from jaxsmc.solvers.smc.moments import pool, reduce_run
-from jaxsmc.solvers.smc.pairs.curve import Piece, blend, choose_nodes
+from jaxsmc.solvers.smc.pairs.curve import LocalCurve, blend, choose_knots
 from jaxsmc.solvers.smc.pairs.engine import PairEngine
 
 
@@ -25,19 +25,19 @@ def runs_at(time, copies):
 def test_moments_give_what_all_the_particles_do():
     time, other = 0.2, 0.22
     engine, runs = runs_at(time, 8)
-    founders = np.random.default_rng(0).integers(600, size=1024)  # as after resampling
-    runs = [run._replace(weights=run.weights._replace(founders=founders)) for run in runs]
-    nodes = np.log([1, other / time])
-    samples = [reduce_run(run, time, nodes, engine.num_blocks) for run in runs]
+    eves = np.random.default_rng(0).integers(600, size=1024)  # as after resampling
+    runs = [run._replace(weights=run.weights._replace(eves=eves)) for run in runs]
+    knots = np.log([1, other / time])
+    samples = [reduce_run(run, time, knots, engine.num_blocks) for run in runs]
     found = pool([sample._replace(resampling_noise=0, rounding=0) for sample in samples])
 
     jumps = np.concatenate([run.jumps for run in runs])
     leave = np.concatenate([run.leave.astype(float) + run.leave_in_x for run in runs])
     constants = [run.offsets.sum(dtype=float) - time * float(run.leave_in_x) for run in runs]
     log_weights = np.array([run.weights.log_weights for run in runs]) + np.c_[constants]
-    weights = np.exp(log_weights.ravel() + jumps * nodes[1] - (other - time) * leave)
+    weights = np.exp(log_weights.ravel() + jumps * knots[1] - (other - time) * leave)
     shares, scores = weights / weights.sum(), jumps - other * leave
-    family = np.concatenate([run.weights.founders + 1024 * n for n, run in enumerate(runs)])
+    family = np.concatenate([run.weights.eves + 1024 * n for n, run in enumerate(runs)])
     families = np.bincount(family, shares, len(family))
     deviations = np.bincount(family, shares * (scores - shares @ scores))
     expected = (
@@ -56,24 +56,24 @@ def test_moments_give_what_all_the_particles_do():
 def test_interpolation_costs_little_beside_the_error(time, copies):
     engine, runs = runs_at(time, copies)
 
-    def pooled_at(nodes):
-        return pool([reduce_run(run, time, nodes, engine.num_blocks) for run in runs], unseen=3)
+    def pooled_at(knots):
+        return pool([reduce_run(run, time, knots, engine.num_blocks) for run in runs], unseen=3)
 
-    nodes = choose_nodes(runs[0], time, engine.stiffness)
-    between = (nodes[1:] + 2 * nodes[:-1]) / 3
-    piece = Piece(time, nodes, pooled_at(nodes), runs[0].jumps.mean(), 3072)
-    curve, direct = blend([piece], time * np.exp(between)), pooled_at(between)
+    knots = choose_knots(runs[0], time, engine.stiffness)
+    between = (knots[1:] + 2 * knots[:-1]) / 3
+    local = LocalCurve(time, knots, pooled_at(knots), runs[0].jumps.mean(), 3072)
+    curve, direct = blend([local], time * np.exp(between)), pooled_at(between)
     assert curve.trusted.sum() >= 6
     for value, error in ((0, 1), (2, 3)):
         misses = np.abs(curve.points[value] - direct[value]) / direct[error]
         assert misses[curve.trusted].max() < 0.1
         ratios = (curve.points[error] / direct[error])[curve.trusted]
-        assert 0.95 < ratios.min() <= ratios.max() < 1.3  # Between nodes it errs on the safe side.
+        assert 0.95 < ratios.min() <= ratios.max() < 1.3  # Between knots it errs on the safe side.
 
 
 @pytest.mark.statistical
-@pytest.mark.parametrize("copies", [4, 50], ids=["wide anchors", "narrow anchors"])
-def test_errors_of_scans_and_fits_hold_between_anchors(copies):
+@pytest.mark.parametrize("copies", [4, 50], ids=["far apart", "close together"])
+def test_errors_of_scans_and_fits_hold_between_reference_times(copies):
     model, parts = cpg_model(), [("CGACGT", "TGGCAT"), ("ACGTCA", "ACGTCA"), ("TCGCGA", "TCACGA")]
     x, y = ("|".join(rows * copies) for rows in zip(*parts, strict=True))
 

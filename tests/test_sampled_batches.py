@@ -11,7 +11,7 @@ from plain import cpg_model, problem_of
 
 from jaxsmc import InputError, batch_log_likelihood_fn, exact_log_likelihood, models
 from jaxsmc.solvers.smc.pairs.batch import stack_plans
-from jaxsmc.solvers.smc.pairs.plan import Layout, make_plan
+from jaxsmc.solvers.smc.pairs.plan import PlanOptions, make_plan
 
 # Units of three sites and of four; one block and many; 4 sites and over 512.
 PARTS = [
@@ -62,7 +62,7 @@ def assert_exact(run, index, runs=40, floor=3e-4):
 
 def test_padding_keeps_each_units_state():
     choices = {
-        "layout": Layout(guided=True),
+        "plan_options": PlanOptions(guided=True),
         "num_particles": 64,
         "tempered": False,
         "shared": False,
@@ -100,8 +100,8 @@ def test_values_and_gradients_of_any_minibatch():
 
 @pytest.mark.statistical
 def test_a_pair_whose_pilot_collapses_is_tempered_beside_one_that_is_not(monkeypatch):
-    def has_collapsed(anchor):
-        return len(anchor.engine.columns) == 6 and len(anchor.samples[0].temperatures) == 1
+    def has_collapsed(ensemble):
+        return len(ensemble.engine.columns) == 6 and len(ensemble.summaries[0].temperatures) == 1
 
     monkeypatch.setattr("jaxsmc.solvers.smc.health.has_collapsed", has_collapsed)
     assert_exact(with_derivatives(build([PAIRS[0], PAIRS[1]])), [0, 1])

@@ -24,9 +24,9 @@ from jaxsmc.backend.keys import as_key, threefry
 from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.smc.control import Control
-from jaxsmc.solvers.smc.engine import Anchor
+from jaxsmc.solvers.smc.engine import Ensemble
 from jaxsmc.solvers.smc.kernel.density import jump_reader
-from jaxsmc.solvers.smc.kernel.moves import Target, scan_at_random, sweep_blocks
+from jaxsmc.solvers.smc.kernel.moves import Target, scan_at_random, scan_systematically
 from jaxsmc.solvers.smc.kernel.particles import log_ratio, reorder, score_particles
 from jaxsmc.solvers.smc.kernel.resampling import choose_ancestors
 from jaxsmc.solvers.smc.methods import make_schedule
@@ -43,15 +43,15 @@ def run_with(engine, seed):
     return engine.run(np.array([0, seed], np.uint32), make_schedule([1]), keep_paths=True)
 
 
-@pytest.fixture(scope="module", params=["tabulated", "direct"])
+@pytest.fixture(scope="module", params=["tabulated", "uniformized"])
 def base_draws(request):
     """Draws under a model without context, where the proposal must be the posterior itself."""
-    model, direct = cpg_model().base, request.param == "direct"
-    y, time = ("AGNA", 0.35) if direct else ("AGNR", 0.9)
+    model, uniformized = cpg_model().base, request.param == "uniformized"
+    y, time = ("AGNA", 0.35) if uniformized else ("AGNR", 0.9)
     engine, run = one_run(model, "ACGT", y, time, method="importance", num_particles=4096)
-    assert engine.plan.blocks.loops.direct == direct
+    assert engine.plan.blocks.loops.uniformization == uniformized
     runs = [run, *(run_with(engine, seed) for seed in range(1, 8))]
-    start = engine.problem.pair.start
+    start = engine.prepared.pair.start
     return (
         engine,
         time,
@@ -63,7 +63,7 @@ def base_draws(request):
 @pytest.mark.parametrize("site", range(4))
 def test_proposals_have_the_endpoint_conditioned_law(base_draws, site):
     engine, time, _, draws = base_draws
-    model, ends = engine.problem.model, engine.problem.pair.allowed[site]
+    model, ends = engine.prepared.model, engine.prepared.pair.allowed[site]
     generator = np.array(model.base_rates()[0], float)
     generator -= np.diag(generator.sum(1))
     for share in (0.3, 0.9, 1.0):
@@ -79,11 +79,11 @@ def test_proposals_have_the_endpoint_conditioned_law(base_draws, site):
 
 def test_proposal_density_is_the_exact_conditioned_density(base_draws):
     engine, time, (run, *_), _ = base_draws
-    generator = np.array(engine.problem.model.base_rates()[0], float)
+    generator = np.array(engine.prepared.model.base_rates()[0], float)
     transitions = expm(time * (generator - np.diag(generator.sum(1))))
-    exact = np.log((transitions * engine.problem.pair.allowed).sum(1)).sum()
+    exact = np.log((transitions * engine.prepared.pair.allowed).sum(1)).sum()
     errors = run.weights.log_weights + run.offsets.sum() - time * run.leave_in_x - exact
-    assert np.sqrt(np.mean(errors**2)) < (1e-5 if engine.plan.blocks.loops.direct else 1e-3)
+    assert np.sqrt(np.mean(errors**2)) < (1e-5 if engine.plan.blocks.loops.uniformization else 1e-3)
 
 
 @pytest.mark.parametrize(
@@ -97,7 +97,7 @@ def test_padded_density_equals_the_plain_formula(model, x, y, partition):
     time = 0.7
     engine, run = one_run(model, x, y, time, partition=partition)
     assert engine.num_blocks > 1
-    pair, terms = engine.problem.pair, run.particles.terms
+    pair, terms = engine.prepared.pair, run.particles.terms
     padded = terms.log_rates.sum(0) - time * (terms.leave.sum(0) + run.leave_in_x)
     chosen, rates = np.arange(0, 1024, 40), rate_table(model, pair.contexts)
     jumps = list_jumps(run.particles.draw.paths, chosen, pair.start)
@@ -108,7 +108,7 @@ def test_padded_density_equals_the_plain_formula(model, x, y, partition):
         assert float(padded[particle]) == pytest.approx(plain, abs=2e-4)
 
 
-@pytest.mark.parametrize(("mover", "num_moves"), [(sweep_blocks, 30), (scan_at_random, 90)])
+@pytest.mark.parametrize(("mover", "num_moves"), [(scan_systematically, 30), (scan_at_random, 90)])
 @pytest.mark.statistical
 def test_moves_leave_the_target_invariant(mover, num_moves):
     """Chains from a weighted start keep the exact mean, and their cached terms stay right."""
@@ -135,7 +135,7 @@ def test_moves_leave_the_target_invariant(mover, num_moves):
 
 @pytest.mark.statistical
 def test_skipping_the_neighbours_changes_no_decision_of_the_random_scan():
-    """At this time some updates meet an exposed jump, and most do not."""
+    """At this time some updates meet a jump at a border, and most do not."""
     model, time = cpg_model(20), np.float32(0.03)
     options = {"method": "paper", "num_particles": 16}
     engine, run = one_run(model, "GCGAC" * 4, "GTAAC" * 4, time, **options)
@@ -148,11 +148,11 @@ def test_skipping_the_neighbours_changes_no_decision_of_the_random_scan():
         moved, _ = scan_at_random(key, proposal, plan.blocks, target, particles, jnp.int32(3000))
         return moved, score_particles(target.reader, plan.blocks, moved.draw)
 
-    plan, exposed = engine.plan, engine.plan.blocks.exposed
+    plan, at_border = engine.plan, engine.plan.blocks.at_border
     assert engine.num_blocks == 4
     quick, rescored = move(plan, run.particles)
     plain, _ = move(
-        plan._replace(blocks=plan.blocks._replace(exposed=exposed | True)), run.particles
+        plan._replace(blocks=plan.blocks._replace(at_border=at_border | True)), run.particles
     )
     np.testing.assert_array_equal(quick.draw.paths.remaining, plain.draw.paths.remaining)
     np.testing.assert_allclose(quick.terms.leave, rescored.leave, atol=1e-4)
@@ -194,8 +194,8 @@ def test_z_is_unbiased_even_with_few_particles(options):
         problem_of(model, x, y), time, Options(num_particles=16, **options), shared=False
     )
     control = Control(np.random.default_rng(5), Scheduler())
-    anchor = control.add(Anchor(engine, control.schedule(engine)), 1200)
-    values = np.array([sample.log_likelihood for sample in anchor.samples])
+    ensemble = control.add(Ensemble(engine, control.schedule(engine)), 1200)
+    values = np.array([sample.log_likelihood for sample in ensemble.summaries])
     assert_mean(np.exp(values - exact_log_likelihood(model, x, y, time)), 1, precision=0.06)
 
 
@@ -203,7 +203,7 @@ def test_too_small_a_capacity_is_caught_and_grown():
     model, x, y, time = cpg_model(), "CGACGT", "TGGCAT", 0.5
     engine = PairEngine(problem_of(model, x, y), time, Options())
     engine.settings = dataclasses.replace(engine.settings, capacity=4)
-    anchor = Control(np.random.default_rng(0), Scheduler()).start(engine)
-    assert anchor.engine.settings.capacity > 4
-    assert anchor.samples[0].truncation == 0
-    assert anchor.samples[0].jumps > 4
+    ensemble = Control(np.random.default_rng(0), Scheduler()).start(engine)
+    assert ensemble.engine.settings.capacity > 4
+    assert ensemble.summaries[0].truncation == 0
+    assert ensemble.summaries[0].jumps > 4

@@ -7,7 +7,7 @@ from plain import cpg_model, kmer_model, problem_of
 
 from jaxsmc import models
 from jaxsmc.solvers.smc.kernel import rates as unit_rates
-from jaxsmc.solvers.smc.pairs.plan import Layout, make_plan
+from jaxsmc.solvers.smc.pairs.plan import PlanOptions, make_plan
 
 X = "CGATCGNCGTACGA|CGTTAGCATCGGCA"
 Y = "TGCCCATCATRCAA|TAT-ACTATTGATG"
@@ -20,15 +20,19 @@ def with_zeros():
 
 
 @pytest.mark.parametrize("model", [cpg_model(), kmer_model(), with_zeros()])
-def test_windows_give_the_rates_that_the_context_graph_does(model):
+def test_packed_words_give_the_rates_that_the_context_graph_does(model):
     plan, *_ = make_plan(
-        problem_of(model, X, Y), 0.5, layout=Layout(guided=True), num_particles=64, tempered=False
+        problem_of(model, X, Y),
+        0.5,
+        plan_options=PlanOptions(guided=True),
+        num_particles=64,
+        tempered=False,
     )
     assert (plan.states.sites[2] >= 0).any()
     packed, general = (
         jax.jit(way)(model, plan.sites, plan.states, surroundings)
         for way, surroundings in (
-            (unit_rates._from_windows, unit_rates._frozen(model, plan.sites)),
+            (unit_rates._from_words, unit_rates._frozen(model, plan.sites)),
             (unit_rates._from_graph, np.stack([*plan.sites[:2], 0 * plan.sites.start - 1])),
         )
     )

@@ -23,7 +23,7 @@ class Loops:
     fixed: bool = False
     lanes: int = 1  # blocks drawn or scored in one kernel
     span: int = 1  # blocks that the sweep weighs side by side, before it may resample
-    direct: bool = False  # whether to draw all paths as direct ones, and then mend the few others
+    uniformization: bool = False  # whether a pair's paths are drawn that way, and not from hazards
 
 
 def repeat(

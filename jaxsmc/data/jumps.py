@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 CHANGE_BITS = 6  # enough for 64 residues
 PADDING = -1 << CHANGE_BITS  # site -1, no change
-NODE_BITS = 15
+NODE_BITS = 15  # so that two nodes fit in an int32
 
 
 class Paths(NamedTuple):

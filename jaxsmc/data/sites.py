@@ -9,6 +9,11 @@ from jaxsmc.data.pair import Pair
 from jaxsmc.data.words import BASE_BITS, UNKNOWN_BASE, placed
 from jaxsmc.models.base import Model
 
+# Each size compiles a program, so sizes double while padding is cheap. A larger size is a multiple
+# of a power of 2, up to so many times it.
+_DOUBLING_UP_TO = 2**13
+_LARGE_SIZE_IN_STEPS = 8
+
 
 class Sites(NamedTuple):
     """-1 stands for a masked site among residues, and for no site among sites."""
@@ -18,8 +23,14 @@ class Sites(NamedTuple):
     open_ended: Bool[Array | np.ndarray, "site"]  # y allows several residues
     contexts: Int[Array | np.ndarray, "site context"]
     affected: Int[Array | np.ndarray, "site reader"]  # itself, then sites whose context holds it
-    window: Int[Array | np.ndarray, "site"]  # packed models: x within twice the radius
-    end_window: Int[Array | np.ndarray, "site"]  # the same of ``end``
+    # For a packed model, the bases of ``start`` and ``end`` around each site, as one word. For any
+    # other model, the residue alone.
+    start_word: Int[Array | np.ndarray, "site"]
+    end_word: Int[Array | np.ndarray, "site"]
+
+    def entries_per_jump(self, num_residues: int) -> int:
+        """The context residues and the rates that are read to score one jump."""
+        return self.affected.shape[1] * (self.contexts.shape[1] + num_residues)
 
 
 def is_packed(model: Model) -> bool:
@@ -41,8 +52,8 @@ def make_sites(model: Model, pair: Pair, padded_length: int) -> Sites:
         open_ended=(pair.allowed.sum(1) > 1) & (pair.start >= 0),
         contexts=pair.contexts,
         affected=affected_sites(pair.contexts, symmetric=model.radius is not None),
-        window=pack_windows(pair.start, pair.contexts) if is_packed(model) else pair.start,
-        end_window=pack_windows(end, pair.contexts) if is_packed(model) else end,
+        start_word=pack_words(pair.start, pair.contexts) if is_packed(model) else pair.start,
+        end_word=pack_words(end, pair.contexts) if is_packed(model) else end,
     )
     return Sites(*(pad(field, padded_length, -1 if field.dtype != bool else 0) for field in sites))
 
@@ -60,20 +71,23 @@ def affected_sites(
     return np.hstack([own, ragged(read, reader, length)])
 
 
-def pack_windows(
+def pack_words(
     residues: Int[np.ndarray, "site"], contexts: Int[np.ndarray, "site context"]
 ) -> Int[np.ndarray, "site"]:
     """The bases within twice the radius of each site, leftmost in the lowest bits."""
     radius = contexts.shape[1] // 2
     codes = np.append(np.where(residues < 0, UNKNOWN_BASE, residues), UNKNOWN_BASE)
-    window = placed(codes[:-1], 2 * radius)
-    for direction, place in ((-1, radius - 1), (1, radius)) if radius else ():
+    word = placed(codes[:-1], 2 * radius)
+    if radius == 0:
+        return word.astype(np.int32)
+    for direction, place in ((-1, radius - 1), (1, radius)):
         # Walking the contexts, rather than the indices, stops at an end or a break.
-        following, sites = np.append(contexts[:, place], -1), np.arange(len(residues))
+        following = np.append(contexts[:, place], -1)
+        sites = np.arange(len(residues))
         for distance in range(1, 2 * radius + 1):
             sites = following[sites]
-            window |= placed(codes[sites], 2 * radius + direction * distance)
-    return window.astype(np.int32)
+            word |= placed(codes[sites], 2 * radius + direction * distance)
+    return word.astype(np.int32)
 
 
 def pad(array: Array | np.ndarray, length: int, fill: int) -> np.ndarray:
@@ -86,7 +100,7 @@ def pad(array: Array | np.ndarray, length: int, fill: int) -> np.ndarray:
 def round_up(size: int, least: int) -> int:
     """Double ``least`` until it holds ``size``; large sizes take finer steps."""
     step = least
-    while step * (1 if step < 2**13 else 8) < size:
+    while step * (1 if step < _DOUBLING_UP_TO else _LARGE_SIZE_IN_STEPS) < size:
         step *= 2
     return step * max(1, -(-size // step))
 

@@ -20,7 +20,7 @@ from jaxsmc.models.base import Model
 from jaxsmc.solvers import dispatch
 from jaxsmc.solvers.interface import PairQuery, Unreachable
 from jaxsmc.solvers.options import Options
-from jaxsmc.solvers.smc.pairs.plan import pose_problem
+from jaxsmc.solvers.smc.pairs.plan import prepare_pair
 from jaxsmc.solvers.smc.pairs.solution import Forecast, run_pilot
 from jaxsmc.solvers.smc.planning.islands import edge_sites, find_islands, island_partition
 from jaxsmc.solvers.smc.planning.rate_summary import hidden_jumps
@@ -140,11 +140,11 @@ def diagnose(
 def diagnosis_of(query: PairQuery, time: float) -> Diagnosis:
     """``diagnose``, once the arguments are checked."""
     model, tolerance = query.model, query.options.tolerance
-    pair, problem = query.pair, pose_problem(model, query.pair)
-    hidden = hidden_jumps(problem.survey, problem.sites, time)[: len(pair.start)]
+    pair, problem = query.pair, prepare_pair(model, query.pair)
+    hidden = hidden_jumps(problem.rate_summary, problem.sites, time)[: len(pair.start)]
     islands, blocks = _island_columns(pair), island_partition(pair, hidden)
     num_sites, num_mutations = int((pair.start >= 0).sum()), int(pair.mutated.sum())
-    time_ratio = time * float(problem.survey.leave.sum(dtype=float)) / max(num_mutations, 1)
+    time_ratio = time * float(problem.rate_summary.leave.sum(dtype=float)) / max(num_mutations, 1)
     mutation_ratio = num_mutations / math.sqrt(max(num_sites, 1))
 
     forecast, comparison, problems = Forecast(), Comparison(), list[str]()

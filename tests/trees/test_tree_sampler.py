@@ -81,8 +81,8 @@ def test_z_is_unbiased_even_with_few_particles(way, exact_fork, monkeypatch):
     assert engine.num_blocks > 2
     control = Control(np.random.default_rng(1), Scheduler())
     count, precision = (400, 0.05) if way == "sweep" else (60, 0.1)
-    samples = control.add(control.start(engine), count).samples
-    values = np.array([sample.log_likelihood for sample in samples]) + engine.log_reference
+    samples = control.add(control.start(engine), count).summaries
+    values = np.array([sample.log_likelihood for sample in samples]) + engine.log_root_prior
     assert_mean(np.exp(values - exact), 1, precision=precision)
 
 

@@ -1,4 +1,9 @@
-"""Spends populations until the error is small and credible. It reads from top to bottom."""
+"""Runs populations of particles until the standard error is small and can be believed.
+
+A population is one independent run of the SMC algorithm. If the first is unhealthy, the control
+turns to tempering or to larger populations. It then adds populations until ``health`` is content or
+the budget is spent.
+"""
 
 import dataclasses
 import math
@@ -13,107 +18,123 @@ from jaxsmc.errors import SamplerError
 from jaxsmc.models.base import NOT_FINITE
 from jaxsmc.solvers.interface import Unreachable
 from jaxsmc.solvers.smc import health
-from jaxsmc.solvers.smc.engine import Anchor, Engine, Job
+from jaxsmc.solvers.smc.engine import Engine, Ensemble, PopulationJob
 from jaxsmc.solvers.smc.kernel.tempering import Schedule
 from jaxsmc.solvers.smc.methods import make_schedule
 
-BUDGET_PARTICLES = 2**22
-BUDGET_JUMPS = 2e8  # proposed at one anchor
+# The default budget at one reference time, after which the user is warned and may raise it.
+_BUDGET_PARTICLES = 2**22
+_BUDGET_JUMPS = 2e8  # proposed, over all particles and moves
+_MARGIN = 1.2  # on the particles needed, so that a run does not stop on a lucky error estimate
+_MOST_GROWTH = 8  # of the particles in one round, since a shortfall from few of them is rough
 
 
 class Control(NamedTuple):
+    """The source of the populations' seeds, and the scheduler that runs them."""
+
     random: np.random.Generator
     scheduler: Scheduler
 
-    def estimate(self, engine: Engine, least_families: float = 0) -> Anchor:
-        """Reach the tolerance at the engine's own time."""
+    def estimate(self, engine: Engine, least_families: float = 0) -> Ensemble:
+        """Reach the tolerance at the engine's time, with at least so many effective families."""
 
-        def shortfalls(anchors: Sequence[Anchor]) -> list[float]:
-            (one,) = anchors
+        def shortfalls(ensembles: Sequence[Ensemble]) -> list[float]:
+            (one,) = ensembles
             return [health.shortfall(one, one.pooled, one.engine.stiffness, least_families)]
 
         return self.refine([self.start(engine)], shortfalls)[0]
 
-    def start(self, engine: Engine) -> Anchor:
-        """A healthy first population, and as many more as the user has fixed."""
-        anchor = self.first_population(engine)
-        wanted = math.ceil((engine.options.num_particles or 0) / anchor.num_particles)
-        return self.add(anchor, wanted - 1)
+    def start(self, engine: Engine) -> Ensemble:
+        """Run a healthy first population, and then the rest of any fixed ``num_particles``."""
+        ensemble = self.first_population(engine)
+        wanted = math.ceil((engine.options.num_particles or 0) / ensemble.num_particles)
+        return self.add(ensemble, wanted - 1)
 
     def refine(
-        self, anchors: list[Anchor], shortfalls: Callable[[Sequence[Anchor]], list[float]]
-    ) -> list[Anchor]:
-        """Multiply each anchor's particles by its shortfall, until that or the budget is gone."""
-        while any(wanted := list(map(_affordable, anchors, shortfalls(anchors)))):
-            anchors = list(map(self._add_particles, anchors, wanted))
-            for index, anchor in enumerate(anchors):
-                if health.has_collapsed(anchor) and (stronger := anchor.engine.tempered()):
-                    anchors[index] = self.start(stronger)
-        return anchors
+        self, ensembles: list[Ensemble], shortfalls: Callable[[Sequence[Ensemble]], list[float]]
+    ) -> list[Ensemble]:
+        """Multiply each ensemble's particles by its shortfall, until none is left or affordable."""
+        while any(wanted := list(map(_affordable, ensembles, shortfalls(ensembles)))):
+            ensembles = list(map(self._add_particles, ensembles, wanted))
+            for index, ensemble in enumerate(ensembles):
+                if health.has_collapsed(ensemble) and (stronger := ensemble.engine.tempered()):
+                    ensembles[index] = self.start(stronger)
+        return ensembles
 
-    def _add_particles(self, anchor: Anchor, count: int) -> Anchor:
-        engine = anchor.engine.sized_for(count)
-        sized = anchor if engine is anchor.engine else dataclasses.replace(anchor, engine=engine)
-        return self.add(sized, count // engine.setup.size)
+    def _add_particles(self, ensemble: Ensemble, count: int) -> Ensemble:
+        engine = ensemble.engine.sized_for(count)
+        if engine is not ensemble.engine:
+            ensemble = dataclasses.replace(ensemble, engine=engine)
+        return self.add(ensemble, count // engine.setup.size)
 
-    def first_population(self, engine: Engine) -> Anchor:
-        """One that has not collapsed, with tempering or more particles if need be."""
+    def first_population(self, engine: Engine) -> Ensemble:
+        """Run one that has not collapsed, with tempering or more particles if need be."""
         schedule = self.schedule(engine)
         while True:
-            anchor = self.add(Anchor(engine, schedule), 1)
-            if health.has_collapsed(anchor) and (stronger := anchor.engine.tempered()):
+            ensemble = self.add(Ensemble(engine, schedule), 1)
+            if health.has_collapsed(ensemble) and (stronger := ensemble.engine.tempered()):
                 engine, schedule = stronger, self.schedule(stronger)
-            elif health.is_extinct(anchor):
-                raise Unreachable if engine.is_impossible() else SamplerError(health.EXTINCT)
-            elif health.is_too_small(anchor) and (larger := anchor.engine.enlarged()):
+            elif health.is_extinct(ensemble):
+                if engine.is_impossible():
+                    raise Unreachable
+                raise SamplerError(health.EXTINCT)
+            elif health.is_too_small(ensemble) and (larger := ensemble.engine.enlarged()):
                 engine = larger
             else:
-                return anchor
+                return ensemble
 
     def schedule(self, engine: Engine) -> Schedule:
-        """The temperatures and moves. A pilot run may choose them, and is thrown away."""
+        """The temperatures and moves. A pilot that chooses them is discarded, so Z is unbiased."""
         if not engine.setup.tempered:
             return make_schedule([1])
         return engine.method.choose_schedule(
-            lambda trial: self.add(Anchor(engine, trial), 1).samples[0],
+            lambda trial: self.add(Ensemble(engine, trial), 1).summaries[0],
             engine.options.num_steps,
             engine.options.num_moves,
             engine.num_blocks,
         )
 
-    def add(self, anchor: Anchor, count: int) -> Anchor:
-        """Run more populations, none of them truncated."""
+    def add(self, ensemble: Ensemble, count: int) -> Ensemble:
+        """Run ``count`` more populations. One whose paths overflow is run again with more room."""
         if count <= 0:
-            return anchor
-        engine, samples = anchor.engine, list(anchor.samples)
-        nodes, total = samples[0].nodes if samples else None, len(samples) + count
-        share = 1 / (count + anchor.num_particles / engine.setup.size)
-        jobs = [Job(new_seed(self.random), anchor.schedule, nodes, share) for _ in range(count)]
-        while missing := total - len(samples):
+            return ensemble
+        engine = ensemble.engine
+        summaries = list(ensemble.summaries)
+        knots = summaries[0].knots if summaries else None
+        total = len(summaries) + count
+        share = 1 / (count + ensemble.num_particles / engine.setup.size)
+        jobs = [
+            PopulationJob(new_seed(self.random), ensemble.schedule, knots, share)
+            for _ in range(count)
+        ]
+        while missing := total - len(summaries):
             found = self.scheduler.map(engine.population, jobs[-missing:], lambda job: job.seed)
             if engine.options.progress and missing > 1:
                 from tqdm.auto import tqdm
 
                 found = iter(tqdm(found, total=missing, leave=False, unit="population"))
-            for sample in found:
-                if health.is_truncated(sample.truncation, sample.size):
+            for summary in found:
+                if health.is_truncated(summary.truncation, summary.size):
                     # The same seed runs again, so long paths are not selected against.
                     engine = engine.grown()
                     break
-                if not sample.log_likelihood < math.inf:
+                if not summary.log_likelihood < math.inf:
                     raise SamplerError(NOT_FINITE)
-                samples.append(sample)
-        return dataclasses.replace(anchor, engine=engine, samples=tuple(samples))
+                summaries.append(summary)
+        return dataclasses.replace(ensemble, engine=engine, summaries=tuple(summaries))
 
 
-def _affordable(anchor: Anchor, shortfall: float) -> int:
-    """How many particles to add, in whole populations, to multiply an anchor's by ``shortfall``."""
-    options, size, first = anchor.engine.options, anchor.engine.setup.size, anchor.samples[0]
+def _affordable(ensemble: Ensemble, shortfall: float) -> int:
+    """How many particles to add, in whole populations, to multiply the present ones by a factor."""
+    options = ensemble.engine.options
     if options.num_particles or shortfall <= 1:
         return 0
-    sweeps = 1 + (len(first.temperatures) - 1) * first.tried.mean() / first.size
-    jumps = sweeps * (first.jumps + len(first.tried))
-    budget = options.max_particles or min(BUDGET_PARTICLES, BUDGET_JUMPS / jumps)
-    # A margin, so that the run does not stop just because the error looked small by luck.
-    wanted = math.ceil(anchor.num_particles * (min(1.2 * shortfall, 8) - 1) / size)
-    return size * max(0, min(wanted, int((budget - anchor.num_particles) // size)))
+    size = ensemble.engine.setup.size
+    first = ensemble.summaries[0]
+    draws_per_block = 1 + (len(first.temperatures) - 1) * first.tried.mean() / first.size
+    # A block costs about one jump even if it has none.
+    jumps_per_particle = draws_per_block * (first.jumps + len(first.tried))
+    budget = options.max_particles or min(_BUDGET_PARTICLES, _BUDGET_JUMPS / jumps_per_particle)
+    growth = min(_MARGIN * shortfall, _MOST_GROWTH)
+    wanted = math.ceil(ensemble.num_particles * (growth - 1) / size)
+    return size * max(0, min(wanted, int((budget - ensemble.num_particles) // size)))

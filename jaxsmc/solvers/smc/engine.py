@@ -1,6 +1,8 @@
-"""What the control asks of a planned problem, be it a pair or a tree.
+"""The interface between the control and a pair or a tree, and the size of its populations.
 
-An engine never changes. To mend a run, the control takes a larger or stronger one in its place.
+An engine holds a plan, and runs populations by it. It never changes: to mend a run, the control
+asks it for a copy with more particles, more room for jumps, or tempering. The populations that have
+run at one reference time form an ``Ensemble``.
 """
 
 import copy
@@ -19,15 +21,29 @@ from jaxsmc.solvers.numerics import as_float
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.smc.kernel.tempering import Schedule
 from jaxsmc.solvers.smc.methods import METHODS
-from jaxsmc.solvers.smc.moments import Pooled, Sample, pool
-from jaxsmc.solvers.smc.planning.blocks import MAX_CAPACITY, Settings
+from jaxsmc.solvers.smc.moments import PooledEstimate, PopulationSummary, pool
+from jaxsmc.solvers.smc.planning.blocks import MAX_CAPACITY, KernelSettings
 
-_USUAL_SIZE = 1024  # of a population; more fall out of a CPU's cache
-_LARGEST_SIZE = {False: 2**16, True: 2**20}  # by whether the device is an accelerator
-_ROOM_OF_A_SINGLE_POPULATION = {False: 16, True: 3}  # the same, in units of the usual room
+# Particles in one population.
+_USUAL_SIZE = 1024  # More fall out of a CPU's cache.
+_SMALLEST_SIZE = 32  # Lack of memory splits a population no further.
+_LARGEST_CPU_SIZE = 2**16
+_LARGEST_ACCELERATOR_SIZE = 2**20
+_LARGEST_FIRST_SIZE = 2**16  # on an accelerator, before anything is known of the variance
+_SIZE_STEP = 4  # Each size compiles a program, so sizes lie this factor apart.
+_LEAST_POPULATIONS = 4  # in a round on an accelerator, so that little is lost to rounding down
+# A population that must not be split runs alone, and may take this many times the usual memory.
+_UNSPLIT_ROOM_ON_CPU = 16
+_UNSPLIT_ROOM_ON_ACCELERATOR = 3
+# With N effective particles, paths that hold a share of this over N of the likelihood may never be
+# drawn. The error allows for that. Three over N is the 95% limit for an event that was not seen.
+UNSEEN = 3
+_UNSEEN_WITHOUT_CONTEXT = 0.1  # The proposal is then nearly exact.
+_UNSEEN_AT_HARD_PLACES = 100  # There a path may be proposed far more rarely than it occurs.
+_SLOPE_ROUNDING = 4  # relative, in machine epsilons
 
 
-class Setup(NamedTuple):
+class EngineSetup(NamedTuple):
     """The choices that a plan is made for."""
 
     size: int  # of a population
@@ -35,39 +51,42 @@ class Setup(NamedTuple):
     least_capacity: int = 0
 
 
-class Job(NamedTuple):
-    """One population."""
+class PopulationJob(NamedTuple):
+    """The request for one population."""
 
     seed: UInt32[np.ndarray, "2"]
     schedule: Schedule
-    nodes: Float[np.ndarray, "node"] | None  # those of the anchor's first population
-    share: float  # of the anchor's particles, once this one has joined them
+    knots: Float[np.ndarray, "knot"] | None  # of the ensemble; None for its first population
+    share: float  # of the ensemble's particles, once this one has joined them
 
 
 class Engine(ABC):
-    # Set by a subclass, the first three in ``_plan``.
-    settings: Settings
-    blocks: Int[np.ndarray, "site"]  # each site's
+    """A subclass sets the attributes below, the first three in ``_plan``."""
+
+    settings: KernelSettings
+    blocks: Int[np.ndarray, "site"]  # each site's block
     bytes_per_particle: int
-    columns: Int[np.ndarray, "site"]  # in the user's alignment
+    columns: Int[np.ndarray, "site"]  # each site's column in the user's alignment
     stiffness: float  # the fastest rate times the time
     has_context: bool
-    is_wary = False  # whether the plan has hard places
-    most_hidden = math.inf  # a bound on the mean number of jumps that need not happen
+    has_hard_places = False  # see ``planning.hard_places``
+    most_hidden = math.inf  # a bound on the mean number of hidden jumps
 
     def __init__(self, options: Options) -> None:
-        self.options, self.method = options, METHODS[options.method]
+        self.options = options
+        self.method = METHODS[options.method]
         self.device = current_device()
         asked_to_temper = (options.num_steps or 1) > 1 or options.num_moves is not None
-        self._settle(Setup(self._first_size(), self.method.always_tempered or asked_to_temper))
+        tempered = self.method.always_tempered or asked_to_temper
+        self._settle(EngineSetup(size=self._first_size(), tempered=tempered))
 
     @abstractmethod
-    def _plan(self, setup: Setup) -> None:
-        """Plan for a setup. This is called only on an engine that nobody has seen yet."""
+    def _plan(self, setup: EngineSetup) -> None:
+        """Plan for a setup. This is called only on a new copy, before anyone else holds it."""
 
     @abstractmethod
-    def population(self, job: Job) -> Sample:
-        """Run a population, and reduce it. Several threads call this at once."""
+    def population(self, job: PopulationJob) -> PopulationSummary:
+        """Run a population, and summarise it. Several threads call this at once."""
 
     @abstractmethod
     def is_impossible(self) -> bool:
@@ -77,26 +96,34 @@ class Engine(ABC):
     def num_blocks(self) -> int:
         return int(self.blocks.max()) + 1
 
+    @property
+    def cautions(self) -> list[str]:
+        """The warnings that hold whatever the runs show."""
+        return []
+
     def tempered(self) -> Self | None:
-        """With small blocks, temperatures and moves; None if that is not possible."""
+        """A copy with small blocks, temperatures and moves; None if the options rule that out."""
         if self.setup.tempered or not self.method.adaptive or self.options.num_steps:
             return None
         return self._with(self.setup._replace(tempered=True))
 
     def enlarged(self) -> Self | None:
-        """With larger populations; None if the user fixed them or memory is short."""
-        size = 4 * self.setup.size
+        """A copy with larger populations; None if the user fixed them or memory is short."""
+        size = _SIZE_STEP * self.setup.size
         return self._with(self.setup._replace(size=size)) if self._may_have(size) else None
 
     def sized_for(self, num_particles: float) -> Self:
-        """For so many more particles, which an accelerator takes in a few large populations."""
+        """The engine for so many more particles. An accelerator takes them in large populations."""
         size = self.setup.size
-        while self.device.accelerator and 16 * size <= num_particles and self._may_have(4 * size):
-            size *= 4
+        while self.device.accelerator:
+            larger = _SIZE_STEP * size
+            if _LEAST_POPULATIONS * larger > num_particles or not self._may_have(larger):
+                break
+            size = larger
         return self if size == self.setup.size else self._with(self.setup._replace(size=size))
 
     def grown(self) -> Self:
-        """With twice the room for jumps."""
+        """A copy with twice the room for jumps."""
         capacity = self.settings.capacity
         if capacity > MAX_CAPACITY:
             raise SamplerError(
@@ -106,17 +133,18 @@ class Engine(ABC):
         return self._with(self.setup._replace(least_capacity=2 * capacity))
 
     def _may_have(self, size: int) -> bool:
-        largest = self.options.max_particles or _LARGEST_SIZE[self.device.accelerator]
+        largest = _LARGEST_ACCELERATOR_SIZE if self.device.accelerator else _LARGEST_CPU_SIZE
+        largest = self.options.max_particles or largest
         room = self.bytes_per_particle * size <= self.device.population_bytes
         return room and size <= largest and not self.options.num_particles
 
-    def _with(self, setup: Setup) -> Self:
+    def _with(self, setup: EngineSetup) -> Self:
         engine = copy.copy(self)
         engine._settle(setup)
         return engine
 
-    def _settle(self, setup: Setup) -> None:
-        """Plan, with a population that fits in memory."""
+    def _settle(self, setup: EngineSetup) -> None:
+        """Plan for a setup, halving its population until that fits in memory."""
         self.setup = setup
         self._plan(setup)
         self.settings = dataclasses.replace(
@@ -124,57 +152,69 @@ class Engine(ABC):
             capacity=max(self.settings.capacity, setup.least_capacity),
             resampling=self.options.resampling or "systematic",
         )
-        needed, room = self.bytes_per_particle * setup.size, self.device.population_bytes
+        needed = self.bytes_per_particle * setup.size
+        room = self.device.population_bytes
         if self.method.one_population and self.options.num_particles:
-            if needed > room * _ROOM_OF_A_SINGLE_POPULATION[self.device.accelerator]:
+            if self.device.accelerator:
+                room *= _UNSPLIT_ROOM_ON_ACCELERATOR
+            else:
+                room *= _UNSPLIT_ROOM_ON_CPU
+            if needed > room:
                 raise InputError(
                     f"One population of {setup.size:,} particles would need {needed / 2**30:,.0f} "
                     "GiB; use fewer, or method='smc', which runs them in chunks."
                 )
-        elif needed > room and setup.size > 32:
+        elif needed > room and setup.size > _SMALLEST_SIZE:
             self._settle(setup._replace(size=-(-setup.size // 2)))
 
     def _first_size(self) -> int:
-        options, accelerator, size = self.options, self.device.accelerator, _USUAL_SIZE
-        if (fixed := options.num_particles) is None:
-            # Enough for the tolerance if the weights have a variance of about 1.
-            while accelerator and size < min(options.tolerance**-2, _LARGEST_SIZE[False]):
-                size *= 4
+        options = self.options
+        if options.num_particles is None:
+            size = _USUAL_SIZE
+            if self.device.accelerator:
+                # Enough for the tolerance if the weights have a variance of about 1.
+                while size < min(options.tolerance**-2, _LARGEST_FIRST_SIZE):
+                    size *= _SIZE_STEP
             return min(size, options.max_particles or size)
         if self.method.one_population:
-            return fixed
-        return math.ceil(
-            fixed / math.ceil(fixed / (_LARGEST_SIZE[True] if accelerator else 4 * size))
-        )
+            return options.num_particles
+        largest = _LARGEST_ACCELERATOR_SIZE if self.device.accelerator else _SIZE_STEP * _USUAL_SIZE
+        num_populations = math.ceil(options.num_particles / largest)
+        return math.ceil(options.num_particles / num_populations)
 
 
 @dataclasses.dataclass(frozen=True)
-class Anchor:
-    """The populations that have run at one time, with the engine and schedule that run more."""
+class Ensemble:
+    """The populations run at one reference time, with the engine and schedule that run more."""
 
     engine: Engine
     schedule: Schedule
-    samples: tuple[Sample, ...] = ()
+    summaries: tuple[PopulationSummary, ...] = ()
 
     @functools.cached_property
-    def pooled(self) -> Pooled:
-        # Without a context the weights hardly vary, and no kind of path can hide. At a hard place
-        # one may be proposed far more rarely than it occurs.
-        engine, nodes = self.engine, self.samples[0].nodes
-        pooled = pool(self.samples, 100 if engine.is_wary else 3 if engine.has_context else 0.1)
+    def pooled(self) -> PooledEstimate:
+        """The estimate from all populations, with errors that allow for paths never drawn."""
+        engine = self.engine
+        if engine.has_hard_places:
+            pooled = pool(self.summaries, unseen=_UNSEEN_AT_HARD_PLACES)
+        elif engine.has_context:
+            pooled = pool(self.summaries, unseen=UNSEEN)
+        else:
+            pooled = pool(self.summaries, unseen=_UNSEEN_WITHOUT_CONTEXT)
         if engine.most_hidden == math.inf:
             return pooled
-        # Unseen paths move the slope by their jumps, and in a short time there are few of those.
-        unseen = engine.most_hidden * np.exp(np.maximum(nodes, 2 * nodes))
-        unseen += 4 * np.finfo(as_float(0).dtype).eps * np.abs(pooled.slope)
-        bound = np.hypot(pool(self.samples).slope_error, unseen)
+        # Unseen paths move the slope by their jumps, whose mean number grows as T or T ** 2.
+        knots = self.summaries[0].knots
+        unseen = engine.most_hidden * np.exp(np.maximum(knots, 2 * knots))
+        unseen += _SLOPE_ROUNDING * np.finfo(as_float(0).dtype).eps * np.abs(pooled.slope)
+        bound = np.hypot(pool(self.summaries).slope_error, unseen)
         return pooled._replace(slope_error=np.minimum(pooled.slope_error, bound))
 
     @functools.cached_property
     def num_particles(self) -> int:
-        return sum(sample.size for sample in self.samples)
+        return sum(summary.size for summary in self.summaries)
 
     def moves(self) -> Float[np.ndarray, "2 block"]:
-        """Tried and accepted, over the populations that share the last one's blocks."""
-        count = len(self.samples[-1].tried)
-        return np.sum([(s.tried, s.accepted) for s in self.samples if len(s.tried) == count], 0)
+        """The moves tried and accepted, over the populations that have the last one's blocks."""
+        count = len(self.summaries[-1].tried)
+        return np.sum([(s.tried, s.accepted) for s in self.summaries if len(s.tried) == count], 0)

@@ -1,5 +1,9 @@
-"""The sampler's three methods. Planning, the loop and the control are given one, and never ask
-which it is."""
+"""The sampler's three methods, each as a kind of plan, a bridge and a choice of temperatures.
+
+"paper" is the paper's Algorithm 1, and "importance" the importance sampler that it improves on.
+Both propose from the independent-site model. "smc" proposes in context, and tempers only if it
+must. No other module asks which method is running.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,19 +14,26 @@ import numpy as np
 from jaxsmc.solvers.numerics import as_float
 from jaxsmc.solvers.options import MAX_STEPS
 from jaxsmc.solvers.smc.kernel.tempering import Bridge, GeometricBridge, MultiplierBridge, Schedule
-from jaxsmc.solvers.smc.moments import Sample
-from jaxsmc.solvers.smc.pairs.plan import Layout
+from jaxsmc.solvers.smc.moments import PopulationSummary
+from jaxsmc.solvers.smc.pairs.plan import PlanOptions
 
-_PILOT_ESS = 0.9  # of each step, when a pilot run chooses the temperatures
-_LEAST_STEPS = 4
-_SAFE_ESS = 0.2  # a run with fixed temperatures adds a step only to stay above this
+_PILOT_ESS = 0.9  # the ESS fraction of each step, when a pilot run chooses the temperatures
+_SAFE_ESS = 0.2  # A run with fixed temperatures adds a step only to stay above this.
+_LEAST_STEPS = 4  # A heavy tail can hide from the pilot, so it is not trusted with long steps.
+# Blocks are scanned until the slowest has moved in about one particle of so many, within a limit.
+_PARTICLES_PER_MOVE = 3
+_MOST_SCANS = 4
+# For each nat of spread in the log weights. A step then has a variance of 1/9, or an ESS of 90%.
+_STEPS_PER_NAT = 3
+_MOST_EVEN_STEPS = 256  # bounds the cost when the pilot's weights are wild
 
-Pilot = Callable[[Schedule], Sample]  # runs a population that is then thrown away
+
+Pilot = Callable[[Schedule], PopulationSummary]  # runs a population that is then thrown away
 
 
-class Method(NamedTuple):
+class SamplerMethod(NamedTuple):
     name: str
-    layout: Layout
+    plan_options: PlanOptions
     bridge: Bridge
     # From a pilot, the steps and moves that the user has fixed, and the number of blocks.
     choose_schedule: Callable[[Pilot, int | None, int | None, int], Schedule]
@@ -33,49 +44,54 @@ class Method(NamedTuple):
 
 
 def make_schedule(temperatures: Any, num_moves: int = 0, least_ess: float = 0) -> Schedule:
+    """A schedule whose temperatures are padded to the one length that is compiled."""
     padded = np.ones(MAX_STEPS + 1)
     padded[: len(temperatures)] = temperatures
     return Schedule(as_float(padded), np.asarray(num_moves, np.int32), as_float(least_ess))
 
 
 def _geometric_schedule(pilot: Pilot, steps: int | None, moves: int | None, _: int) -> Schedule:
-    """From 0, where the sweep only drops impossible paths and whole paths are weighed after it."""
+    """Start at temperature 0, where the sweep only drops impossible paths."""
     if steps is not None:
         return make_schedule(np.arange(steps + 1) / steps, 1 if moves is None else moves)
-    trial = pilot(make_schedule([0], moves or 1, _PILOT_ESS))
-    if moves is None:  # enough sweeps for the slowest block to move in many particles
+    trial = pilot(make_schedule([0], num_moves=moves or 1, least_ess=_PILOT_ESS))
+    if moves is None:
         slowest = np.min((trial.accepted + 1) / (trial.tried + 1))
-        moves = math.ceil(1 / max(3 * slowest, 0.25))
-    # A heavy tail can hide from the pilot, so it is not trusted with very long steps.
+        moves = math.ceil(1 / max(_PARTICLES_PER_MOVE * slowest, 1 / _MOST_SCANS))
     temperatures = np.union1d([0, 1], trial.temperatures)
     if len(temperatures) <= _LEAST_STEPS:
         temperatures = np.linspace(0, 1, _LEAST_STEPS + 1)
-    return make_schedule(temperatures, moves, _SAFE_ESS)
+    return make_schedule(temperatures, num_moves=moves, least_ess=_SAFE_ESS)
 
 
 def _even_schedule(pilot: Pilot, steps: int | None, moves: int | None, blocks: int) -> Schedule:
+    """The paper's V even steps with s moves at each. By default s is the number of blocks."""
     if steps is None:
-        # The variance of the log weight grows as beta ** 2. A ninth a step is an ESS of 90%.
         spread = math.sqrt(pilot(make_schedule([1])).log_weight_variance)
-        steps = int(np.clip(math.ceil(3 * spread), _LEAST_STEPS, 256))
+        steps = int(np.clip(math.ceil(_STEPS_PER_NAT * spread), _LEAST_STEPS, _MOST_EVEN_STEPS))
     return make_schedule(np.arange(1, steps + 1) / steps, blocks if moves is None else moves)
 
 
-SMC = Method(
-    "smc",
-    Layout(guided=True),
-    GeometricBridge(),
-    _geometric_schedule,
+SMC = SamplerMethod(
+    name="smc",
+    plan_options=PlanOptions(guided=True),
+    bridge=GeometricBridge(),
+    choose_schedule=_geometric_schedule,
     adaptive=True,
     advice="use more particles",
 )
-PAPER = Method(
-    "paper",
-    Layout(guided=False, islands=True),
-    MultiplierBridge(),
-    _even_schedule,
+PAPER = SamplerMethod(
+    name="paper",
+    plan_options=PlanOptions(guided=False, islands=True),
+    bridge=MultiplierBridge(),
+    choose_schedule=_even_schedule,
     always_tempered=True,
     one_population=True,
 )
-IMPORTANCE = Method("importance", Layout(guided=False), GeometricBridge(), _geometric_schedule)
+IMPORTANCE = SamplerMethod(
+    name="importance",
+    plan_options=PlanOptions(guided=False),
+    bridge=GeometricBridge(),
+    choose_schedule=_geometric_schedule,
+)
 METHODS = {"auto": SMC, "smc": SMC, "paper": PAPER, "importance": IMPORTANCE}

@@ -1,4 +1,9 @@
-"""A unit's backward equation, for a pair or for one branch of a tree: its rates, and one step."""
+"""A unit's Markov chain: its transitions, its rates in the proposal, and its backward equation.
+
+The backward (Kolmogorov) equation gives each state's partial likelihood, the probability of the
+data that are still to come. ``pairs.tables`` and ``trees.pruning`` solve it with ``propagate``, to
+condition the proposal on the data. A transition changes one member of the unit to another residue.
+"""
 
 import functools
 from collections.abc import Callable
@@ -12,23 +17,37 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsmc.backend.loops import repeat
 from jaxsmc.data.sites import Sites
 from jaxsmc.solvers.numerics import Data, last_at_most, residues_at, row, sum_rows
-from jaxsmc.solvers.smc.kernel.rates import UnitRates
+from jaxsmc.solvers.smc.kernel.rates import UNKNOWN_SURROUNDINGS, UnitRates
 from jaxsmc.solvers.smc.planning.units import USUAL_STATES, States
 
-_BOLDEST = 3.5  # nats by which the surroundings may set a state back, over all of T
-_ORDINARY_GAIN = 0.5  # nats
-_BOOST = 0.5
+# These shape the proposal, so they change the variance but never the mean.
+_MOST_PENALTY = 3.5  # nats over all of T, by which frozen surroundings may set a state back
+_ORDINARY_GAIN = 0.5  # nats of neighbour log rate that a hidden jump may gain without a boost
+_MOST_GAIN = 12  # nats beyond those; the limit keeps boosted jumps from flooding the paths
+_BOOST_POWER = 0.5  # The boost lies halfway, in logs, between none and the whole speed-up.
+_OTHER_END = 0.02  # the least share of either end's rates, so that one end's zero forbids nothing
+# The Taylor series of one step of the equation, whose length is a rate times a time.
 _LONGEST_STEP = 4.0
-_MOST_STEPS = 4096
-_MOST_TERMS = 15  # of the series for one step
-_HOPELESS = -1e4  # as a log weight
+_MOST_TERMS = 15  # enough for the longest step
+_LEAST_TERMS = 5
+_TERMS_PER_LENGTH = 2.5
+_LONGEST_SCALED_STEP = 32.0  # Large units take longer steps, which need fewer terms in all.
+_MOST_SCALED_TERMS = 48  # beyond the least
+_MOST_STEPS = 4096  # bounds the work under absurd rates
+_TINY = 1e-30  # keeps a divisor positive
+_TINY_POWER = 0.9  # of the smallest float, which leaves a few decades below it
+# The diagonal scaling.
+_UNREACHED = -1e4  # stands for log 0, without giving NaN in a difference
+_JUMPS_PER_MEMBER = 3  # A base reaches any other in so many, if at all.
+_MOST_LOG_SCALING = 60.0  # Its exponential fits in float32.
+
 _State = TypeVar("_State")
 
 
-class Sheet(NamedTuple):
-    """How moves connect the rows of ``States``."""
+class StateTable(NamedTuple):
+    """How transitions connect the rows of ``States``."""
 
-    destination: Int[np.ndarray, "move row"]
+    destination: Int[np.ndarray, "transition row"]
     has_member: Bool[Data, "member row column"]
     fixed: bool  # as in ``Loops``
     residues: Int[Data, "member row column"]
@@ -38,211 +57,276 @@ class Sheet(NamedTuple):
         """Large units leave few columns, and then reading whole rows no longer vectorises."""
         return self.destination.shape[1] > USUAL_STATES and not self.fixed
 
-    def after_moves(self, values: Float[Array, "row column"]) -> Float[Array, "move row column"]:
-        """A missing member's move lands in another kind, but its rate is 0."""
+    def after_transitions(
+        self, values: Float[Array, "row column"]
+    ) -> Float[Array, "transition row column"]:
+        """The value after each transition. A missing member's is arbitrary, but its rate is 0."""
         return take_rows(values, self.destination)
 
-    def after_move(self, values: Float[Array, "row column"]) -> Callable[[Array], Array]:
-        """The same as a function of one move, for a loop over them."""
+    def after_transition(self, values: Float[Array, "row column"]) -> Callable[[Array], Array]:
+        """The same as a function of one transition, for a loop over them."""
         if not self.is_tall:
-            return lambda move: take_rows(values, row(self.destination, move))
-        # A move goes a fixed way down the sheet, or up it if the member's residue wraps round.
+            return lambda transition: take_rows(values, row(self.destination, transition))
+        # A transition goes a fixed number of rows down, or up if the residue wraps round.
         size = len(self.destination) // len(self.residues) + 1
         members, shifts = np.divmod(np.arange(len(self.destination), dtype=np.int32), size - 1)
-        strides, padded = values.shape[1] * size**members, jnp.pad(values.ravel(), values.size)
+        offsets = values.shape[1] * size**members
+        padded = jnp.pad(values.ravel(), values.size)
 
-        def after(move: Array) -> Array:
-            shift = row(shifts, move) + 1
+        def after(transition: Array) -> Array:
+            shift = row(shifts, transition) + 1
             down, up = (
                 lax.dynamic_slice_in_dim(
-                    padded, values.size + way * row(strides, move), values.size
+                    padded, values.size + way * row(offsets, transition), values.size
                 )
                 for way in (shift, shift - size)
             )
-            wraps = row(self.residues, row(members, move)).ravel() + shift >= size
+            wraps = row(self.residues, row(members, transition)).ravel() + shift >= size
             return jnp.where(wraps, up, down).reshape(values.shape)
 
         return after
 
-    def flow(self, moves: Array, values: Float[Array, "row column"]) -> Float[Array, "row column"]:
-        """The sum over moves of their rate times the value after them."""
+    def flow(
+        self, transitions: Array, values: Float[Array, "row column"]
+    ) -> Float[Array, "row column"]:
+        """The sum over transitions of their rate times the value after them."""
         if not self.is_tall:
-            return sum_rows(moves * self.after_moves(values))
-        after = self.after_move(values)
-        return self.fold(lambda move, sum_: sum_ + row(moves, move) * after(move), 0 * values)
+            return sum_rows(transitions * self.after_transitions(values))
+        after = self.after_transition(values)
+        return self.fold(
+            lambda transition, sum_: sum_ + row(transitions, transition) * after(transition),
+            0 * values,
+        )
 
     def fold(self, body: Callable[[Array, _State], _State], state: _State) -> _State:
+        """Run ``body`` for every transition."""
         count = len(self.destination)
         return repeat(count, count, body, state, fixed=True)
 
-    def kind_max(self, values: Float[Array, "row column"]) -> Float[Array, "row column"]:
-        """Shifts by 1, 2, 4 and so on carry the largest value round each member's residues."""
-        moves = np.arange(len(self.destination), dtype=np.int32)
-        members, shifts = np.divmod(moves, len(moves) // len(self.has_member))
+    def unit_max(self, values: Float[Array, "row column"]) -> Float[Array, "row column"]:
+        """For each state, the largest value among the states of its unit."""
+        # Shifts by 1, 2, 4 and so on carry the largest value round each member's residues.
+        transitions = np.arange(len(self.destination), dtype=np.int32)
+        members, shifts = np.divmod(transitions, len(transitions) // len(self.has_member))
         doubling = np.bitwise_count(shifts + 1) == 1  # Entry 0 shifts by 1.
-        members, moves = members[doubling], moves[doubling]
+        members, transitions = members[doubling], transitions[doubling]
 
         def spread(step: Array, values: Array) -> Array:
-            larger = jnp.maximum(values, self.after_move(values)(row(moves, step)))
+            larger = jnp.maximum(values, self.after_transition(values)(row(transitions, step)))
             return jnp.where(row(self.has_member, row(members, step)), larger, values)
 
         # Unrolled, the steps fuse into one expression that doubles with each, and never compiles.
         return lax.fori_loop(0, len(members), spread, values)
 
 
-def make_sheet(states: States, size: int, *, fixed: bool) -> Sheet:
-    """The moves of units whose members have ``size`` residues."""
+def make_state_table(states: States, size: int, *, fixed: bool) -> StateTable:
+    """The transitions of units whose members have ``size`` residues."""
     num_members = len(states.sites)
     member, shift = np.divmod(np.arange(num_members * (size - 1))[:, None], size - 1)
-    rows, place = np.arange(size**num_members), size**member
+    rows = np.arange(size**num_members)
+    place = size**member
     residue = rows // place % size
     destination = rows + ((residue + shift + 1) % size - residue) * place
-    return Sheet(destination.astype(np.int32), states.sites >= 0, fixed, states.residues)
-
-
-def soften(sheet: Sheet, rates: UnitRates, time: Array) -> UnitRates:
-    """Limit how far frozen surroundings may rule a state out, and drop the unknown ones.
-
-    A state that makes a CpG with an outside site looks doomed, but that site can jump away. Such
-    paths would be proposed so rarely that their weight went missing, with no sign in the error.
-    """
-    frozen = UnitRates(*(field[:2] for field in rates))
-    induced = frozen.leave - rates.leave[2:3]
-    excess = induced + lax.map(sheet.kind_max, -induced)
-    # A comparison with NaN is false, so a model that cannot take -1 keeps its frozen rates.
-    retreat = jnp.where(time * excess > _BOLDEST, 1 - _BOLDEST / (time * excess), 0.0)
-    softened = frozen.moves + retreat[:, None] * (rates.moves[2:3] - frozen.moves)
-    return UnitRates(
-        jnp.where(retreat[:, None] > 0, softened, frozen.moves),
-        frozen.leave - jnp.where(retreat > 0, retreat * excess, 0.0),
-        frozen.favour,
+    return StateTable(
+        destination.astype(np.int32),
+        has_member=states.sites >= 0,
+        fixed=fixed,
+        residues=states.residues,
     )
 
 
-def embolden(sites: Sites, states: States, rates: UnitRates, sheet: Sheet) -> UnitRates:
+def limit_penalties(state_table: StateTable, rates: UnitRates, time: Array) -> UnitRates:
+    """Limit how far frozen surroundings may rule a state out. Return the rates in x's and y's.
+
+    A state that makes a CpG with an outside site pays that site's high leaving rate for all of T,
+    although the site could jump away. Such paths would be proposed so rarely that their weight went
+    missing, with no sign in the error. Beyond a limit, the rates therefore blend into those of
+    unknown surroundings.
+    """
+    frozen = UnitRates(*(field[:UNKNOWN_SURROUNDINGS] for field in rates))
+    unknown = slice(UNKNOWN_SURROUNDINGS, UNKNOWN_SURROUNDINGS + 1)
+    induced = frozen.leave - rates.leave[unknown]
+    excess = induced + lax.map(state_table.unit_max, -induced)
+    # A comparison with NaN is false, so a model that cannot take -1 keeps its frozen rates.
+    unknown_share = jnp.where(
+        time * excess > _MOST_PENALTY, 1 - _MOST_PENALTY / (time * excess), 0.0
+    )
+    difference = rates.transitions[unknown] - frozen.transitions
+    blended = frozen.transitions + unknown_share[:, None] * difference
+    return UnitRates(
+        jnp.where(unknown_share[:, None] > 0, blended, frozen.transitions),
+        frozen.leave - jnp.where(unknown_share > 0, unknown_share * excess, 0.0),
+        frozen.neighbour_log_rate,
+    )
+
+
+def boost_hidden_jumps(
+    sites: Sites, states: States, rates: UnitRates, state_table: StateTable
+) -> UnitRates:
     """Propose more often the hidden jumps that would speed a mutation outside the unit.
 
     Their weight is about that speed-up, and at their natural rate a run could miss them all.
     """
-    astray = (states.residues != residues_at(sites.end, states.sites)) & (states.sites >= 0)
-    astray = sum_rows(astray.astype(jnp.int32))
-    hidden = sheet.after_moves(astray) >= astray[None]
-    gain = functools.reduce(
-        jnp.maximum, (sheet.after_moves(favour) - favour[None] for favour in rates.favour)
-    )
-    boost = jnp.exp(jnp.clip(gain - _ORDINARY_GAIN, 0, 12) * _BOOST)
-    return rates._replace(moves=rates.moves * jnp.where(hidden, boost, 1.0)[None])
+    mismatches = (states.residues != residues_at(sites.end, states.sites)) & (states.sites >= 0)
+    mismatches = sum_rows(mismatches.astype(jnp.int32))
+    hidden = state_table.after_transitions(mismatches) >= mismatches[None]
+    gains = (state_table.after_transitions(one) - one[None] for one in rates.neighbour_log_rate)
+    gain = functools.reduce(jnp.maximum, gains)
+    boost = jnp.exp(jnp.clip(gain - _ORDINARY_GAIN, 0, _MOST_GAIN) * _BOOST_POWER)
+    return rates._replace(transitions=rates.transitions * jnp.where(hidden, boost, 1.0)[None])
 
 
-def glide(values: Array | list[Array], remaining: Array) -> Array:
-    """A neighbour that must change has done so with about the probability t / T."""
+def interpolate_context(values: Array | list[Array], remaining: Array) -> Array:
+    """From the values in x's surroundings at time 0 to those in y's at T.
+
+    A neighbour that must change has done so by the time t with a probability of about t / T.
+    """
     return remaining * values[0] + (1 - remaining) * values[1]
 
 
-def glide_rates(square_roots: list[Array], remaining: Array) -> Array:
-    """Between the geometric mean, best on average, and the arithmetic, safest in the tails."""
-    return glide(square_roots, 0.02 + 0.96 * remaining) ** 2
+def interpolate_rates(square_roots: list[Array], remaining: Array) -> Array:
+    """The same for rates, which are given and interpolated as square roots.
+
+    That lies between the geometric mean, best on average, and the arithmetic, safest in the tails.
+    """
+    return interpolate_context(square_roots, _OTHER_END + (1 - 2 * _OTHER_END) * remaining) ** 2
 
 
-def make_gauge(sheet: Sheet, events: Array, final: Data) -> Float[Array, "move row column"]:
-    """The factor by which each move raises the weight of the best way to a final state.
+def diagonal_scaling(
+    state_table: StateTable, events: Array, final: Data
+) -> Float[Array, "transition row column"]:
+    """A factor for each transition that keeps a large unit's partial likelihoods within float32.
 
-    Seven slow jumps have a weight that no float32 holds. Measured against that of the best way,
-    the weights stay near 1, and the hazards, which are their ratios, are the same.
+    Seven slow jumps have a probability that underflows. Each state is therefore scaled by the
+    probability of its likeliest way to a final state. The hazards are ratios, and stay the same.
     """
     log_events = jnp.log(jnp.minimum(events, 1.0))
 
     def relax(_: Array, best: Array) -> Array:
-        after = sheet.after_move(best)
-        return sheet.fold(
-            lambda move, top: jnp.maximum(top, row(log_events, move) + after(move)), best
+        after = state_table.after_transition(best)
+        return state_table.fold(
+            lambda transition, top: jnp.maximum(
+                top, row(log_events, transition) + after(transition)
+            ),
+            best,
         )
 
-    best = jnp.where(final, 0.0, _HOPELESS).astype(events.dtype)
-    best = lax.fori_loop(0, 3 * len(sheet.has_member), relax, best)
-    return jnp.exp(jnp.minimum(sheet.after_moves(best) - best[None], 60.0))
+    best = jnp.where(final, 0.0, _UNREACHED).astype(events.dtype)
+    best = lax.fori_loop(0, _JUMPS_PER_MEMBER * len(state_table.has_member), relax, best)
+    return jnp.exp(jnp.minimum(state_table.after_transitions(best) - best[None], _MOST_LOG_SCALING))
 
 
 def propagate(
-    sheet: Sheet, moves: Array, cost: Array, reach: Array, gauge: Array | None = None
+    state_table: StateTable,
+    transitions: Array,
+    cost: Array,
+    partials: Array,
+    *,
+    scaling: Array | None = None,
 ) -> tuple[Array, Array]:
-    """Multiply by exp(moves - cost), up to a factor for each kind, with positive terms only.
+    """Take partial likelihoods back in time: multiply them by exp(transitions - diag(cost)).
 
-    Return also the log of what a state that never moves is multiplied by, that factor included.
+    The series is that of uniformization, whose terms are all positive. The result is right up to a
+    factor for each unit. Return also the log of what a state that never jumps is multiplied by,
+    that factor included.
     """
-    stay = sheet.kind_max(cost) - cost
-    norm = jnp.max(stay + sum_rows(moves))
-    longest, most_terms, least_terms = _LONGEST_STEP, _MOST_TERMS, 5
-    if gauge is not None:  # Longer steps take fewer terms in all, and y may be many jumps away.
-        moves, longest, least_terms = moves * gauge, 8 * longest, 5 + len(sheet.has_member)
-        most_terms = int(1.5 * longest) + least_terms
+    stay = state_table.unit_max(cost) - cost
+    norm = jnp.max(stay + sum_rows(transitions))
+    if scaling is None:
+        longest = _LONGEST_STEP
+        least_terms = _LEAST_TERMS
+        most_terms = _MOST_TERMS
+    else:
+        transitions = transitions * scaling
+        longest = _LONGEST_SCALED_STEP
+        # y may be a jump of each member away, and a term of the series adds one jump.
+        least_terms = _LEAST_TERMS + len(state_table.has_member)
+        most_terms = _MOST_SCALED_TERMS + least_terms
     num_steps = jnp.clip(jnp.ceil(norm / longest), 1, _MOST_STEPS)
-    needed = jnp.ceil(2.5 * norm / num_steps).astype(jnp.int32) + least_terms
-    num_terms = jnp.int32(most_terms) if sheet.fixed else jnp.minimum(needed, most_terms)
+    needed = jnp.ceil(_TERMS_PER_LENGTH * norm / num_steps).astype(jnp.int32) + least_terms
+    num_terms = jnp.int32(most_terms) if state_table.fixed else jnp.minimum(needed, most_terms)
 
     def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        reach, log_kept = carry
+        partials, log_kept = carry
 
         def add_term(index: Array, total: Array) -> Array:
-            flow = stay * total + sheet.flow(moves, total)
-            return reach + flow / (num_steps * (num_terms - index).astype(reach.dtype))
+            flow = stay * total + state_table.flow(transitions, total)
+            return partials + flow / (num_steps * (num_terms - index).astype(partials.dtype))
 
-        total = repeat(num_terms, most_terms, add_term, reach, fixed=sheet.fixed)
-        largest = jnp.maximum(sheet.kind_max(total), 1e-30)
+        total = repeat(num_terms, most_terms, add_term, partials, fixed=state_table.fixed)
+        largest = jnp.maximum(state_table.unit_max(total), _TINY)
         return total / largest, log_kept - jnp.log(largest)
 
-    return lax.fori_loop(jnp.int32(0), num_steps.astype(jnp.int32), step, (reach, stay))
+    return lax.fori_loop(jnp.int32(0), num_steps.astype(jnp.int32), step, (partials, stay))
 
 
 def take_rows(values: Array, rows: Data) -> Array:
     return values.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def choose_move(
+def choose_transition(
     summed: Callable[[Any, Array], Array],
-    num_moves: int,
+    num_transitions: int,
+    *,
     totals: tuple[Array, Array],
     share: Array,
     uniform: Array,
-    *,
     fixed: bool,
 ) -> tuple[Array, Array]:
-    """A move and its weight, at a ``share`` of the way between two nodes of a table.
+    """Draw a transition, at a ``share`` of the way between two knots. Return also its weight.
 
-    ``summed(0 or 1, move)`` is a node's weight of the moves up to that one. The weights in between
-    are a mixture of the two nodes': choose one of those, then a move.
+    ``summed(0 or 1, transition)`` is a knot's weight of the transitions up to that one. The weights
+    in between are a mixture of the two knots', so one uniform chooses a knot and then a transition.
     """
     first, second = totals
     mass = uniform * (first + share * (second - first)) - share * second
     mass /= jnp.where(mass < 0, share, 1 - share)
-    node, below_one = (mass < 0).astype(jnp.int32), 1 - 2 * jnp.finfo(uniform.dtype).eps
-    mass = jnp.minimum(jnp.abs(mass), jnp.where(node, second, first) * below_one)
-    move = last_at_most(
-        lambda move: summed(node, move - 1),
-        num_moves,
+    knot = (mass < 0).astype(jnp.int32)
+    mass = jnp.minimum(
+        jnp.abs(mass), jnp.where(knot, second, first) * just_below_one(uniform.dtype)
+    )
+    transition = last_at_most(
+        lambda transition: summed(knot, transition - 1),
+        num_transitions,
         mass,
-        unrolled_for=num_moves if fixed else None,
+        unrolled_for=num_transitions if fixed else None,
     )
 
-    def weight(node: int) -> Array:
-        return summed(node, move) - jnp.where(move > 0, summed(node, jnp.maximum(move - 1, 0)), 0.0)
+    def weight(knot: int) -> Array:
+        before = jnp.where(transition > 0, summed(knot, jnp.maximum(transition - 1, 0)), 0.0)
+        return summed(knot, transition) - before
 
-    return move, (1 - share) * weight(0) + share * weight(1)
+    return transition, (1 - share) * weight(0) + share * weight(1)
 
 
-def apply_move(
-    states: States, state: Array, move: Array, num_moves: int
+def apply_transition(
+    states: States, state: Array, transition: Array, num_transitions: int
 ) -> tuple[Array, Array, Array]:
-    """The member that jumps, the XOR of its residues, and what the move adds to the state."""
+    """The member that jumps, the XOR of its residues, and what is added to the state's number."""
     num_members, _, num_columns = states.sites.shape
-    size = num_moves // num_members + 1
-    member = lax.div(move, jnp.int32(size - 1))
+    size = num_transitions // num_members + 1
+    member = lax.div(transition, jnp.int32(size - 1))
     place, digits = jnp.zeros_like(state), state
     for index in range(num_members):  # Division by a constant is much the quickest.
         own_place = jnp.int32(num_columns * size**index)
         place = jnp.where(member == index, own_place, place)
         digits = jnp.where(member == index, lax.div(state, own_place), digits)
     residue = lax.rem(digits, jnp.int32(size))
-    new = residue + 1 + move - member * (size - 1)
+    new = residue + 1 + transition - member * (size - 1)
     new = jnp.where(new >= size, new - size, new)
     return member, residue ^ new, (new - residue) * place
+
+
+def exponential_from(uniform: Array) -> Array:
+    """A standard exponential variate, which is never 0."""
+    return -jnp.log(1 - uniform - jnp.finfo(uniform.dtype).eps / 2)
+
+
+def just_below_one(dtype: Any) -> Any:
+    """A factor that makes any positive number smaller, in spite of rounding."""
+    return 1 - 2 * jnp.finfo(dtype).eps
+
+
+def safely_tiny(dtype: Any) -> Any:
+    """A positive number far enough above the smallest that it is not flushed to zero in use."""
+    return jnp.finfo(dtype).tiny ** _TINY_POWER

@@ -1,10 +1,12 @@
-"""The log density of paths, at a cost that follows their jumps.
+"""The log density of paths under the model, at a cost that follows their jumps.
 
-With times as shares of T, the paper's density of a path with m jumps is
+With times as shares of T, the paper's density of a path with m jumps (section 2.1) is
 
-    m log T - T leave(x) + sum over jumps of [log rate - T remaining (change in leaving rate)].
+    m log T - T leave(x) + sum over jumps of [log rate - T remaining (change in leaving rate)],
 
-A jump's two terms depend only on the earlier jumps near it. They are summed by the jump's block.
+where leave(x) is the total rate at which x mutates, and ``remaining`` is the share of T after the
+jump. A jump's two terms depend only on the earlier jumps near it. They are summed by the jump's
+block.
 """
 
 import functools
@@ -30,12 +32,14 @@ from jaxsmc.solvers.numerics import (
     vmap_all,
     with_row,
 )
-from jaxsmc.solvers.smc.kernel.rates import tabulate_windows
+from jaxsmc.solvers.smc.kernel.rates import tabulate_kmers
 
-SLOT_STEP = 4  # slots compared in one kernel; every capacity is a multiple
+_SLOT_STEP = 4  # slots compared in one kernel; every capacity is a multiple
 
 
-class Terms(NamedTuple):
+class DensityTerms(NamedTuple):
+    """The two parts of the log density, for each block."""
+
     log_rates: Float[Array, "*block particle"]  # summed over the jumps
     leave: Float[Array, "*block particle"]  # the mean leaving rate over time, less x's
     # On a tree, each jump's change in the leaving rate, which the branches below it share.
@@ -44,21 +48,21 @@ class Terms(NamedTuple):
     pending: Float[Array, "*block particle"] | None = None
 
 
-def no_terms(paths: Paths) -> Terms:
+def no_terms(paths: Paths) -> DensityTerms:
     nothing = jnp.zeros_like(paths.remaining[..., 0, :])
     if paths.branches is None:
-        return Terms(nothing, nothing)
-    return Terms(nothing, nothing, jnp.zeros_like(paths.remaining), nothing)
+        return DensityTerms(nothing, nothing)
+    return DensityTerms(nothing, nothing, jnp.zeros_like(paths.remaining), nothing)
 
 
 class JumpReader(NamedTuple):
     """How to find the residues around a jump, and its terms from them."""
 
-    in_x: Callable[[Array], Any]  # site -> residues around it in x
-    altered: Callable[[Array, Paths], Any]  # site, another jump -> what that XORs into them
-    # site, residues, the jump -> its terms. A model's own reader may get a test of sites too, and
-    # then counts only their leaving rates.
-    terms: Callable[..., Terms]
+    in_x: Callable[[Array], Any]  # from a site, the residues around it in x
+    altered: Callable[[Array, Paths], Any]  # from a site and another jump, what it XORs into them
+    # From a site, the residues around it and its jump, the terms. The readers of this module also
+    # take ``only``, a test of sites, and then count the leaving rates of those alone.
+    terms: Callable[..., DensityTerms]
 
 
 def jump_reader(model: Model, sites: Sites, power: Array | None = None) -> JumpReader:
@@ -75,21 +79,22 @@ def score_jumps(
     reader: JumpReader,
     own: Paths,
     own_counts: Int[Array, "lane particle"],
+    *,
     near: Paths,
     near_counts: Int[Array, "neighbour lane particle"],
-    *,
     differentiable: bool = False,
     fixed: bool = False,
-) -> Terms:
+) -> DensityTerms:
     """Sum the terms of the ``own`` jumps. ``near`` holds all that can matter, those included."""
     residues_before = _all_at_once(reader, near) if fixed else _in_steps(reader, near, near_counts)
 
-    def add_terms(slot: Array, total: Terms) -> Terms:
+    def add_terms(slot: Array, total: DensityTerms) -> DensityTerms:
         jump = jax.tree.map(lambda field: row(field, slot, 1), own)
-        real, site = jump.sites >= 0, jnp.maximum(jump.sites, 0)
+        real = jump.sites >= 0
+        site = jnp.maximum(jump.sites, 0)
         terms = reader.terms(site, residues_before(site, jump), jump)
         terms = jax.tree.map(lambda term: jnp.where(real, term, 0.0), terms)
-        return Terms(
+        return DensityTerms(
             total.log_rates + terms.log_rates,
             total.leave + terms.leave,
             jax.tree.map(lambda old, new: with_row(old, slot, new, 1), total.shifts, terms.shifts),
@@ -107,23 +112,24 @@ def score_jumps(
 
 
 def _altered_before(reader: JumpReader, site: Array, jump: Paths, other: Paths) -> Any:
+    """What another jump XORs into the residues around a site, if it precedes this one."""
     earlier = jnp.where(other.precede(jump), other.jumps, 0)
     return reader.altered(site, other._replace(jumps=earlier))
 
 
 def _in_steps(reader: JumpReader, near: Paths, counts: Array) -> Callable[[Array, Paths], Any]:
     """The residues around a site just before a jump, from the slots that some particle fills."""
-    # The occupied steps of all neighbours, as one list for one loop.
+    # One loop runs over all neighbours' runs of ``_SLOT_STEP`` slots, the occupied ones first.
     slots = jnp.int32(near.jumps.shape[2])
-    starts = np.arange(0, near.jumps.shape[2], SLOT_STEP, dtype=np.int32)
+    starts = np.arange(0, near.jumps.shape[2], _SLOT_STEP, dtype=np.int32)
     occupied = (starts[None] < counts.max((1, 2))[:, None]).ravel()
-    steps = jnp.argsort(~occupied).astype(jnp.int32) * SLOT_STEP
+    steps = jnp.argsort(~occupied).astype(jnp.int32) * _SLOT_STEP
     neighbours, firsts = lax.div(steps, slots), lax.rem(steps, slots)
 
     def residues_before(site: Array, jump: Paths) -> Any:
         def apply_earlier(step: Array, residues: Any) -> Any:
             neighbour, first = row(neighbours, step), row(firsts, step)
-            for offset in range(SLOT_STEP):
+            for offset in range(_SLOT_STEP):
                 other = jax.tree.map(
                     lambda field, at=first + offset: row(row(field, neighbour), at, 1), near
                 )
@@ -160,16 +166,17 @@ def _tempered(rates: RateFunction, base_rates: Array, power: Array) -> RateFunct
 
 
 def _packed_reader(rates: RateFunction, size: int, sites: Sites) -> JumpReader:
-    """The window is one word, and each rate one look-up in a table of all k-mers."""
+    """The residues around a site are one word, and each rate is a look-up among all k-mers."""
     radius = sites.contexts.shape[1] // 2
-    table, centre = tabulate_windows(rates, size, radius), 2 * radius
+    table = tabulate_kmers(rates, size, radius)
+    centre = 2 * radius
 
     def altered(site: Array, other: Paths) -> Array:
         distance = other.sites - site
         shifted = placed(other.changes, centre + distance)
         return jnp.where(jnp.abs(distance) <= 2 * radius, shifted, 0)
 
-    def terms(site: Array, before: Array, jump: Paths, only: Any = None) -> Terms:
+    def terms(site: Array, before: Array, jump: Paths, only: Any = None) -> DensityTerms:
         after = before ^ placed(jump.changes, centre)
         new = jnp.minimum(base_at(after, centre), size - 1)
         shifts = [
@@ -179,13 +186,13 @@ def _packed_reader(rates: RateFunction, size: int, sites: Sites) -> JumpReader:
         if only is not None:
             shifts = [jnp.where(only(site + k - radius), one, 0.0) for k, one in enumerate(shifts)]
         log_rate = table.log_rate(from_place(before, radius), new)
-        return Terms(log_rate, jump.remaining * sum(shifts[1:], shifts[0]))
+        return DensityTerms(log_rate, jump.remaining * sum(shifts[1:], shifts[0]))
 
-    return JumpReader(lambda site: lookup(sites.window, site), altered, terms)
+    return JumpReader(lambda site: lookup(sites.start_word, site), altered, terms)
 
 
 def _graph_reader(rates: RateFunction, sites: Sites) -> JumpReader:
-    """The window lists every affected site with its context; no rate is tabulated."""
+    """The residues around a site are those of every affected site and its context, as a list."""
     own = jnp.arange(len(sites.start), dtype=jnp.int32)[:, None]
     with_context = jnp.concatenate([own, sites.contexts], axis=1)
 
@@ -197,7 +204,7 @@ def _graph_reader(rates: RateFunction, sites: Sites) -> JumpReader:
         here = members(site) == other.sites[..., None, None]
         return jnp.where(here, other.changes[..., None, None], 0)
 
-    def terms(site: Array, before: Array, jump: Paths, only: Any = None) -> Terms:
+    def terms(site: Array, before: Array, jump: Paths, only: Any = None) -> DensityTerms:
         places = members(site)
         after = before ^ jnp.where(
             places == site[..., None, None], jump.changes[..., None, None], 0
@@ -209,6 +216,6 @@ def _graph_reader(rates: RateFunction, sites: Sites) -> JumpReader:
         leave = leave if only is None else jnp.where(only(readers[:1]), leave, 0.0)
         new = jnp.maximum(after[:, :, 0, :1], 0)
         rate = jnp.take_along_axis(found[0, :, :, 0], new, axis=-1, mode="clip")[..., 0]
-        return Terms(safe_log(rate), jump.remaining * jnp.sum(leave[1] - leave[0], axis=-1))
+        return DensityTerms(safe_log(rate), jump.remaining * jnp.sum(leave[1] - leave[0], axis=-1))
 
     return JumpReader(lambda site: residues_at(sites.start, members(site)), altered, terms)

@@ -1,4 +1,7 @@
-"""A population's paths, with what is known about each block of each."""
+"""A population's paths, stored by block: how they are drawn, scored, selected and copied.
+
+``log_ratio`` is the log of the paper's importance weight w, for each block.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -11,19 +14,21 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxsmc.backend.loops import repeat
 from jaxsmc.data.jumps import Paths, empty_paths
 from jaxsmc.solvers.numerics import Data, lookup, row, with_row
-from jaxsmc.solvers.smc.kernel.density import JumpReader, Terms, no_terms, score_jumps
-from jaxsmc.solvers.smc.planning.blocks import Blocks, Settings
+from jaxsmc.solvers.smc.kernel.density import DensityTerms, JumpReader, no_terms, score_jumps
+from jaxsmc.solvers.smc.planning.blocks import Blocks, KernelSettings
 
-_Tree = TypeVar("_Tree")
+_Pytree = TypeVar("_Pytree")
 
 
 class Draw(NamedTuple):
+    """Paths of some blocks, with their density under the proposal."""
+
     paths: Paths
     counts: Int[Array, "lane particle"]  # equal to the capacity after an overflow
     log_density: Float[Array, "lane particle"]  # with time as a share of T
 
 
-# (key, blocks[lane, #particle], (slots, particles)) to fresh paths of those blocks
+# From a key, blocks[lane, #particle] and the shape (slots, particles): fresh paths of those blocks.
 Proposal = Callable[[PRNGKeyArray, Array, tuple[int, ...]], Draw]
 
 
@@ -31,10 +36,10 @@ class Particles(NamedTuple):
     """Every array has blocks on its first axis and particles on its last."""
 
     draw: Draw
-    terms: Terms
+    terms: DensityTerms
 
 
-def take(tree: _Tree, blocks: Int[Array, "... #particle"]) -> _Tree:
+def take(arrays: _Pytree, blocks: Int[Array, "... #particle"]) -> _Pytree:
     """Select blocks: the same for all particles if the last axis is 1, else one for each."""
 
     def select(field: Array) -> Array:
@@ -44,10 +49,10 @@ def take(tree: _Tree, blocks: Int[Array, "... #particle"]) -> _Tree:
             return field.at[blocks[..., 0]].get(mode="promise_in_bounds")
         return lookup(field, *_each_particle(field, blocks))
 
-    return jax.tree.map(select, tree)
+    return jax.tree.map(select, arrays)
 
 
-def put(tree: _Tree, blocks: Int[Array, "... #particle"], values: _Tree) -> _Tree:
+def put(arrays: _Pytree, blocks: Int[Array, "... #particle"], values: _Pytree) -> _Pytree:
     """The inverse of ``take``."""
 
     def store(field: Array, value: Array) -> Array:
@@ -56,25 +61,27 @@ def put(tree: _Tree, blocks: Int[Array, "... #particle"], values: _Tree) -> _Tre
         index = blocks[..., 0] if blocks.shape[-1] == 1 else _each_particle(field, blocks)
         return field.at[index].set(value, mode="promise_in_bounds")
 
-    return jax.tree.map(store, tree, values)
+    return jax.tree.map(store, arrays, values)
 
 
-def reorder(tree: _Tree, ancestors: Int[Array, "particle"]) -> _Tree:
+def reorder(arrays: _Pytree, ancestors: Int[Array, "particle"]) -> _Pytree:
     """Replace each particle by its ancestor."""
-    return jax.tree.map(lambda field: field.at[..., ancestors].get(mode="promise_in_bounds"), tree)
+    return jax.tree.map(
+        lambda field: field.at[..., ancestors].get(mode="promise_in_bounds"), arrays
+    )
 
 
-def gather(pool: Particles, rows: Array, columns: Array, blocks: Blocks) -> Particles:
-    """Each block of each particle from a row and column of a pool. Only full slots are read."""
-    counts = lookup(pool.draw.counts, rows, columns)
+def gather(candidates: Particles, rows: Array, columns: Array, blocks: Blocks) -> Particles:
+    """Each block of each particle from a row and column of the candidates."""
+    counts = lookup(candidates.draw.counts, rows, columns)
 
     def copy_slot(slot: Array, copies: Particles) -> Particles:
         def copy(old: Array, field: Array) -> Array:
-            return (
-                old if old.ndim == 2 else with_row(old, slot, lookup(field, rows, slot, columns), 1)
-            )
+            if old.ndim == 2:  # It has no slots.
+                return old
+            return with_row(old, slot, lookup(field, rows, slot, columns), 1)
 
-        return jax.tree.map(copy, copies, pool)
+        return jax.tree.map(copy, copies, candidates)
 
     copies = jax.tree.map(
         lambda field: (
@@ -82,9 +89,10 @@ def gather(pool: Particles, rows: Array, columns: Array, blocks: Blocks) -> Part
             if field.ndim == 2
             else jnp.zeros((len(counts), *field.shape[1:]), field.dtype)
         ),
-        pool,
+        candidates,
     )
-    capacity, branched = capacity_of(pool.draw.paths), pool.draw.paths.branches is not None
+    capacity = capacity_of(candidates.draw.paths)
+    branched = candidates.draw.paths.branches is not None
     empty = empty_paths(copies.draw.paths.jumps.shape, branched=branched)
     copies = copies._replace(draw=copies.draw._replace(paths=empty))
     return repeat(counts.max(), capacity, copy_slot, copies, fixed=blocks.loops.fixed)
@@ -94,7 +102,7 @@ def neighbours_of(blocks: Blocks, chosen: Array) -> Int[Array, "neighbour lane #
     return jnp.moveaxis(blocks.neighbours[chosen], -1, 0)
 
 
-def run_of_blocks(blocks: Blocks, first: Data, count: int) -> Int[Array, "lane 1"]:
+def consecutive_blocks(blocks: Blocks, first: Data, count: int) -> Int[Array, "lane 1"]:
     """Consecutive blocks. The empty one stands for any beyond either end."""
     chosen = first + jnp.arange(count, dtype=jnp.int32)[:, None]
     return jnp.where((chosen >= 0) & (chosen < blocks.num_blocks), chosen, len(blocks.required) - 1)
@@ -103,13 +111,14 @@ def run_of_blocks(blocks: Blocks, first: Data, count: int) -> Int[Array, "lane 1
 def over_blocks(
     blocks: Blocks,
     width: int,
-    body: Callable[[Array, _Tree], _Tree],
-    state: _Tree,
+    body: Callable[[Array, _Pytree], _Pytree],
+    state: _Pytree,
     *,
     differentiable: bool = False,
-) -> _Tree:
-    """Run ``body`` with the number of each run of ``width`` blocks."""
-    count, limit = -(-blocks.num_blocks // width), -(-len(blocks.required) // width)
+) -> _Pytree:
+    """Run ``body`` with the number of each chunk of ``width`` blocks."""
+    count = -(-blocks.num_blocks // width)
+    limit = -(-len(blocks.required) // width)
     fixed = blocks.loops.fixed
     return repeat(count, limit, body, state, differentiable=differentiable, fixed=fixed)
 
@@ -118,35 +127,36 @@ def draw_particles(
     key: PRNGKeyArray,
     proposal: Proposal,
     blocks: Blocks,
-    settings: Settings,
+    settings: KernelSettings,
     *,
     branched: bool = False,
 ) -> Particles:
-    """Draw every block of every particle, a run of blocks at a time. Nothing is scored yet."""
-    shape, lanes = (len(blocks.required), settings.num_particles), blocks.loops.lanes
+    """Draw every block of every particle, a few blocks at a time. Nothing is scored yet."""
+    shape = (len(blocks.required), settings.num_particles)
+    lanes = blocks.loops.lanes
 
-    def draw_run(run: Array, draw: Draw) -> Draw:
-        chosen = run_of_blocks(blocks, run * lanes, lanes)
-        fresh = proposal(jax.random.fold_in(key, run), chosen, (settings.capacity, shape[1]))
+    def draw_chunk(chunk: Array, draw: Draw) -> Draw:
+        chosen = consecutive_blocks(blocks, chunk * lanes, lanes)
+        fresh = proposal(jax.random.fold_in(key, chunk), chosen, (settings.capacity, shape[1]))
         return put(draw, chosen, fresh)
 
     nothing = jnp.zeros(shape, float)
     paths = empty_paths((shape[0], settings.capacity, shape[1]), branched=branched)
     draw = Draw(paths, jnp.zeros(shape, jnp.int32), nothing)
-    return Particles(over_blocks(blocks, lanes, draw_run, draw), no_terms(paths))
+    return Particles(over_blocks(blocks, lanes, draw_chunk, draw), no_terms(paths))
 
 
 def score_blocks(
     reader: JumpReader, blocks: Blocks, draw: Draw, chosen: Array, *, differentiable: bool = False
-) -> Terms:
+) -> DensityTerms:
     """The terms of the jumps in the chosen blocks."""
     own, near = take(draw, chosen), take(draw, neighbours_of(blocks, chosen))
     return score_jumps(
         reader,
         own.paths,
         own.counts,
-        near.paths,
-        near.counts,
+        near=near.paths,
+        near_counts=near.counts,
         differentiable=differentiable,
         fixed=blocks.loops.fixed,
     )
@@ -154,28 +164,31 @@ def score_blocks(
 
 def score_particles(
     reader: JumpReader, blocks: Blocks, draw: Draw, *, differentiable: bool = False
-) -> Terms:
+) -> DensityTerms:
     """The terms of every block."""
     lanes = blocks.loops.lanes
 
-    def score_run(run: Array, terms: Terms) -> Terms:
-        chosen = run_of_blocks(blocks, run * lanes, lanes)
+    def score_chunk(chunk: Array, terms: DensityTerms) -> DensityTerms:
+        chosen = consecutive_blocks(blocks, chunk * lanes, lanes)
         scored = score_blocks(reader, blocks, draw, chosen, differentiable=differentiable)
         return put(terms, chosen, scored)
 
     terms = no_terms(draw.paths)
-    return over_blocks(blocks, lanes, score_run, terms, differentiable=differentiable)
+    return over_blocks(blocks, lanes, score_chunk, terms, differentiable=differentiable)
 
 
 def log_ratio(particles: Particles, time: Array) -> Float[Array, "*block particle"]:
-    """Log of model over proposal density, without x's constant. An overflow has density 0."""
+    """The log of the model's density over the proposal's, less the term for x's leaving rate.
+
+    A path that has overflowed its list has density 0.
+    """
     draw, terms = particles
     ratio = terms.log_rates - time * terms.leave - draw.log_density
     ratio += draw.counts.astype(ratio.dtype) * jnp.log(time)
     return jnp.where(draw.counts < capacity_of(draw.paths), ratio, -jnp.inf)
 
 
-def flatten(ratio: Array, exponent: Array) -> Array:
+def temper_ratio(ratio: Array, exponent: Array) -> Array:
     """``exponent * ratio``, where an impossible path stays impossible at exponent 0."""
     return jnp.where(ratio == -jnp.inf, ratio, exponent * ratio)
 

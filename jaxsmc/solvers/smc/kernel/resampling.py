@@ -1,7 +1,8 @@
-"""Resampling, and the record of descent from which the standard error follows.
+"""Weights and resampling, with the record of descent from which the standard error follows.
 
-The variance of Z is estimated from the final weight of each first particle's descendants (Chan
-and Lai), less the part of its spread that the resampling itself made.
+A particle's Eve is the first draw that it descends from, and a family is all the descendants of one
+Eve. The variance of Z is estimated from the families' final weights (Chan and Lai), less the part
+of their spread that the resampling itself made.
 """
 
 from typing import NamedTuple
@@ -13,12 +14,14 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxsmc.solvers.numerics import centre, ess_fraction, last_at_most, lookup
 from jaxsmc.solvers.smc.kernel.particles import Particles
 
+_TINY = 1e-30  # keeps a divisor positive when every particle has died
+
 
 class Weights(NamedTuple):
     log_weights: Float[Array, "particle"]  # since the last resampling, which kept their mean
-    founders: Int[Array, "particle"]  # the first particle that each descends from
-    resampling_noise: Float[Array, ""]
-    least_ess: Float[Array, ""]
+    eves: Int[Array, "particle"]  # the first particle that each descends from
+    resampling_noise: Float[Array, ""]  # the squared changes that it made to the families' shares
+    least_ess: Float[Array, ""]  # the lowest ESS fraction so far; 0 if every particle has died
 
 
 class Population(NamedTuple):
@@ -29,8 +32,13 @@ class Population(NamedTuple):
 
 
 def equal_weights(num_particles: int) -> Weights:
-    founders, zero = jnp.arange(num_particles, dtype=jnp.int32), jnp.zeros((), float)
-    return Weights(jnp.zeros(num_particles, float), founders, zero, zero + 1)
+    zero = jnp.zeros((), float)
+    return Weights(
+        log_weights=jnp.zeros(num_particles, float),
+        eves=jnp.arange(num_particles, dtype=jnp.int32),
+        resampling_noise=zero,
+        least_ess=zero + 1,
+    )
 
 
 def reweigh(weights: Weights, increments: Float[Array, "particle"]) -> tuple[Weights, Array, Array]:
@@ -61,15 +69,15 @@ def choose_ancestors(
 
 def resample(key: PRNGKeyArray, weights: Weights, scheme: str) -> tuple[Weights, Array]:
     """Return equal weights of the same mean, and each new particle's ancestor."""
-    count = len(weights.founders)
+    count = len(weights.eves)
     raw = jnp.exp(weights.log_weights)
-    shares = raw / jnp.maximum(raw.sum(), 1e-30)
+    shares = raw / jnp.maximum(raw.sum(), _TINY)
     ancestors = choose_ancestors(key, shares, scheme)
-    founders = lookup(weights.founders, ancestors)
-    surprise = jnp.zeros_like(shares).at[weights.founders].add(shares).at[founders].add(-1 / count)
+    eves = lookup(weights.eves, ancestors)
+    surprise = jnp.zeros_like(shares).at[weights.eves].add(shares).at[eves].add(-1 / count)
     resampled = Weights(
         log_weights=jnp.full_like(raw, jnp.log(raw.mean())),
-        founders=founders,
+        eves=eves,
         resampling_noise=weights.resampling_noise + jnp.sum(surprise**2),
         least_ess=weights.least_ess,
     )

@@ -1,4 +1,8 @@
-"""The loop of temperatures: resample, move, and reweigh for the next law of the bridge."""
+"""The loop of the paper's Algorithm 1 (section 2.3): resample, move, and reweigh.
+
+A bridge is the sequence of laws pi_v from the proposal to the model, one for each temperature. As
+is usual in SMC, "temperature" means the paper's inverse temperature beta, which rises from 0 to 1.
+"""
 
 import dataclasses
 from abc import ABC, abstractmethod
@@ -21,12 +25,14 @@ from jaxsmc.solvers.smc.kernel.moves import (
     Target,
     no_moves,
     scan_at_random,
+    scan_systematically,
     score_islands,
-    sweep_blocks,
 )
-from jaxsmc.solvers.smc.kernel.particles import Particles, Proposal, flatten, gather, log_ratio
+from jaxsmc.solvers.smc.kernel.particles import Particles, Proposal, gather, log_ratio, temper_ratio
 from jaxsmc.solvers.smc.kernel.resampling import Population, note_ess, resample, reweigh
-from jaxsmc.solvers.smc.planning.blocks import Blocks, Settings
+from jaxsmc.solvers.smc.planning.blocks import Blocks, KernelSettings
+
+_BISECTIONS = 14  # They place a temperature to within 1e-4 of the step.
 
 
 class Schedule(NamedTuple):
@@ -36,8 +42,8 @@ class Schedule(NamedTuple):
     least_ess: Float[Data, ""]
 
 
-class History(NamedTuple):
-    """What the loop did."""
+class TemperingHistory(NamedTuple):
+    """The temperatures that were taken, and how each step went."""
 
     num_steps: Int[Array, ""]
     temperatures: Float[Array, "step"]
@@ -49,8 +55,8 @@ class History(NamedTuple):
 Targets = Callable[[Array], Target]  # by temperature
 
 
-class Step(NamedTuple):
-    """The way to the next temperature."""
+class BridgeStep(NamedTuple):
+    """The next temperature, and the incremental weights w_v that lead there."""
 
     temperature: Float[Array, ""]
     particles: Particles  # with their terms at that temperature
@@ -61,7 +67,7 @@ class Step(NamedTuple):
 class Bridge(ABC):
     @abstractmethod
     def mover(self) -> Mover:
-        """The moves: of one random block each, or sweeps over all."""
+        """The mutation kernel: a random or a systematic scan."""
 
     @abstractmethod
     def targets(self, model: Model, sites: Sites, time: Array) -> Targets:
@@ -73,37 +79,39 @@ class Bridge(ABC):
         targets: Targets,
         blocks: Blocks,
         particles: Particles,
-        span: tuple[Array, Array],
+        interval: tuple[Array, Array],
         least_ess: Data,
-    ) -> Step:
-        """Go from the first temperature of ``span`` to the second, or to one in between."""
+    ) -> BridgeStep:
+        """Go from the first temperature of ``interval`` to the second, or to one in between."""
 
 
-def first_history(blocks: Blocks, temperature: Array, ess: Array, overflow_rate: Array) -> History:
+def first_history(
+    blocks: Blocks, *, temperature: Array, ess: Array, overflow_rate: Array
+) -> TemperingHistory:
     steps = jnp.ones(MAX_STEPS + 1, float)
-    return History(
-        jnp.int32(1),
-        steps.at[0].set(temperature),
-        steps.at[0].set(ess),
-        no_moves(blocks),
-        overflow_rate,
+    return TemperingHistory(
+        num_steps=jnp.int32(1),
+        temperatures=steps.at[0].set(temperature),
+        ess=steps.at[0].set(ess),
+        moves=no_moves(blocks),
+        overflow_rate=overflow_rate,
     )
 
 
 def temper(
     key: PRNGKeyArray,
+    start: tuple[Population, TemperingHistory],
+    *,
     bridge: Bridge,
     targets: Targets,
     proposal: Proposal,
     blocks: Blocks,
-    start: tuple[Population, History],
-    *,
     schedule: Schedule,
-    settings: Settings,
-) -> tuple[Population, History]:
+    settings: KernelSettings,
+) -> tuple[Population, TemperingHistory]:
     """Carry a weighted population from its temperature to 1."""
 
-    def step(carry: tuple[Population, History]) -> tuple[Population, History]:
+    def step(carry: tuple[Population, TemperingHistory]) -> tuple[Population, TemperingHistory]:
         (particles, weights, offsets), history = carry
         index = history.num_steps
         now = history.temperatures[index - 1]
@@ -121,22 +129,22 @@ def temper(
         ceiling = jnp.where(index < MAX_STEPS, ceiling, 1.0)
         least_ess = jnp.where(index < MAX_STEPS, schedule.least_ess, 0.0)
         following, particles, increments, constants = bridge.step(
-            targets, blocks, particles, (now, ceiling), least_ess
+            targets, blocks, particles, interval=(now, ceiling), least_ess=least_ess
         )
         weights, offset, ess = reweigh(weights, increments)
         weights = note_ess(weights, ess)
 
         overflow_rate = jnp.sum(moves.overflowed / jnp.maximum(moves.tried, 1.0))
-        history = History(
-            index + 1,
-            history.temperatures.at[index].set(following),
-            history.ess.at[index].set(ess),
-            moves,
-            jnp.maximum(history.overflow_rate, overflow_rate),
+        history = TemperingHistory(
+            num_steps=index + 1,
+            temperatures=history.temperatures.at[index].set(following),
+            ess=history.ess.at[index].set(ess),
+            moves=moves,
+            overflow_rate=jnp.maximum(history.overflow_rate, overflow_rate),
         )
         return Population(particles, weights, (offsets + constants).at[-1].add(offset)), history
 
-    def unfinished(carry: tuple[Population, History]) -> Array:
+    def unfinished(carry: tuple[Population, TemperingHistory]) -> Array:
         population, history = carry
         alive = population.weights.least_ess > 0
         return (history.temperatures[history.num_steps - 1] < 1) & alive
@@ -146,11 +154,14 @@ def temper(
 
 @dataclasses.dataclass(frozen=True)
 class GeometricBridge(Bridge):
-    """proposal ** (1 - beta) * model ** beta. Its log weight is linear in beta, so it can stop
-    short wherever the ESS fraction would fall below ``least_ess``."""
+    """The laws proposal ** (1 - beta) * model ** beta.
+
+    The log weight is linear in beta, so a step can stop short where the ESS fraction would fall
+    below ``least_ess``.
+    """
 
     def mover(self) -> Mover:
-        return sweep_blocks
+        return scan_systematically
 
     def targets(self, model: Model, sites: Sites, time: Array) -> Targets:
         reader = jump_reader(model, sites)
@@ -161,14 +172,14 @@ class GeometricBridge(Bridge):
         targets: Targets,
         blocks: Blocks,
         particles: Particles,
-        span: tuple[Array, Array],
+        interval: tuple[Array, Array],
         least_ess: Data,
-    ) -> Step:
-        now, ceiling = span
+    ) -> BridgeStep:
+        now, ceiling = interval
         ratio, constants = centre(log_ratio(particles, targets(now).time))
         following = _next_temperature(ratio.sum(0), now, ceiling, least_ess)
         rise = following - now
-        return Step(following, particles, flatten(ratio.sum(0), rise), constants * rise)
+        return BridgeStep(following, particles, temper_ratio(ratio.sum(0), rise), constants * rise)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -186,15 +197,15 @@ class MultiplierBridge(Bridge):
         targets: Targets,
         blocks: Blocks,
         particles: Particles,
-        span: tuple[Array, Array],
+        interval: tuple[Array, Array],
         least_ess: Data,
-    ) -> Step:
-        reader, time, _ = targets(span[1])
+    ) -> BridgeStep:
+        reader, time, _ = targets(interval[1])
         before = log_ratio(particles, time)
         particles = particles._replace(terms=score_islands(reader, blocks, particles.draw))
         gain = jnp.where(before == -jnp.inf, before, log_ratio(particles, time) - before)
         gain, constants = centre(gain)
-        return Step(span[1], particles, gain.sum(0), constants)
+        return BridgeStep(interval[1], particles, gain.sum(0), constants)
 
 
 def _next_temperature(
@@ -203,7 +214,7 @@ def _next_temperature(
     """The ceiling if the ESS there is high enough, else the temperature where it just is."""
 
     def holds(temperature: Array) -> Array:
-        return ess_fraction(flatten(ratio, temperature - now)) >= least_ess
+        return ess_fraction(temper_ratio(ratio, temperature - now)) >= least_ess
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
@@ -211,4 +222,4 @@ def _next_temperature(
         good = holds(middle)
         return jnp.where(good, middle, low), jnp.where(good, high, middle)
 
-    return lax.fori_loop(0, jnp.where(holds(ceiling), 0, 14), halve, (now, ceiling))[1]
+    return lax.fori_loop(0, jnp.where(holds(ceiling), 0, _BISECTIONS), halve, (now, ceiling))[1]

@@ -1,9 +1,12 @@
-"""The sampler's log likelihoods of many pairs, as one pure function and one program."""
+"""The log likelihoods of many pairs by particles, as one pure function.
+
+Each pair has its own plan and temperatures. The plans are padded to one shape and stacked, so that
+one compiled program runs them all.
+"""
 
 import copy
 import dataclasses
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any, Self, cast
 
@@ -27,37 +30,48 @@ from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.reachability import is_blocked_by_context
 from jaxsmc.solvers.smc import health
 from jaxsmc.solvers.smc.control import Control
-from jaxsmc.solvers.smc.engine import Anchor, Engine, Job, Setup
+from jaxsmc.solvers.smc.differentiable import pilot_warnings
+from jaxsmc.solvers.smc.engine import Engine, EngineSetup, Ensemble, PopulationJob
 from jaxsmc.solvers.smc.kernel.rates import UnitRates, unit_rates
 from jaxsmc.solvers.smc.methods import make_schedule
-from jaxsmc.solvers.smc.moments import Sample, reduce_run
-from jaxsmc.solvers.smc.pairs.differentiable import Constants, fastest_rate, log_likelihood
+from jaxsmc.solvers.smc.moments import PopulationSummary, reduce_run
+from jaxsmc.solvers.smc.pairs.differentiable import (
+    PairConstants,
+    PairProgram,
+    fastest_rate,
+    log_likelihood,
+)
 from jaxsmc.solvers.smc.pairs.engine import particle_bytes, run_population
 from jaxsmc.solvers.smc.pairs.plan import (
-    Grid,
-    Plan,
-    Problem,
+    PairPlan,
+    PreparedPair,
+    TimeGrid,
     has_hard_places,
     make_plan,
-    pose_problem,
+    prepare_pair,
 )
-from jaxsmc.solvers.smc.planning.blocks import Blocks, Settings
+from jaxsmc.solvers.smc.planning.blocks import Blocks, KernelSettings
 from jaxsmc.solvers.smc.planning.units import States
 
-_BLOCK_LISTS = ("neighbours", "reach", "groups")
+_HARD_PLACES = (
+    "Rates swing by decades with the context where several sites may jump, so the estimate may be "
+    "too low; jaxsmc.log_likelihood_fn, for this pair alone, has the remedy for such places."
+)
+_BLOCK_LISTS = ("neighbours", "last_neighbour", "groups")  # the fields that hold numbers of blocks
 
 
 def batch_function(
     queries: Sequence[PairQuery], max_times: Sequence[float]
 ) -> tuple[PureFunction, list[str]]:
     """Each pair gets a pilot run at its longest time, and is tempered only if that collapses."""
-    first, problems = queries[0], []
+    first = queries[0]
+    pairs = []
     for number, query in enumerate(queries):
         with naming_pair(number):
-            problems.append(pose_problem(query.model, query.pair))
-        if not np.isfinite(problems[-1].fewest_jumps).all():
+            pairs.append(prepare_pair(query.model, query.pair))
+        if not np.isfinite(pairs[-1].fewest_jumps).all():
             raise Unreachable(number)
-    engine = _BatchEngine(problems, max_times, first.options)
+    engine = _BatchEngine(pairs, max_times, first.options)
     control = Control(first.random(), Scheduler())
     schedules, fastest, warnings = [], [], []
     for number in range(len(queries)):
@@ -66,14 +80,11 @@ def batch_function(
         engine = cast(_BatchEngine, pilot.engine)
         schedules.append(pilot.schedule)
         fastest.append(float(fastest_rate(engine.own_plan()[1])))
-        if engine.method.layout.guided and has_hard_places(problems[number], max_times[number]):
-            warnings.append(f"Pair {number}: {health.UNTREATED}")
-        warnings += [
-            f"Pair {number}: {one}" for one in health.describe_stuck(engine, *pilot.moves())
-        ]
+        warnings += [f"Pair {number}: {one}" for one in pilot_warnings(pilot)]
 
+    # A first entry, dropped again, pads all the others to the length of the plans.
     ruled_out = [np.zeros((engine.plans.sites.start.shape[1], len(first.model.alphabet)), bool)]
-    constants = Constants(
+    constants = PairConstants(
         plan=engine.plans,
         schedule=jax.tree.map(lambda *field: np.stack(field), *schedules),
         ruled_out=stack([*ruled_out, *(~query.pair.allowed for query in queries)], False)[1:],
@@ -81,34 +92,31 @@ def batch_function(
         fastest=as_float(fastest),
     )
     stored = jax.device_put(jax.tree.map(_narrowed, constants))
-    populations = math.ceil((first.options.num_particles or 1) / engine.setup.size)
-    tables = 4 * engine.plans.states.sites[0].size * len(first.model.alphabet)
-    pair_bytes = engine.bytes_per_particle * engine.setup.size * populations
-    pair_bytes += tables * engine.plans.grid.remaining.shape[1]
-    static = (
-        ("method", engine.method),
-        ("settings", engine.settings),
-        ("populations", populations),
-    )
+    compiled = PairProgram.from_pilot(pilot)
+    # The hazards have a float32 for each transition at each knot.
+    knot_bytes = 4 * engine.plans.states.sites[0].size * len(first.model.alphabet)
+    pair_bytes = engine.bytes_per_particle * engine.setup.size * compiled.num_populations
+    pair_bytes += knot_bytes * engine.plans.grid.remaining.shape[1]
 
     def function(
-        words: Array, times: Array, model: Model, index: Array
+        key_words: Array, times: Array, model: Model, index: Array
     ) -> tuple[Array, SamplerState]:
         return _log_likelihoods(
-            words,
+            key_words,
             times,
             model,
             index,
-            stored,
-            static=static,
+            stored=stored,
+            compiled=compiled,
             fitting=max(1, current_device().population_bytes // pair_bytes),
         )
 
     return function, warnings
 
 
-def _pilot(control: Control, engine: "_BatchEngine", number: int) -> Anchor:
-    plain = control.add(Anchor(engine.for_pair(number), make_schedule([1])), 1)
+def _pilot(control: Control, engine: "_BatchEngine", number: int) -> Ensemble:
+    """Larger populations would be every pair's, so only a collapse is mended."""
+    plain = control.add(Ensemble(engine.for_pair(number), make_schedule([1])), 1)
     try:
         return control.first_population(plain.engine) if health.has_collapsed(plain) else plain
     except Unreachable:
@@ -117,36 +125,39 @@ def _pilot(control: Control, engine: "_BatchEngine", number: int) -> Anchor:
 
 def _narrowed(array: Any) -> Any:
     """Under the caller's jit the plans become part of the program, so they are kept small."""
-    for dtype in (np.int8, np.int16) if array.dtype == np.int32 and array.size else ():
+    if array.dtype != np.int32 or not array.size:
+        return array
+    for dtype in (np.int8, np.int16):
         if np.abs(array).max() <= np.iinfo(dtype).max:
             return array.astype(dtype)
     return array
 
 
-@functools.partial(jax.jit, static_argnames=("static", "fitting"))
+@functools.partial(jax.jit, static_argnames=("compiled", "fitting"))
 def _log_likelihoods(
-    words: Array,
+    key_words: Array,
     times: Float[Array, "value"],
     model: Model,
     index: Int[Array, "value"],
-    stored: Constants,
     *,
-    static: tuple[tuple[str, Any], ...],
+    stored: PairConstants,
+    compiled: PairProgram,
     fitting: int,
 ) -> tuple[Float[Array, "value"], SamplerState]:
-    """``fitting`` pairs fit in a device's memory at once."""
+    """The values of the pairs in ``index``, of which ``fitting`` fit in a device at once."""
 
     def on_device(shared: Any, *jobs: Array) -> tuple[Array, SamplerState]:
-        words, model, stored = shared
+        key_words, model, stored = shared
 
         def of_pair(job: tuple[Array, Array]) -> tuple[Array, SamplerState]:
-            def chosen(field: Array) -> Array:
-                return field[job[0]].astype(jnp.int32 if field.dtype.kind == "i" else field.dtype)
+            number, time = job
 
-            seed = jnp.append(words, job[0].astype(jnp.uint32))
-            return log_likelihood(
-                seed, job[1], model, None, jax.tree.map(chosen, stored), **dict(static)
-            )
+            def chosen(field: Array) -> Array:
+                return field[number].astype(jnp.int32 if field.dtype.kind == "i" else field.dtype)
+
+            seed = jnp.append(key_words, number.astype(jnp.uint32))
+            constants = jax.tree.map(chosen, stored)
+            return log_likelihood(seed, time, model, None, constants, compiled=compiled)
 
         # Where the paths of all would not fit, a derivative samples them again.
         of_each = of_pair if len(jobs[0]) <= fitting else jax.checkpoint(of_pair)
@@ -158,77 +169,118 @@ def _log_likelihoods(
         found = lax.map(jax.vmap(of_each), rows)
         return jax.tree.map(lambda field: field.ravel()[: len(jobs[0])], found)
 
-    return over_devices(on_device, (words, model, lax.optimization_barrier(stored)), index, times)
+    return over_devices(
+        on_device, (key_words, model, lax.optimization_barrier(stored)), index, times
+    )
 
 
 class _BatchEngine(Engine):
     """The plans of all pairs in one shape. It runs the populations of one of them."""
 
-    def __init__(self, problems: list[Problem], times: Sequence[float], options: Options) -> None:
-        self._problems, self._times, self._number = problems, times, 0
+    def __init__(self, pairs: list[PreparedPair], times: Sequence[float], options: Options) -> None:
+        self._pairs = pairs
+        self._times = times
+        self._number = 0
         self._planned_for: tuple[int, bool] | None = None
         super().__init__(options)
 
     def for_pair(self, number: int) -> Self:
-        engine, problem = copy.copy(self), self._problems[number]
-        engine._number, engine.blocks = number, self._labels[number]
-        engine.columns, engine.has_context = problem.pair.column, problem.pair.contexts.size > 0
+        pair = self._pairs[number].pair
+        engine = copy.copy(self)
+        engine._number = number
+        engine.blocks = self._labels[number]
+        engine.columns = pair.column
+        engine.has_context = pair.contexts.size > 0
         return engine
 
-    def own_plan(self) -> tuple[Plan, UnitRates]:
-        plan = jax.tree.map(lambda field: field[self._number], self.plans)
-        return plan, unit_rates(self._problems[0].model, plan.sites, plan.states, with_context=True)
+    @property
+    def cautions(self) -> list[str]:
+        prepared, time = self._pairs[self._number], self._times[self._number]
+        if self.method.plan_options.guided and has_hard_places(prepared, time):
+            return [_HARD_PLACES]
+        return []
 
-    def population(self, job: Job) -> Sample:
-        model, time = self._problems[0].model, self._times[self._number]
-        arguments = (job.seed, as_float(time), job.schedule, model, *self.own_plan())
-        run = run_population(*arguments, settings=self.settings, bridge=self.method.bridge)
+    def own_plan(self) -> tuple[PairPlan, UnitRates]:
+        plan = jax.tree.map(lambda field: field[self._number], self.plans)
+        return plan, unit_rates(self._pairs[0].model, plan.sites, plan.states, with_context=True)
+
+    def population(self, job: PopulationJob) -> PopulationSummary:
+        model, time = self._pairs[0].model, self._times[self._number]
+        plan, rates = self.own_plan()
+        run = run_population(
+            job.seed,
+            as_float(time),
+            job.schedule,
+            model,
+            plan,
+            rates,
+            settings=self.settings,
+            bridge=self.method.bridge,
+        )
         return reduce_run(jax.device_get(run), time, np.zeros(1), self.num_blocks)
 
     def is_impossible(self) -> bool:
-        return is_blocked_by_context(*self._problems[self._number][:2])
+        prepared = self._pairs[self._number]
+        return is_blocked_by_context(prepared.model, prepared.pair)
 
-    def _plan(self, setup: Setup) -> None:
+    def _plan(self, setup: EngineSetup) -> None:
         if self._planned_for != (setup.size, setup.tempered):  # More room needs no new plans.
-            self._planned_for, planned = (setup.size, setup.tempered), []
-            choices: Any = {"num_particles": setup.size, "tempered": setup.tempered}
-            for number, (problem, time) in enumerate(zip(self._problems, self._times, strict=True)):
+            self._planned_for = (setup.size, setup.tempered)
+            # One defensive plan would make every pair pay for its large tables.
+            plan_options = self.method.plan_options._replace(defensive=False)
+            planned = []
+            for number, (prepared, time) in enumerate(zip(self._pairs, self._times, strict=True)):
                 with naming_pair(number):
-                    layout = self.method.layout._replace(wary=False)  # All would pay for it.
-                    planned.append(make_plan(problem, time, layout=layout, shared=False, **choices))
+                    planned.append(
+                        make_plan(
+                            prepared,
+                            time,
+                            plan_options=plan_options,
+                            num_particles=setup.size,
+                            tempered=setup.tempered,
+                            shared=False,
+                        )
+                    )
             plans, settings, self._labels = zip(*planned, strict=True)
             self.plans, self.settings = stack_plans(plans, settings)
         self.blocks = self._labels[self._number]
         one = jax.tree.map(lambda field: field[0], self.plans)
         capacity = max(self.settings.capacity, setup.least_capacity)
-        self.bytes_per_particle = particle_bytes(self._problems[0].model, one, capacity)
+        self.bytes_per_particle = particle_bytes(self._pairs[0].model, one, capacity)
 
 
-def stack_plans(plans: Sequence[Plan], settings: Sequence[Settings]) -> tuple[Plan, Settings]:
+def stack_plans(
+    plans: Sequence[PairPlan], settings: Sequence[KernelSettings]
+) -> tuple[PairPlan, KernelSettings]:
     """One plan whose arrays have pairs on their first axis, and settings that serve every pair."""
-    sheet = np.max([plan.states.sites.shape[:2] for plan in plans], axis=0).tolist()
-    num_columns = max(-(-plan.states.final.size // sheet[1]) for plan in plans)
-    plans = [_on_sheet(plan, (*sheet, num_columns)) for plan in plans]
+    num_members, num_rows = np.max([plan.states.sites.shape[:2] for plan in plans], axis=0).tolist()
+    num_columns = max(-(-plan.states.final.size // num_rows) for plan in plans)
+    plans = [_with_state_shape(plan, (num_members, num_rows, num_columns)) for plan in plans]
     sites, states, blocks, grids = zip(*plans, strict=True)
-    stacked = Plan(
-        Sites(*(stack(field, field[0].dtype != bool and -1) for field in zip(*sites, strict=True))),
+    stacked = PairPlan(
+        Sites(*map(_stack_site_field, zip(*sites, strict=True))),
         jax.tree.map(lambda *field: np.stack(field), *states),
         _stack_blocks(blocks),
-        Grid(*(stack(field, 0) for field in zip(*grids, strict=True))),
+        TimeGrid(*(stack(field, 0) for field in zip(*grids, strict=True))),
     )
-    bands, capacity = [one.band for one in settings], max(one.capacity for one in settings)
-    # A wider band only moves more blocks at each resampling, but one pair without any rules it out.
-    band = max(bands) if all(bands) else 0
-    return stacked, dataclasses.replace(settings[0], capacity=capacity, band=band)
+    capacity = max(one.capacity for one in settings)
+    bandwidths = [one.bandwidth for one in settings]
+    # Too large a bandwidth does no harm, but one pair that cannot resample rules it out for all.
+    bandwidth = max(bandwidths) if all(bandwidths) else 0
+    return stacked, dataclasses.replace(settings[0], capacity=capacity, bandwidth=bandwidth)
 
 
 def stack(arrays: Sequence[Any], fill: int) -> np.ndarray:
-    """Pad every axis to its longest."""
+    """Stack arrays, each padded on every axis to the longest."""
     shape = [max(sizes) for sizes in zip(*(array.shape for array in arrays), strict=True)]
     stacked = np.full((len(arrays), *shape), fill, arrays[0].dtype)
     for number, array in enumerate(arrays):
         stacked[number, ...][tuple(map(slice, array.shape))] = array
     return stacked
+
+
+def _stack_site_field(arrays: Sequence[Any]) -> np.ndarray:
+    return stack(arrays, 0 if arrays[0].dtype == bool else -1)
 
 
 def _stack_blocks(blocks: Sequence[Blocks]) -> Blocks:
@@ -240,24 +292,25 @@ def _stack_blocks(blocks: Sequence[Blocks]) -> Blocks:
     lists = {name: field(name, empty) for name in _BLOCK_LISTS}
     for listed in lists.values():
         listed[(counts <= listed.T).T] = empty
-    lanes, span = max(one.loops.lanes for one in blocks), min(one.loops.span for one in blocks)
+    lanes = max(one.loops.lanes for one in blocks)
+    span = min(one.loops.span for one in blocks)
     return Blocks(
         num_blocks=counts,
         unit_sites=field("unit_sites", -1),
         unit_states=field("unit_states", 0),
         required=required,
         neighbours=lists["neighbours"],
-        reach=lists["reach"],
+        last_neighbour=lists["last_neighbour"],
         groups=lists["groups"],
         num_groups=field("num_groups", 0),
         loops=dataclasses.replace(blocks[0].loops, lanes=lanes, span=span),
     )
 
 
-def _on_sheet(plan: Plan, shape: tuple[int, ...]) -> Plan:
-    """The same states on a sheet with more members, rows or columns.
+def _with_state_shape(plan: PairPlan, shape: tuple[int, ...]) -> PairPlan:
+    """The same states in a table with more members, rows or columns.
 
-    Read column by column they keep their places, so each kind still lies within one column.
+    Read column by column they keep their places, so each unit still lies within one column.
     """
     num_members, num_rows, num_columns = shape
     old_rows, old_columns = plan.states.final.shape

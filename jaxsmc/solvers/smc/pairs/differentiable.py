@@ -1,16 +1,11 @@
-"""The sampler's log likelihood as a pure function, for jit, vmap and every derivative.
+"""A pair's log likelihood by particles, as a pure function for jit, vmap and every derivative.
 
-Nothing is differentiated through the sampler, where resampling and accept/reject would give a
-wrong gradient. With the final particles held fixed,
-
-    log p(theta) = log p(theta0) + log sum_i w_i exp(l(theta, path_i) - l(theta0, path_i)),
-
-and the derivatives of that at theta0 are Fisher's identity, Louis's Hessian, and so on.
+``smc.differentiable`` says how the derivatives arise.
 """
 
 import functools
 import math
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -28,116 +23,134 @@ from jaxsmc.solvers.autodiff import (
 )
 from jaxsmc.solvers.interface import PairQuery, PureFunction
 from jaxsmc.solvers.numerics import Data, as_float, leave_in_x
-from jaxsmc.solvers.smc import health
 from jaxsmc.solvers.smc.control import Control
-from jaxsmc.solvers.smc.kernel.density import Terms, jump_reader
+from jaxsmc.solvers.smc.differentiable import (
+    count_populations,
+    judge,
+    pilot_warnings,
+    symptoms_of,
+)
+from jaxsmc.solvers.smc.engine import Ensemble
+from jaxsmc.solvers.smc.kernel.density import DensityTerms, jump_reader
 from jaxsmc.solvers.smc.kernel.particles import Draw, score_particles
-from jaxsmc.solvers.smc.kernel.population import Run
-from jaxsmc.solvers.smc.kernel.rates import UnitRates, unit_rates
+from jaxsmc.solvers.smc.kernel.population import PopulationRun
+from jaxsmc.solvers.smc.kernel.rates import UNKNOWN_SURROUNDINGS, UnitRates, unit_rates
 from jaxsmc.solvers.smc.kernel.tempering import Schedule
-from jaxsmc.solvers.smc.methods import Method
+from jaxsmc.solvers.smc.methods import SamplerMethod
 from jaxsmc.solvers.smc.pairs.engine import PairEngine, run_population
-from jaxsmc.solvers.smc.pairs.plan import Plan, pose_problem
-from jaxsmc.solvers.smc.planning.blocks import Settings
+from jaxsmc.solvers.smc.pairs.plan import PairPlan, prepare_pair
+from jaxsmc.solvers.smc.planning.blocks import KernelSettings
 
-_FAR = 30.0  # times the pilot's fastest rate
+# Times the pilot's fastest rate. Beyond it a collapse is blamed on the plan, not on bad luck.
+_FAR = 30.0
 
 
-class Constants(NamedTuple):
+class PairConstants(NamedTuple):
     """What the pilot run and the pair have fixed."""
 
-    plan: Plan
+    plan: PairPlan
     schedule: Schedule
     ruled_out: Bool[np.ndarray, "site residue"]
     max_time: Float[np.ndarray, ""]
     fastest: Float[np.ndarray, ""]  # of the units' rates
 
 
+class PairProgram(NamedTuple):
+    """What a pair's function fixes at compilation."""
+
+    method: SamplerMethod
+    settings: KernelSettings
+    num_populations: int
+
+    @classmethod
+    def from_pilot(cls, pilot: Ensemble) -> Self:
+        return cls(pilot.engine.method, pilot.engine.settings, count_populations(pilot))
+
+
 def pair_function(query: PairQuery, max_time: float) -> tuple[PureFunction, list[str]]:
     """A pilot run at ``max_time`` sizes the arrays and chooses the temperatures."""
-    problem = pose_problem(query.model, query.pair)
+    prepared = prepare_pair(query.model, query.pair)
     control = Control(query.random(), query.scheduler)
-    pilot = control.first_population(PairEngine(problem, max_time, query.options, shared=False))
+    pilot = control.first_population(PairEngine(prepared, max_time, query.options, shared=False))
     engine = cast(PairEngine, pilot.engine)
-    constants = Constants(
+    constants = PairConstants(
         plan=jax.device_put(engine.plan),
         schedule=jax.device_put(pilot.schedule),
-        ruled_out=pad(~query.pair.allowed, len(problem.sites.start), 0),
+        ruled_out=pad(~query.pair.allowed, len(prepared.sites.start), 0),
         max_time=as_float(max_time),
         fastest=as_float(fastest_rate(engine.rates)),
     )
 
-    def function(words: Array, time: Array, model: Model) -> tuple[Array, SamplerState]:
-        own = model is query.model
-        return log_likelihood(
-            words,
-            time,
-            model,
-            engine.rates if own else None,
-            constants,
-            method=engine.method,
-            settings=engine.settings,
-            populations=math.ceil((query.options.num_particles or 1) / engine.setup.size),
-        )
+    compiled = PairProgram.from_pilot(pilot)
 
-    return function, health.describe_stuck(engine, *pilot.moves())
+    def function(key_words: Array, time: Array, model: Model) -> tuple[Array, SamplerState]:
+        rates = engine.rates if model is query.model else None
+        return log_likelihood(key_words, time, model, rates, constants, compiled=compiled)
+
+    return function, pilot_warnings(pilot)
 
 
-@functools.partial(jax.jit, static_argnames=("method", "settings", "populations"))
+@functools.partial(jax.jit, static_argnames="compiled")
 def log_likelihood(
-    words: Array,
+    key_words: Array,
     time: Array,
     model: Model,
     rates: UnitRates | None,
-    constants: Constants,
+    constants: PairConstants,
     *,
-    method: Method,
-    settings: Settings,
-    populations: int,
+    compiled: PairProgram,
 ) -> tuple[Array, SamplerState]:
     """One pair's value, NaN if it is invalid. ``rates`` are the model's, if known."""
+    method, settings, populations = compiled
     # Under the caller's jit these are literals, which XLA would be very slow to fold.
     plan = lax.optimization_barrier(constants.plan)
     valid = in_domain(model, time, constants.max_time)
     positive = jnp.where(valid & (time > 0), time, constants.max_time)
     fixed_model, fixed_time = lax.stop_gradient((model, positive))
     if rates is None:
-        rates = unit_rates(fixed_model, plan.sites, plan.states, with_context=method.layout.guided)
+        rates = unit_rates(
+            fixed_model, plan.sites, plan.states, with_context=method.plan_options.guided
+        )
 
     def one_population(seed: Array) -> tuple[Array, Array]:
         run = run_population(
-            seed, fixed_time, constants.schedule, fixed_model, plan, rates,
-            settings=settings, bridge=method.bridge, keep_paths=True,
-        )  # fmt: skip
-        return _reweighted(run, model, positive, plan), health.symptoms(run)
+            seed,
+            fixed_time,
+            constants.schedule,
+            fixed_model,
+            plan,
+            rates,
+            settings=settings,
+            bridge=method.bridge,
+            keep_paths=True,
+        )
+        return _reweighted(run, model, positive, plan), symptoms_of(run)
 
-    seeds = jax.random.bits(folded_key(words), (populations, 2), jnp.uint32)
+    seeds = jax.random.bits(folded_key(key_words), (populations, 2), jnp.uint32)
     values, symptoms = lax.map(one_population, seeds)
     value = jax.nn.logsumexp(values) - math.log(populations)
     value -= positive * leave_in_x(model, plan.sites).sum()
     # The other methods are run as asked, however poorly they do.
     far = method.adaptive & (fastest_rate(rates) > _FAR * constants.fastest)
-    healthy, sampled = health.judge(
-        symptoms, lax.stop_gradient(values), settings.num_particles, far=far
-    )
+    healthy, sampled = judge(symptoms, lax.stop_gradient(values), settings.num_particles, far=far)
     value = jnp.where(time > 0, value, _at_zero(model, time, plan, constants.ruled_out))
     sampled = jax.tree.map(lambda field: jnp.where(time > 0, field, jnp.zeros_like(field)), sampled)
     return nan_unless(valid & (healthy | (time == 0)), value, time), sampled
 
 
 def fastest_rate(rates: UnitRates) -> Array:
-    return rates.moves[:2].max()
+    return rates.transitions[:UNKNOWN_SURROUNDINGS].max()
 
 
-def _at_zero(model: Model, time: Array, plan: Plan, ruled_out: Data) -> Array:
-    """Exact in value and slope. The last term makes higher derivatives NaN rather than wrong."""
+def _at_zero(model: Model, time: Array, plan: PairPlan, ruled_out: Data) -> Array:
+    """log p at T = 0, exact in value and slope. Its higher derivatives are NaN, not wrong."""
     slope = -leave_in_x(model, plan.sites, ruled_out).sum()
     value = slope * time + 0 * jnp.where(time == 0, time, 1.0) ** 1.5
     return jnp.where(jnp.any(plan.sites.start != plan.sites.end), -jnp.inf, value)
 
 
-def _reweighted(run: Run, model: Model, time: Array, plan: Plan) -> Array:
-    """A population's log Z without x's constant, carrying the derivatives."""
+def _reweighted(run: PopulationRun, model: Model, time: Array, plan: PairPlan) -> Array:
+    """A population's log Z, less the term for x's leaving rate, with its derivatives."""
     assert run.particles is not None
     known = jax.tree.map(lambda field: field.sum(0), run.particles.terms)
     terms = _path_terms(model, plan, run.particles.draw, known)
@@ -154,16 +167,18 @@ def _reweighted(run: Run, model: Model, time: Array, plan: Plan) -> Array:
 
 
 @jax.custom_jvp
-def _path_terms(model: Model, plan: Plan, draw: Draw, known: Terms) -> Terms:
-    """The sampler has scored the paths. Only a derivative in the model scores them again."""
+def _path_terms(model: Model, plan: PairPlan, draw: Draw, known: DensityTerms) -> DensityTerms:
+    """The terms that the sampler found. Only a derivative in the model scores the paths again."""
     return known
 
 
 @_path_terms.defjvp
-def _path_terms_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Terms, Terms]:
+def _path_terms_jvp(
+    primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[DensityTerms, DensityTerms]:
     model, plan, draw, _ = primals
 
-    def score(model: Model) -> Terms:
+    def score(model: Model) -> DensityTerms:
         reader = jump_reader(model, plan.sites)
         terms = score_particles(reader, plan.blocks, draw, differentiable=True)
         return jax.tree.map(lambda field: field.sum(0), terms)

@@ -1,4 +1,4 @@
-"""The engine for one pair at one time."""
+"""The engine for one pair at one time, and the compiled program that runs its populations."""
 
 import copy
 from collections.abc import Callable
@@ -16,19 +16,22 @@ from jaxsmc.solvers.interface import Unreachable
 from jaxsmc.solvers.numerics import as_float, leave_in_x
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.reachability import is_blocked_by_context
-from jaxsmc.solvers.smc.engine import Engine, Job, Setup
+from jaxsmc.solvers.smc.engine import Engine, EngineSetup, PopulationJob
 from jaxsmc.solvers.smc.kernel.particles import Proposal
-from jaxsmc.solvers.smc.kernel.population import Run, evolve
-from jaxsmc.solvers.smc.kernel.rates import UnitRates, unit_rates
+from jaxsmc.solvers.smc.kernel.population import PopulationRun, evolve
+from jaxsmc.solvers.smc.kernel.rates import UNKNOWN_SURROUNDINGS, UnitRates, unit_rates
 from jaxsmc.solvers.smc.kernel.tempering import Bridge, Schedule
-from jaxsmc.solvers.smc.moments import Sample, reduce_run
-from jaxsmc.solvers.smc.pairs.curve import choose_nodes
-from jaxsmc.solvers.smc.pairs.plan import Plan, Problem, make_plan
+from jaxsmc.solvers.smc.moments import PopulationSummary, reduce_run
+from jaxsmc.solvers.smc.pairs.curve import choose_knots
+from jaxsmc.solvers.smc.pairs.plan import PairPlan, PreparedPair, make_plan
 from jaxsmc.solvers.smc.pairs.proposal import pair_proposal
 from jaxsmc.solvers.smc.pairs.tables import Hazards, tabulate_hazards
-from jaxsmc.solvers.smc.pairs.uniformization import direct_proposal
-from jaxsmc.solvers.smc.planning.blocks import Settings
+from jaxsmc.solvers.smc.pairs.uniformization import uniformization_proposal
+from jaxsmc.solvers.smc.planning.blocks import WORKING_ARRAYS, KernelSettings
 from jaxsmc.solvers.smc.planning.rate_summary import most_hidden_jumps
+
+_REPLAN_BEYOND = 2  # times the planned time; a plan is valid at any time, but slow far beyond
+_MOST_SITES_ON_HOST = 4096  # A smaller plan travels faster with each call than on its own.
 
 _tabulate = program(tabulate_hazards)
 
@@ -36,98 +39,119 @@ _tabulate = program(tabulate_hazards)
 class PairEngine(Engine):
     def __init__(
         self,
-        problem: Problem,
+        prepared: PreparedPair,
         time: float,
         options: Options,
         *,
         shared: bool = True,
-        keep: Callable[[Run, Job], Any] | None = None,
+        keep: Callable[[PopulationRun, PopulationJob], Any] | None = None,
     ) -> None:
-        """A plan that is ``shared`` suits other pairs' programs. ``keep`` sees each run's paths."""
-        if not np.isfinite(problem.fewest_jumps).all():
+        """A plan that is ``shared`` has rounded sizes, so that other pairs can use its program.
+
+        ``keep`` is given each run with its paths, and its result goes into the run's summary.
+        """
+        if not np.isfinite(prepared.fewest_jumps).all():
             raise Unreachable
-        self.problem, self.time, self._planned_time = problem, time, time
-        self.columns, self.has_context = problem.pair.column, problem.pair.contexts.size > 0
-        self.stiffness = time * float(problem.survey.fastest.max())
-        self._shared, self._keep, self._wide = shared, keep, False
+        self.prepared = prepared
+        self.time = self._planned_time = time
+        self.columns = prepared.pair.column
+        self.has_context = prepared.pair.contexts.size > 0
+        self.stiffness = time * float(prepared.rate_summary.fastest.max())
+        self._shared = shared
+        self._keep = keep
+        self._wide = False
         super().__init__(options)
 
     def at(self, time: float, *, wide: bool) -> Self:
-        """For another time; if ``wide``, its populations also serve the times around that."""
+        """A copy for another time. If ``wide``, its populations are reweighted to nearby times."""
         engine = copy.copy(self)
-        engine.time, engine._wide = time, wide
-        engine.stiffness = time * float(self.problem.survey.fastest.max())
-        if time > 2 * self._planned_time:  # A plan is valid at any time, but slow far beyond.
+        engine.time = time
+        engine._wide = wide
+        engine.stiffness = time * float(self.prepared.rate_summary.fastest.max())
+        if time > _REPLAN_BEYOND * self._planned_time:
             engine._planned_time = time
             engine._settle(self.setup)
         elif time != self.time:
             engine._prepare_for_time()
         return engine
 
-    def run(self, seed: np.ndarray, schedule: Schedule, *, keep_paths: bool = False) -> Run:
-        model, time = self.problem.model, as_float(self.time)
-        arguments = (seed, time, schedule, model, self.plan, self._proposal)
-        return jax.device_get(
-            run_population(
-                *arguments, settings=self.settings, bridge=self.method.bridge, keep_paths=keep_paths
-            )
+    def run(
+        self, seed: np.ndarray, schedule: Schedule, *, keep_paths: bool = False
+    ) -> PopulationRun:
+        """Run one population, and bring it to the host."""
+        run = run_population(
+            seed,
+            as_float(self.time),
+            schedule,
+            self.prepared.model,
+            self.plan,
+            self._proposal,
+            settings=self.settings,
+            bridge=self.method.bridge,
+            keep_paths=keep_paths,
         )
+        return jax.device_get(run)
 
-    def population(self, job: Job) -> Sample:
+    def population(self, job: PopulationJob) -> PopulationSummary:
         run = self.run(job.seed, job.schedule, keep_paths=self._keep is not None)
-        nodes = job.nodes
-        if nodes is None:
-            nodes = choose_nodes(run, self.time, self.stiffness) if self._wide else np.zeros(1)
-        sample = reduce_run(run, self.time, nodes, self.num_blocks)
-        if self._keep and np.isfinite(sample.log_likelihood):
-            return sample._replace(kept=self._keep(run, job))
-        return sample
+        knots = job.knots
+        if knots is None:
+            knots = choose_knots(run, self.time, self.stiffness) if self._wide else np.zeros(1)
+        summary = reduce_run(run, self.time, knots, self.num_blocks)
+        if self._keep and np.isfinite(summary.log_likelihood):
+            return summary._replace(kept=self._keep(run, job))
+        return summary
 
     def is_impossible(self) -> bool:
-        return is_blocked_by_context(self.problem.model, self.problem.pair)
+        return is_blocked_by_context(self.prepared.model, self.prepared.pair)
 
-    def _plan(self, setup: Setup) -> None:
-        model = self.problem.model
+    def _plan(self, setup: EngineSetup) -> None:
+        model = self.prepared.model
         plan, self.settings, self.blocks = make_plan(
-            self.problem,
+            self.prepared,
             self._planned_time,
-            layout=self.method.layout,
+            plan_options=self.method.plan_options,
             num_particles=setup.size,
             tempered=setup.tempered,
             partition=self.options.partition,
             shared=self._shared,
         )
-        self.is_wary = plan.states.probes is not None
-        # A small plan travels faster with each call than on its own.
-        self.plan = jax.device_put(plan) if len(plan.sites.start) > 4096 or self.is_wary else plan
+        self.has_hard_places = plan.states.random_surroundings is not None
+        if len(plan.sites.start) > _MOST_SITES_ON_HOST or self.has_hard_places:
+            plan = jax.device_put(plan)
+        self.plan = plan
         capacity = max(self.settings.capacity, setup.least_capacity)
         self.bytes_per_particle = particle_bytes(model, plan, capacity)
 
-    def _settle(self, setup: Setup) -> None:
+    def _settle(self, setup: EngineSetup) -> None:
         super()._settle(setup)
-        if self.setup == setup:  # Otherwise a smaller population has been settled, rates and all.
+        if self.setup == setup:  # Otherwise a nested call has done this for a smaller size.
             self.rates = unit_rates(
-                self.problem.model,
+                self.prepared.model,
                 self.plan.sites,
                 self.plan.states,
-                with_context=self.method.layout.guided,
+                with_context=self.method.plan_options.guided,
             )
-            if not np.isfinite(np.asarray(self.rates.leave)[:2]).all():
+            if not np.isfinite(np.asarray(self.rates.leave)[:UNKNOWN_SURROUNDINGS]).all():
                 raise InputError(NOT_FINITE)
             self._prepare_for_time()
 
     def _prepare_for_time(self) -> None:
-        self.most_hidden = most_hidden_jumps(self.problem.survey, self.problem.sites, self.time)
+        self.most_hidden = most_hidden_jumps(
+            self.prepared.rate_summary, self.prepared.sites, self.time
+        )
         self._proposal: UnitRates | Hazards = self.rates
-        if self.is_wary:  # Its tables cost more than a population, so all share them.
+        if self.has_hard_places:  # Its tables cost more than a population, so all share them.
             self._proposal = _tabulate(self.plan, self.rates, as_float(self.time))
 
 
-def particle_bytes(model: Model, plan: Plan, capacity: int) -> int:
-    sites, blocks, word = plan.sites, plan.blocks, as_float(0).itemsize
-    lists = 2 * (word + 4) * (capacity + 3)
-    window = sites.affected.shape[1] * (sites.contexts.shape[1] + len(model.alphabet))
-    return lists * (len(blocks.required) + blocks.neighbours.shape[1]) + 16 * word * window
+def particle_bytes(model: Model, plan: PairPlan, capacity: int) -> int:
+    """A rough bound on a particle's memory: two copies of its jump lists, and working arrays."""
+    float_bytes = as_float(0).itemsize
+    list_bytes = 2 * (float_bytes + 4) * (capacity + 3)  # a time and an int32 a slot, and 3 totals
+    num_lists = len(plan.blocks.required) + plan.blocks.neighbours.shape[1]
+    entries = plan.sites.entries_per_jump(len(model.alphabet))
+    return list_bytes * num_lists + WORKING_ARRAYS * float_bytes * entries
 
 
 @program
@@ -136,21 +160,21 @@ def run_population(
     time: Float[Array, ""],
     schedule: Schedule,
     model: Model,
-    plan: Plan,
+    plan: PairPlan,
     rates: UnitRates | Hazards,
     *,
-    settings: Settings,
+    settings: KernelSettings,
     bridge: Bridge,
     keep_paths: bool = False,
-) -> Run:
-    """A population of a pair's paths. Hazards for this very time may stand in for the rates."""
+) -> PopulationRun:
+    """Run a population of a pair's paths. Hazards for this very time may replace the rates."""
     proposal = make_proposal(plan, rates, time, settings.capacity)
     run = evolve(
         as_key(seed),
-        proposal,
-        plan.blocks,
-        bridge.targets(model, plan.sites, time),
-        leave_in_x(model, plan.sites).sum(),
+        proposal=proposal,
+        blocks=plan.blocks,
+        targets=bridge.targets(model, plan.sites, time),
+        leave_in_x=leave_in_x(model, plan.sites).sum(),
         schedule=schedule,
         settings=settings,
         bridge=bridge,
@@ -158,9 +182,12 @@ def run_population(
     return run if keep_paths else run._replace(particles=None)
 
 
-def make_proposal(plan: Plan, rates: UnitRates | Hazards, time: Array, capacity: int) -> Proposal:
+def make_proposal(
+    plan: PairPlan, rates: UnitRates | Hazards, time: Array, capacity: int
+) -> Proposal:
+    """The function that draws blocks: by uniformization if the plan says so, else from hazards."""
     if isinstance(rates, Hazards):
         return pair_proposal(plan, rates)
-    if plan.blocks.loops.direct:
-        return direct_proposal(plan, rates, time, capacity)
+    if plan.blocks.loops.uniformization:
+        return uniformization_proposal(plan, rates, time, capacity)
     return pair_proposal(plan, tabulate_hazards(plan, rates, time))

@@ -1,4 +1,8 @@
-"""Blocks: the sites that share a jump list and a Metropolis move, and which blocks interact."""
+"""Blocks: the sites that share a list of jumps and a Metropolis move (the paper's section 2.2).
+
+This module cuts the sequence into blocks, finds which of them interact, sizes their lists, and
+decides how compiled loops go through them.
+"""
 
 import dataclasses
 import itertools
@@ -15,16 +19,33 @@ from jaxsmc.data.sites import Sites, pad, ragged, round_up
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import Model
 from jaxsmc.solvers.numerics import Data
-from jaxsmc.solvers.smc.planning.islands import edge_sites, line_up
+from jaxsmc.solvers.smc.planning.islands import edge_sites, order_by_dependence
 from jaxsmc.solvers.smc.planning.units import Links, States, uncaptured
 
-MAX_CAPACITY = 2048
-_WORTH_RESAMPLING = 0.3  # variance of the log weight
-_JUMPS_PER_BLOCK = {False: 10.0, True: 2.5}  # by whether there are moves, which want small blocks
-_LEAST_CAPACITY = 32
-_CPU_LOAD = 512  # particles times blocks in one kernel; so few stay in the cache
-_ACCELERATOR_LOAD = 2**22
-_WIDEST_BAND = 4  # resampling between blocks pays only if they interact over a short range
+MAX_CAPACITY = 2048  # slots in a block's list; a path that needs more is long saturated
+WORKING_ARRAYS = 16  # about so many, of ``Sites.entries_per_jump`` each, while a jump is scored
+_LEAST_CAPACITY = 32  # Capacities double from here, so that most pairs share a program.
+_LEAST_ISLAND_CAPACITY = 8  # Islands need few slots, and the paper's moves hold two lists for each.
+_ISLAND_SLOTS_SAVED = 2  # of the spare ones, for the same reason
+# Room for a Poisson tail of about 1e-6: so many standard deviations, and then some slots.
+_TAIL_DEVIATIONS = 5
+_SPARE_SLOTS = 7
+_WORTH_RESAMPLING = 0.3  # the variance of the log weight; with less, the ESS stays high anyway
+_WIDEST_BANDWIDTH = 4  # Resampling between blocks pays only if they interact over a short range.
+# The jumps in a block. Moves need small blocks, or else few are accepted.
+_JUMPS_PER_BLOCK = 10.0
+_JUMPS_PER_MOVED_BLOCK = 2.5
+_HIDDEN_JUMP_LOAD = 2  # against a required jump; hidden ones vary in number, so need more room
+_LOAD_LEEWAY = 0.4  # the share by which a block may miss its jumps, to end at a weak link
+_EQUAL_COST = 1e-9  # Running sums of the links' strengths differ by this much through rounding.
+# The units in a block. Each jump takes a search among them.
+_MOST_UNITS = 1024
+_MOST_UNITS_IF_SHORT = 512  # in a sequence of up to ``_MOST_UNITS`` sites
+_LEAST_BLOCKS = 16  # Their number is padded to this at least, so that pairs share a program.
+_LINEAR_NEIGHBOURS = 3  # of a block in a row, with itself; only every third can move at once
+# Particles times blocks in one kernel.
+_CPU_LOAD = 512  # So few stay in the cache.
+_ACCELERATOR_LOAD = 2**22  # enough to keep it busy
 
 
 class Blocks(NamedTuple):
@@ -35,27 +56,28 @@ class Blocks(NamedTuple):
     unit_states: Int[Data, "block unit"]  # in x; state 0 is padding
     required: Int[Data, "block"]  # so many units, listed first, must jump
     neighbours: Int[Data, "block neighbour"]  # those sharing a rate term, and itself
-    reach: Int[Data, "block"]  # the last neighbour of it or of any earlier block
+    last_neighbour: Int[Data, "block"]  # of it or of any earlier block
     groups: Int[Data, "group lane"]  # blocks that can be updated at once
     num_groups: Int[Data, ""]
     loops: Loops = Loops()
     # For the paper's moves: two blocks' jumps meet only if one of them lies at such a site.
-    exposed: Bool[Data, "site"] | None = None
+    at_border: Bool[Data, "site"] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
-class Settings:
+class KernelSettings:
     """What is fixed at compilation, beside the shapes of the plan."""
 
     num_particles: int  # in one population
     capacity: int  # slots for jumps in a block; a path that fills the last has overflowed
-    band: int  # how far apart neighbouring blocks lie; 0 turns resampling between blocks off
+    # How far apart in their order neighbouring blocks can lie. 0 turns resampling between them off.
+    bandwidth: int
     tempered: bool = False  # whether the loop of temperatures and moves is compiled in
     resampling: str = "systematic"
 
 
-class Outlook(NamedTuple):
-    """What the sites are expected to do. For a tree, the pair stands for all its branches."""
+class SiteActivity(NamedTuple):
+    """What the sites are expected to do. For a tree, the jumps are summed over all its branches."""
 
     model: Model
     pair: Pair
@@ -68,61 +90,74 @@ class Outlook(NamedTuple):
     @property
     def most_units(self) -> int:
         """In a block."""
-        return 512 if len(self.fewest) <= 1024 else 1024
+        return _MOST_UNITS_IF_SHORT if len(self.fewest) <= _MOST_UNITS else _MOST_UNITS
 
 
-def choose_blocks(outlook: Outlook, *, tempered: bool, shared: bool) -> Int[np.ndarray, "site"]:
+def choose_blocks(
+    activity: SiteActivity, *, tempered: bool, shared: bool
+) -> Int[np.ndarray, "site"]:
     """Each site's block."""
-    model, pair, _, fewest, hidden, links, units = outlook
+    model, pair, _, fewest, hidden, links, units = activity
     # Every particle pays for the longest path of each block, so an easy pair is left whole.
-    if not tempered and len(fewest) <= outlook.most_units:
-        fits = _slots(fewest.sum(), hidden.sum()) <= _LEAST_CAPACITY * (1 if shared else 2)
+    if not tempered and len(fewest) <= activity.most_units:
+        # A plan that shares no program with other pairs can afford a capacity of its own.
+        room = _LEAST_CAPACITY if shared else 2 * _LEAST_CAPACITY
+        fits = _slots(fewest.sum(), hidden.sum()) <= room
         if fits and uncaptured(links, units) < _WORTH_RESAMPLING:
             return np.zeros(len(fewest), int)
     return cut_blocks(
         _site_order(model, pair, units),
-        units,
-        links,
-        fewest + 2 * hidden,  # Hidden jumps vary in number, and so need more room.
-        jumps_per_block=_JUMPS_PER_BLOCK[tempered],
-        lengths=(max(1, 2 * (model.radius or 0)), outlook.most_units),
+        units=units,
+        links=links,
+        jumps=fewest + _HIDDEN_JUMP_LOAD * hidden,
+        jumps_per_block=_JUMPS_PER_MOVED_BLOCK if tempered else _JUMPS_PER_BLOCK,
+        shortest=max(1, 2 * (model.radius or 0)),  # so that only adjacent blocks interact
+        longest=activity.most_units,
     )
 
 
 def arrange_blocks(
-    outlook: Outlook,
+    activity: SiteActivity,
     labels: Int[np.ndarray, "site"],
+    *,
     states: States,
     unit_states: Int[np.ndarray, "unit"],
-    settings: Settings,
-    *,
+    settings: KernelSettings,
     resampled: bool,
     shared: bool,
-) -> tuple[Blocks, Settings]:
-    """The blocks' arrays, and the settings with their band if the sweep may be ``resampled``."""
-    units, neighbours = outlook.units, find_neighbours(outlook.pair.contexts, labels)
-    band = int(np.abs(neighbours - np.arange(len(neighbours))[:, None])[neighbours >= 0].max())
-    band = max(band, 1) if resampled and band <= _WIDEST_BAND else 0
+) -> tuple[Blocks, KernelSettings]:
+    """The blocks' arrays, and the settings with a bandwidth if the sweep may be ``resampled``."""
+    units = activity.units
+    neighbours = find_neighbours(activity.pair.contexts, labels)
+    bandwidth = int(np.abs(neighbours - np.arange(len(neighbours))[:, None])[neighbours >= 0].max())
+    bandwidth = max(bandwidth, 1) if resampled and bandwidth <= _WIDEST_BANDWIDTH else 0
     # Without resampling on the way, nothing keeps the sweep from taking all blocks at once.
-    variance = uncaptured(outlook.links, units) if band and not settings.tempered else 0.0
-    loops = _loops(outlook, settings, neighbours, variance, shared=shared)
+    variance = uncaptured(activity.links, units) if bandwidth and not settings.tempered else 0.0
+    loops = _loops(activity, settings, neighbours, variance, shared=shared)
     blocks = _arrange(
-        labels, units, unit_states, states, neighbours, loops, outlook.most_units, shared
+        activity,
+        labels,
+        states=states,
+        unit_states=unit_states,
+        neighbours=neighbours,
+        loops=loops,
+        shared=shared,
     )
-    return blocks, dataclasses.replace(settings, band=band)
+    return blocks, dataclasses.replace(settings, bandwidth=bandwidth)
 
 
 def cut_blocks(
     order: Int[np.ndarray, "site"],
+    *,
     units: Int[np.ndarray, "unit member"],
     links: Links,
     jumps: Float[np.ndarray, "site"],
-    *,
     jumps_per_block: float,
-    lengths: tuple[int, int],
+    shortest: int,
+    longest: int,
 ) -> Int[np.ndarray, "site"]:
     """Cut the ordered sites at weak links, never through a unit, into blocks of similar load."""
-    length, (shortest, longest) = len(order), lengths
+    length = len(order)
     position = np.empty(length, int)
     position[order] = np.arange(length)
 
@@ -134,14 +169,16 @@ def cut_blocks(
     cuts = np.flatnonzero(crossing(units[:, 0], units.max(1), None) == 0)
     cost = crossing(*links)[cuts]
     load = np.append(0, np.cumsum(jumps[order]))[cuts]
-    chosen, here = [0], 0
+    loads = jumps_per_block * np.array([1 - _LOAD_LEEWAY, 1 + _LOAD_LEEWAY])
+    chosen = [0]
+    here = 0
     while here < len(cuts) - 1:
         nearest, furthest = np.searchsorted(cuts, [cuts[here] + shortest, cuts[here] + longest + 1])
-        low, high = np.searchsorted(load, load[here] + jumps_per_block * np.array([0.6, 1.4]))
+        low, high = np.searchsorted(load, load[here] + loads)
         high = min(max(min(high, furthest), nearest + 1), len(cuts))
         low = min(max(low, nearest), high - 1)
         # Among equally weak links, the middle one keeps a mutation away from both ends.
-        weakest = np.flatnonzero(cost[low:high] <= cost[low:high].min() + 1e-9)
+        weakest = np.flatnonzero(cost[low:high] <= cost[low:high].min() + _EQUAL_COST)
         here = high - 1 if high == len(cuts) else low + weakest[len(weakest) // 2]
         chosen.append(cuts[here])
     return np.searchsorted(chosen, position, "right") - 1
@@ -174,7 +211,7 @@ def find_neighbours(
     members = np.hstack([own, np.where(contexts[edges] < 0, own, blocks[contexts[edges]])])
     pairs = [np.unique(column[:, None] * count + members) for column in members.T]
     block, other = np.divmod(np.unique(np.hstack([np.arange(count) * (count + 1), *pairs])), count)
-    return ragged(block, other, int(count), 3)
+    return ragged(block, other, int(count), _LINEAR_NEIGHBOURS)
 
 
 def colour_blocks(neighbours: Int[np.ndarray, "block neighbour"]) -> Int[np.ndarray, "block"]:
@@ -202,30 +239,32 @@ def _site_order(model: Model, pair: Pair, units: np.ndarray) -> Int[np.ndarray, 
     """Dependent sites close together, and on a general graph each unit's members adjacent."""
     if model.radius is not None:
         return np.arange(len(pair.start))
-    position = np.argsort(line_up(pair.contexts))
+    position = np.argsort(order_by_dependence(pair.contexts))
     unit, member = np.nonzero(units >= 0)
     position[units[unit, member]] = position[units[unit, 0]]
     return np.argsort(position, kind="stable")
 
 
 def _arrange(
+    activity: SiteActivity,
     labels: np.ndarray,
-    units: np.ndarray,
-    unit_states: np.ndarray,
+    *,
     states: States,
+    unit_states: np.ndarray,
     neighbours: np.ndarray,
     loops: Loops,
-    most_units: int,
     shared: bool,
 ) -> Blocks:
+    units = activity.units
     count = len(neighbours)
     padded = _padded_blocks(count, shared)
-    block, required = labels[units[:, 0]], ~states.final.ravel()[unit_states]
+    block = labels[units[:, 0]]
+    required = ~states.final.ravel()[unit_states]
     order = np.lexsort((~required, block))
     fullest = int(np.bincount(block, minlength=1).max())
-    columns = round_up(fullest, most_units) if shared else max(fullest, 1)
+    columns = round_up(fullest, activity.most_units) if shared else max(fullest, 1)
     listed = ragged(block[order], order, padded, columns)
-    width = min(loops.lanes, -(-padded // 3))
+    width = min(loops.lanes, -(-padded // _LINEAR_NEIGHBOURS))
     groups = group_blocks(colour_blocks(neighbours), width)
 
     def block_list(rows: np.ndarray, length: int) -> np.ndarray:
@@ -237,7 +276,7 @@ def _arrange(
         unit_states=pad(unit_states, len(units) + 1, 0)[listed],
         required=np.bincount(block[required], minlength=padded).astype(np.int32),
         neighbours=block_list(neighbours if shared else neighbours[:, :count], padded),
-        reach=block_list(np.maximum.accumulate(neighbours.max(1)), padded),
+        last_neighbour=block_list(np.maximum.accumulate(neighbours.max(1)), padded),
         groups=block_list(groups, padded),
         num_groups=np.asarray(len(groups), np.int32),
         loops=loops,
@@ -245,15 +284,15 @@ def _arrange(
 
 
 def _slots(fewest: np.ndarray, hidden: np.ndarray) -> float:
-    """Room for a Poisson tail of about 1e-6, with the hidden jumps coming in pairs."""
-    return float(np.max(fewest + hidden + 5 * np.sqrt(2 * hidden))) + 7
+    """Room for the jumps. Hidden ones come in pairs, which doubles their variance."""
+    return float(np.max(fewest + hidden + _TAIL_DEVIATIONS * np.sqrt(2 * hidden))) + _SPARE_SLOTS
 
 
-def capacity(
-    outlook: Outlook, labels: Int[np.ndarray, "site"], where: str, *, tight: bool = False
+def choose_capacity(
+    activity: SiteActivity, labels: Int[np.ndarray, "site"], where: str, *, tight: bool = False
 ) -> int:
     """Slots for the jumps of the fullest block. ``tight`` suits islands, which need few."""
-    slots = _slots(np.bincount(labels, outlook.fewest), np.bincount(labels, outlook.hidden))
+    slots = _slots(np.bincount(labels, activity.fewest), np.bincount(labels, activity.hidden))
     if not slots <= MAX_CAPACITY:
         raise InputError(
             f"{where} a block needs room for {slots:.3g} jumps, above the limit of "
@@ -261,25 +300,35 @@ def capacity(
             "Check the units of the time and the rates: such sequences are long saturated."
         )
     if tight:
-        return round_up(math.ceil(slots) - 2, _LEAST_CAPACITY // 4)
+        return round_up(math.ceil(slots) - _ISLAND_SLOTS_SAVED, _LEAST_ISLAND_CAPACITY)
     return round_up(math.ceil(slots), _LEAST_CAPACITY)
 
 
 def _padded_blocks(count: int, shared: bool) -> int:
-    return round_up(count + 1, 16) if shared else count + 1
+    return round_up(count + 1, _LEAST_BLOCKS) if shared else count + 1
 
 
 def _loops(
-    outlook: Outlook, settings: Settings, neighbours: np.ndarray, variance: float, *, shared: bool
+    activity: SiteActivity,
+    settings: KernelSettings,
+    neighbours: np.ndarray,
+    variance: float,
+    *,
+    shared: bool,
 ) -> Loops:
-    """An accelerator takes as many blocks at once as its memory holds, and weighs side by side as
-    many as add too little ``variance`` to need resampling between them."""
-    device, padded = current_device(), _padded_blocks(len(neighbours), shared)
+    """How many blocks the compiled loops take at once.
+
+    An accelerator draws as many as its memory holds. It weighs side by side as many as add too
+    little ``variance`` to need resampling between them.
+    """
+    device = current_device()
+    padded = _padded_blocks(len(neighbours), shared)
     if not device.accelerator:
-        return Loops(lanes=max(1, min(_CPU_LOAD // settings.num_particles, -(-padded // 3))))
-    sites = outlook.sites
-    window = sites.affected.shape[1] * (sites.contexts.shape[1] + len(outlook.model.alphabet))
-    lane_bytes = 8 * settings.capacity * (neighbours.shape[1] + 1) + 64 * window
+        lanes = min(_CPU_LOAD // settings.num_particles, -(-padded // _LINEAR_NEIGHBOURS))
+        return Loops(lanes=max(1, lanes))
+    entries = activity.sites.entries_per_jump(len(activity.model.alphabet))
+    # A slot holds a time and a jump. Each of those, and each entry, takes 4 bytes.
+    lane_bytes = 4 * (2 * settings.capacity * (neighbours.shape[1] + 1) + WORKING_ARRAYS * entries)
     load = min(_ACCELERATOR_LOAD, device.population_bytes // lane_bytes)
     steps = -(-padded // max(1, load // settings.num_particles))
     lanes = span = -(-padded // steps)

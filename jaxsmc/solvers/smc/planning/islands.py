@@ -1,4 +1,8 @@
-"""The paper's partition: islands of mutations whose contexts overlap, on any context graph."""
+"""The paper's partition into islands, on any context graph.
+
+An island is a connected set of observed mutations whose contexts overlap. The largest has the r*
+mutations on which the paper's bounds depend (section 3).
+"""
 
 from typing import Any
 
@@ -15,7 +19,7 @@ def find_islands(pair: Pair) -> Int[np.ndarray, "site"]:
     from scipy.sparse.csgraph import connected_components
 
     mutated = np.flatnonzero(pair.mutated)
-    touched = (_context_matrix(pair.contexts))[mutated]
+    touched = _context_matrix(pair.contexts)[mutated]
     islands = np.full(len(pair.start), -1)
     islands[mutated] = connected_components(touched @ touched.T, directed=False)[1]
     return islands
@@ -29,7 +33,8 @@ def island_partition(pair: Pair, hidden: Float[np.ndarray, "site"]) -> Int[np.nd
     from scipy.sparse.csgraph import dijkstra
 
     islands = find_islands(pair)
-    blocks, distance = np.zeros(len(islands), int), np.full(len(islands), np.inf)
+    blocks = np.zeros(len(islands), int)
+    distance = np.full(len(islands), np.inf)
     if pair.mutated.any():
         distance, _, nearest = dijkstra(
             _context_matrix(pair.contexts),
@@ -62,8 +67,11 @@ def edge_sites(
     return np.any((contexts >= 0) & (blocks[contexts] != blocks[:, None]), axis=1)
 
 
-def exposed_sites(pair: Pair, blocks: Int[np.ndarray, "site"]) -> Bool[np.ndarray, "site"]:
-    """One at least of any two sites that share a rate term across blocks, sparing mutated ones."""
+def border_sites(pair: Pair, blocks: Int[np.ndarray, "site"]) -> Bool[np.ndarray, "site"]:
+    """Mark at least one of any two sites that share a rate term across blocks.
+
+    Sites that need not change are preferred, since they seldom jump.
+    """
     edges = np.flatnonzero(edge_sites(pair.contexts, blocks))[:, None]
     members = np.hstack(
         [edges, np.where(pair.contexts[edges[:, 0]] < 0, edges, pair.contexts[edges[:, 0]])]
@@ -71,12 +79,12 @@ def exposed_sites(pair: Pair, blocks: Int[np.ndarray, "site"]) -> Bool[np.ndarra
     mutated = pair.mutated[members]
     lowest = np.min(blocks[members], axis=1, where=mutated, initial=len(blocks))
     highest = np.max(blocks[members], axis=1, where=mutated, initial=-1)
-    exposed = np.zeros(len(blocks), bool)
-    exposed[members[~mutated | (lowest < highest)[:, None]]] = True
-    return exposed
+    at_border = np.zeros(len(blocks), bool)
+    at_border[members[~mutated | (lowest < highest)[:, None]]] = True
+    return at_border
 
 
-def line_up(contexts: Int[np.ndarray, "site context"]) -> Int[np.ndarray, "site"]:
+def order_by_dependence(contexts: Int[np.ndarray, "site context"]) -> Int[np.ndarray, "site"]:
     """An order of the sites that keeps dependent ones close."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 

@@ -1,7 +1,8 @@
 """The log density of paths on a tree, and what its derivatives in the lengths need.
 
-It is the pair's, with the reference as x. A jump's change in the leaving rate lasts for all the
-length below it. A jump on the stem has no rate, and is scored by the root's chain.
+It is the pair's (``kernel.density``), with the likeliest root as x. A jump's change in the leaving
+rate lasts for all the length below it. A jump on the root branch has no rate, and is scored by the
+root's prior.
 
 Where two jumps on a branch alter the same leaving rate, their joint effect on the subtree goes to
 the later one. Across a border between blocks, both weights would swing with the order of the two,
@@ -18,11 +19,11 @@ from jaxsmc.data.jumps import Paths
 from jaxsmc.data.sites import Sites
 from jaxsmc.models.base import Model
 from jaxsmc.solvers.numerics import lookup, residues_at, row, with_row
-from jaxsmc.solvers.smc.kernel.density import JumpReader, Terms, jump_reader
-from jaxsmc.solvers.smc.trees.branches import Root
+from jaxsmc.solvers.smc.kernel.density import DensityTerms, JumpReader, jump_reader
+from jaxsmc.solvers.smc.trees.branches import RootPrior
 from jaxsmc.solvers.smc.trees.plan import TreePlan
 
-_FLANK_BITS = 8
+_FLANK_BITS = 8  # for each of three residues in a word
 _NO_FLANK = 1 << _FLANK_BITS - 1  # a bit that no change touches
 
 
@@ -34,21 +35,20 @@ def branch_reader(
 ) -> JumpReader:
     """The pair's reader, with the lengths. ``log_lengths`` is what each jump adds for them."""
     sites, branches, borders = plan.sites, plan.branches, plan.borders
-    pair, below = jump_reader(model, sites), _length_below(branches.parents, lengths)
+    pair = jump_reader(model, sites)
+    below = _length_below(branches.parents, lengths)
 
-    def terms(site: Array, residues: Any, jump: Paths) -> Terms:
+    def terms(site: Array, residues: Any, jump: Paths) -> DensityTerms:
         def reads_ahead(affected: Array) -> Array:
             last_read = lookup(borders.last_read, jnp.clip(affected, 0, len(sites.start) - 1))
             block = lookup(borders.block, site)
             return last_read > (block if affected.ndim == site.ndim else block[None, ..., None])
 
         whole = jump._replace(remaining=jnp.ones_like(jump.remaining))
-        found, ahead = (
-            pair.terms(site, residues, whole),
-            pair.terms(site, residues, whole, reads_ahead),
-        )
+        found = pair.terms(site, residues, whole)
+        ahead = pair.terms(site, residues, whole, only=reads_ahead)
         subtree = lookup(below, jump.nodes)
-        return Terms(
+        return DensityTerms(
             log_rates=found.log_rates + lookup(log_lengths, jump.nodes),
             leave=(jump.remaining * lookup(lengths, jump.nodes) + subtree) * found.leave,
             shifts=found.leave,
@@ -56,25 +56,26 @@ def branch_reader(
         )
 
     reader = pair._replace(terms=terms)
-    return reader if branches.root is None else _with_stem(reader, sites, branches.root)
+    return reader if branches.root is None else _with_root_branch(reader, sites, branches.root)
 
 
-def _with_stem(reader: JumpReader, sites: Sites, root: Root) -> JumpReader:
-    """Follow also the residues before, at and after a site, in one word."""
+def _with_root_branch(reader: JumpReader, sites: Sites, root: RootPrior) -> JumpReader:
+    """Score the root branch too, by following the residues before, at and after each site."""
     own = jnp.arange(len(sites.start), dtype=jnp.int32)
     around = [residues_at(sites.start, site) for site in (root.flanks[0], own, root.flanks[1])]
     words = sum(
         jnp.where(code < 0, _NO_FLANK, code) << _FLANK_BITS * place
         for place, code in enumerate(around)
     )
-    table, none = root.log_transitions, len(root.log_transitions) - 1
+    table = root.log_transitions
+    none = len(root.log_transitions) - 1
 
     def altered(site: Array, other: Paths) -> tuple[Any, Array]:
         distance = other.sites - site
         word = jnp.where(abs(distance) <= 1, other.changes << _FLANK_BITS * (distance + 1), 0)
         return reader.altered(site, other), word
 
-    def terms(site: Array, residues: tuple[Any, Array], jump: Paths) -> Terms:
+    def terms(site: Array, residues: tuple[Any, Array], jump: Paths) -> DensityTerms:
         codes = (residues[1] >> _FLANK_BITS * place & 2 * _NO_FLANK - 1 for place in range(3))
         before, old, after = (jnp.minimum(code, none) for code in codes)
         logs = [

@@ -1,11 +1,9 @@
-"""A tree's log likelihood as a pure function of the lengths and the model.
+"""A tree's log likelihood by particles, as a pure function of the lengths and the model.
 
-As for a pair, the final particles are held fixed and reweighted, and nothing is differentiated
-through the sampler.
+``smc.differentiable`` says how the derivatives arise.
 """
 
 import functools
-import math
 from typing import NamedTuple, cast
 
 import jax
@@ -24,58 +22,65 @@ from jaxsmc.solvers.autodiff import (
 )
 from jaxsmc.solvers.interface import PureFunction, TreeQuery, Unreachable
 from jaxsmc.solvers.numerics import as_float, leave_in_x, row, with_row
-from jaxsmc.solvers.smc import health
 from jaxsmc.solvers.smc.control import Control
+from jaxsmc.solvers.smc.differentiable import (
+    count_populations,
+    judge,
+    pilot_warnings,
+    symptoms_of,
+)
 from jaxsmc.solvers.smc.kernel.particles import score_particles
-from jaxsmc.solvers.smc.kernel.population import Run
+from jaxsmc.solvers.smc.kernel.population import PopulationRun
 from jaxsmc.solvers.smc.kernel.tempering import Schedule
-from jaxsmc.solvers.smc.planning.blocks import Settings
+from jaxsmc.solvers.smc.planning.blocks import KernelSettings
 from jaxsmc.solvers.smc.trees.density import branch_reader, length_factors
 from jaxsmc.solvers.smc.trees.engine import TreeEngine, evolve_on_tree, tally_branches
 from jaxsmc.solvers.smc.trees.plan import TreePlan
 from jaxsmc.solvers.smc.trees.tables import tabulate_tree
 
 
-class _Constants(NamedTuple):
+class _TreeConstants(NamedTuple):
     """What the pilot runs and the tree have fixed."""
 
     plan: TreePlan
     schedule: Schedule
-    log_reference: Float[np.ndarray, ""]
+    log_root_prior: Float[np.ndarray, ""]
 
 
 def tree_function(query: TreeQuery) -> tuple[PureFunction, list[str]]:
     """Pilot runs size the arrays and, unless it is given, find the number of particles."""
     control = Control(query.random(), query.scheduler)
     try:
-        begin = control.first_population if query.options.num_particles else control.estimate
-        pilot = begin(TreeEngine(query))
+        if query.options.num_particles:
+            pilot = control.first_population(TreeEngine(query))
+        else:
+            pilot = control.estimate(TreeEngine(query))
     except Unreachable:
         raise InputError(
             "The model cannot give these sequences on this tree, so their likelihood is 0; give "
             "the zero rates a small value."
         ) from None
     engine = cast(TreeEngine, pilot.engine)
-    constants = _Constants(
-        engine.plan, jax.device_put(pilot.schedule), as_float(engine.log_reference)
-    )
-    populations = math.ceil(
-        (query.options.num_particles or pilot.num_particles) / engine.setup.size
+    constants = _TreeConstants(
+        engine.plan, jax.device_put(pilot.schedule), as_float(engine.log_root_prior)
     )
     function = functools.partial(
-        _log_likelihood, constants=constants, settings=engine.settings, populations=populations
+        _log_likelihood,
+        constants=constants,
+        settings=engine.settings,
+        populations=count_populations(pilot),
     )
-    return function, engine.cautions + health.describe_stuck(engine, *pilot.moves())
+    return function, pilot_warnings(pilot)
 
 
 @functools.partial(jax.jit, static_argnames=("settings", "populations"))
 def _log_likelihood(
-    words: Array,
+    key_words: Array,
     lengths: Float[Array, "node"],
     model: Model,
-    constants: _Constants,
+    constants: _TreeConstants,
     *,
-    settings: Settings,
+    settings: KernelSettings,
     populations: int,
 ) -> tuple[Array, SamplerState]:
     # Under the caller's jit these are literals, which XLA would be very slow to fold.
@@ -87,32 +92,32 @@ def _log_likelihood(
     tables = tabulate_tree(fixed_model, plan)
 
     def one_population(key: Array) -> tuple[tuple[Array, Array], Array]:
-        run = evolve_on_tree(key, constants.schedule, fixed_model, plan, tables, settings)
+        run = evolve_on_tree(
+            fixed_model, plan, tables, key=key, schedule=constants.schedule, settings=settings
+        )
         weights, log_scale = _reweighted(run, model, lengths, plan)
         reweighted = run.weights._replace(log_weights=jnp.log(lax.stop_gradient(weights)))
-        return (weights.mean(), log_scale), health.symptoms(run._replace(weights=reweighted))
+        return (weights.mean(), log_scale), symptoms_of(run._replace(weights=reweighted))
 
     (means, log_scales), symptoms = lax.map(
-        one_population, jax.random.split(folded_key(words), populations)
+        one_population, jax.random.split(folded_key(key_words), populations)
     )
     top = lax.stop_gradient(log_scales.max())
     parts = means * jnp.exp(log_scales - top)
-    value = jnp.log(parts.mean()) + top + constants.log_reference
+    value = jnp.log(parts.mean()) + top + constants.log_root_prior
     value -= lengths.sum() * leave_in_x(model, plan.sites).sum()
-    healthy, sampled = health.judge(
-        symptoms, jnp.log(lax.stop_gradient(parts)), settings.num_particles
-    )
-    # No jump is drawn on a zero length that has no floor, so its slope is unknown.
-    blind = (plan.drawn_lengths == 0) & (
-        plan.branches.segments.first[1:] > plan.branches.segments.first[:-1]
-    )
+    healthy, sampled = judge(symptoms, jnp.log(lax.stop_gradient(parts)), settings.num_particles)
+    # No jump is drawn on a branch that stays at length zero, so its slope is unknown. The square
+    # root adds nothing to the value, and makes that slope NaN.
+    first_segment = plan.branches.segments.first
+    blind = (plan.drawn_lengths == 0) & (first_segment[1:] > first_segment[:-1])
     value += jnp.sum(0 * jnp.sqrt(jnp.where(blind.at[0].set(False), lengths, 1.0)))
     value = nan_unless(valid & healthy & (parts.sum() > 0), value, given)
     return jnp.where(valid & _is_ruled_out(plan), -jnp.inf, value), sampled
 
 
 def _reweighted(
-    run: Run, model: Model, lengths: Array, plan: TreePlan
+    run: PopulationRun, model: Model, lengths: Array, plan: TreePlan
 ) -> tuple[Float[Array, "particle"], Float[Array, ""]]:
     """The weights at the true lengths, and the log of their scale. Both carry derivatives."""
     assert run.particles is not None
@@ -139,4 +144,4 @@ def _is_ruled_out(plan: TreePlan) -> Bool[Array, ""]:
         suited = row(allowed, node) | (row(plan.lengths, node) > 0)
         return with_row(allowed, parent, row(allowed, parent) & suited)
 
-    return ~lax.fori_loop(1, len(plan.lengths), join, branches.guess.allowed).any(2).all()
+    return ~lax.fori_loop(1, len(plan.lengths), join, branches.ancestry.allowed).any(2).all()

@@ -1,4 +1,4 @@
-"""Equally weighted histories on a tree."""
+"""A tree's histories, drawn from the particles."""
 
 import functools
 
@@ -14,37 +14,48 @@ from jaxsmc.data.sites import Sites
 from jaxsmc.errors import InputError
 from jaxsmc.solvers.interface import BRANCH_JUMP, TreePaths, TreeQuery, Unreachable
 from jaxsmc.solvers.numerics import lookup, row
-from jaxsmc.solvers.smc import health
-from jaxsmc.solvers.smc.control import Control
-from jaxsmc.solvers.smc.engine import Job
+from jaxsmc.solvers.smc.engine import PopulationJob
 from jaxsmc.solvers.smc.kernel.particles import Draw
-from jaxsmc.solvers.smc.kernel.population import Run
-from jaxsmc.solvers.smc.paths import check_room, choose_particles, merge_paths
+from jaxsmc.solvers.smc.kernel.population import PopulationRun
+from jaxsmc.solvers.smc.paths import (
+    KeptPaths,
+    check_room,
+    draw_by_weight,
+    keep_some,
+)
 from jaxsmc.solvers.smc.trees.engine import TreeEngine
 from jaxsmc.solvers.smc.trees.plan import TreePlan
 
+_SITES_PER_EVENT = 25  # So many sites of a path's root take as much memory as one event.
 _NO_HISTORY = "The model cannot give these sequences on this tree, so there is no history to draw."
 
 
 def draw_paths(query: TreeQuery, num_paths: int) -> TreePaths:
     """Run until there are about ``num_paths`` independent histories, and draw that many."""
+
+    def keep(plan: TreePlan, run: PopulationRun, job: PopulationJob) -> KeptPaths:
+        of_run = functools.partial(list_branch_jumps, plan, run)
+        return keep_some(run, job, num_paths=num_paths, list_jumps=of_run)
+
     try:
-        engine = TreeEngine(query, functools.partial(_keep_paths, num_paths))
-        check_room(num_paths, engine.preview.jumps.sum() + len(engine.columns) / 25)
-        control = Control(query.random(), query.scheduler)
-        anchor = control.estimate(engine, least_families=0.8 * num_paths)
+        engine = TreeEngine(query, keep)
+        check_room(
+            num_paths, engine.reconstruction.jumps.sum() + len(engine.columns) / _SITES_PER_EVENT
+        )
+        drawn = draw_by_weight(query, engine, num_paths)
     except Unreachable:
         raise InputError(_NO_HISTORY) from None
-    samples = [one._replace(kept=one.kept.paths) for one in anchor.samples if one.kept is not None]
-    jumps, families = merge_paths(control.random, samples, num_paths)
-    roots, stem = np.tile(engine.preview.pair.start, (num_paths, 1)), jumps[jumps["node"] == 0]
-    roots[stem["particle"], stem["site"]] = stem["after"]
-    warnings = health.verdicts(anchor, anchor.pooled)[0] + engine.cautions
-    return TreePaths(roots, jumps[jumps["node"] > 0], families, warnings)
+    at_root = drawn.jumps[drawn.jumps["node"] == 0]
+    roots = np.tile(engine.reconstruction.pair.start, (num_paths, 1))
+    roots[at_root["particle"], at_root["site"]] = at_root["after"]
+    below_root = drawn.jumps[drawn.jumps["node"] > 0]
+    return TreePaths(roots, below_root, drawn.families, problems=drawn.warnings)
 
 
-def list_branch_jumps(plan: TreePlan, run: Run, chosen: Int[np.ndarray, "path"]) -> np.ndarray:
-    """The jumps of the chosen particles, which are numbered anew. The stem's are included."""
+def list_branch_jumps(
+    plan: TreePlan, run: PopulationRun, chosen: Int[np.ndarray, "path"]
+) -> np.ndarray:
+    """The jumps of the chosen particles, which are numbered anew, with the root branch's."""
     assert run.particles is not None
     draw = run.particles.draw
     paths, before = jax.device_get((draw.paths, residues_before(plan.sites, draw)))
@@ -52,17 +63,13 @@ def list_branch_jumps(plan: TreePlan, run: Run, chosen: Int[np.ndarray, "path"])
     real = block, slot, chosen[particle]
     found: Paths = jax.tree.map(lambda field: field[real], paths)
     jumps = np.empty(len(particle), BRANCH_JUMP)
-    jumps["particle"], jumps["node"], jumps["site"] = particle, found.nodes, found.sites
-    jumps["remaining"], jumps["before"] = found.remaining, before[real]
+    jumps["particle"] = particle
+    jumps["node"] = found.nodes
+    jumps["site"] = found.sites
+    jumps["remaining"] = found.remaining
+    jumps["before"] = before[real]
     jumps["after"] = jumps["before"] ^ found.changes
     return jumps
-
-
-def _keep_paths(
-    num_paths: int, plan: TreePlan, run: Run, job: Job
-) -> tuple[np.ndarray, np.ndarray]:
-    chosen = choose_particles(run, job, num_paths)
-    return list_branch_jumps(plan, run, chosen), np.asarray(run.weights.founders)[chosen]
 
 
 @program

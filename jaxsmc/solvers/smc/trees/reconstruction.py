@@ -1,7 +1,7 @@
-"""A rough first look at a tree: the likeliest ancestors, and where the jumps will be.
+"""A rough ancestral reconstruction: each node's likeliest sequence, and each branch's jumps.
 
-Each site is pruned alone, with the others frozen at the last guess, for a few rounds. The figures
-only shape the proposal and size the plan. No result depends on them being right.
+Each site is pruned alone, with the others frozen at the last round's likeliest residues. The
+figures only shape the proposal and size the plan. No result depends on them being right.
 """
 
 from typing import NamedTuple
@@ -18,97 +18,120 @@ from jaxsmc.data.tree_sites import TreeSites
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import NOT_FINITE, Model
 from jaxsmc.solvers.numerics import as_float, row, with_row
-from jaxsmc.solvers.smc.kernel.backward import make_sheet, propagate
-from jaxsmc.solvers.smc.planning.rate_summary import survey_pair
+from jaxsmc.solvers.smc.kernel.backward import make_state_table, propagate
+from jaxsmc.solvers.smc.planning.rate_summary import summarise_rates
 from jaxsmc.solvers.smc.planning.units import States
 from jaxsmc.solvers.smc.trees.branches import (
+    Ancestry,
     Branches,
-    Guess,
     cut_segments,
     lay_out_root,
     with_residues,
 )
-from jaxsmc.solvers.smc.trees.pruning import Step, prune
+from jaxsmc.solvers.smc.trees.pruning import SegmentSolution, prune
 
-_ROUNDS = 3
+_ROUNDS = 3  # Few will do, since a wrong ancestor only adds variance.
+_ROUNDS_WITHOUT_CONTEXT = 2  # The second only follows the zero lengths that the first has kept.
 _SHORTEST = 1e-7  # times the fastest rate; on a shorter branch a unit's weights could underflow
-# The jumps that lengthening the short branches may add: to one, and to all.
-_SPARE_JUMPS = (0.1, 0.25)
+# The jumps that lengthening the short branches may add. Each one costs some of the ESS.
+_SPARE_JUMPS_PER_BRANCH = 0.1
+_SPARE_JUMPS_IN_ALL = 0.25
+# Padding, so that similar trees share a program. Large trees take even steps instead of doubling.
+_LEAST_PACKED_SITES = 128
+_LEAST_GRAPH_SITES = 16
+_LEAST_NODES = 16
+_NODE_STEP = 64
+_TINY = 1e-37  # keeps a divisor positive
 
 
-class Preview(NamedTuple):
-    """A tree under a model, looked at once."""
+class Reconstruction(NamedTuple):
+    """A tree under a model, with all that its plans need."""
 
     model: Model
-    pair: Pair  # the reference, what all nodes allow, and all that a site's terms depend on
+    # The likeliest root as x and what all nodes allow as y. Its contexts include the root prior's.
+    pair: Pair
     sites: Sites
     branches: Branches
     lengths: Float[np.ndarray, "node"]
     # Paths are drawn at these lengths or more, so that even a length of zero shows its slope.
-    floors: Float[np.ndarray, "node"]
-    shortest: float
+    least_lengths: Float[np.ndarray, "node"]
+    shortest: float  # the least positive length that the tables are made for
     fastest: float  # leaving rate of a site
     jumps: Float[np.ndarray, "node site"]  # expected
-    doubt: Float[np.ndarray, "node site"]  # the chance that the guess is wrong
+    uncertainty: Float[np.ndarray, "node site"]  # the chance that the likeliest residue is wrong
     possible: bool  # under the base rates
 
 
-def preview_tree(model: Model, tree: TreeSites, lengths: Float[np.ndarray, "node"]) -> Preview:
-    allowed, (num_nodes, length, _) = tree.allowed, tree.allowed.shape
+def reconstruct(
+    model: Model, tree: TreeSites, lengths: Float[np.ndarray, "node"]
+) -> Reconstruction:
+    """Start from the commonest residue at each site, and improve it in rounds."""
+    allowed = tree.allowed
+    num_nodes, length, _ = allowed.shape
     seen = np.sum(allowed & (allowed.sum(2, keepdims=True) == 1), axis=0)
     residues = (allowed * (1 + seen)).argmax(2).astype(np.int32)
     pair = Pair(residues[0], allowed.min(0), tree.contexts, tree.column, tree.columns)
-    sites = make_sites(model, pair, round_up(length, 128 if is_packed(model) else 16))
+    least_sites = _LEAST_PACKED_SITES if is_packed(model) else _LEAST_GRAPH_SITES
+    sites = make_sites(model, pair, round_up(length, least_sites))
     sites, branches = with_residues(model, sites, _lay_out(tree, len(sites.start)), residues)
-    survey, base_rates = survey_pair(model, sites)
-    shortest = _SHORTEST / (float(survey.fastest.max()) or 1.0)
-    spread = float(np.linalg.norm(survey.fastest)) or 1.0
+    rate_summary, base_rates = summarise_rates(model, sites)
+    shortest = _SHORTEST / (float(rate_summary.fastest.max()) or 1.0)
+    spread = float(np.linalg.norm(rate_summary.fastest)) or 1.0
 
-    looked = np.maximum(lengths, shortest)
-    for _ in range(_ROUNDS if tree.contexts.size else 2):
-        found = _look(model, sites, branches, as_float(pad(looked, len(branches.parents), 0)))
+    tried_lengths = np.maximum(lengths, shortest)
+    for _ in range(_ROUNDS if tree.contexts.size else _ROUNDS_WITHOUT_CONTEXT):
+        found = _posteriors(
+            model, sites, branches, as_float(pad(tried_lengths, len(branches.parents), 0))
+        )
         posterior, jumps = (np.asarray(field)[:num_nodes, ..., :length] for field in found)
         if np.isnan(posterior).any():
             raise InputError(NOT_FINITE)
         # Where the sequences ask for a jump however short the branch is, a zero must stay zero.
-        pressed = (lengths < shortest) & ((looked == 0) | (jumps.sum(1) > _SPARE_JUMPS[0]))
-        pressed[0] = False
-        before = residues, looked
+        must_jump = (lengths < shortest) & (
+            (tried_lengths == 0) | (jumps.sum(1) > _SPARE_JUMPS_PER_BRANCH)
+        )
+        must_jump[0] = False
+        before = residues, tried_lengths
         residues = np.where(allowed, posterior.swapaxes(1, 2), -1).argmax(2).astype(np.int32)
-        looked = np.where(pressed & (lengths == 0), 0.0, looked)
-        if all(map(np.array_equal, before, (residues, looked))):
+        tried_lengths = np.where(must_jump & (lengths == 0), 0.0, tried_lengths)
+        if all(map(np.array_equal, before, (residues, tried_lengths))):
             break
         sites, branches = with_residues(model, sites, branches, residues)
 
-    slopes = jumps.sum(1) / np.maximum(looked, shortest)
-    floors = np.where(pressed, 0.0, _floors(lengths, slopes + spread))
-    return Preview(
+    slopes = jumps.sum(1) / np.maximum(tried_lengths, shortest)
+    least_lengths = np.where(must_jump, 0.0, _least_lengths(lengths, slopes + spread))
+    return Reconstruction(
         model=model,
         pair=pair._replace(start=residues[0], contexts=_all_contexts(tree)),
         sites=sites._replace(open_ended=np.zeros_like(sites.open_ended)),
         branches=branches,
         lengths=lengths,
-        floors=floors,
+        least_lengths=least_lengths,
         shortest=shortest,
-        fastest=float(survey.fastest.max()),
+        fastest=float(rate_summary.fastest.max()),
         jumps=jumps,
-        doubt=1 - posterior.max(1),
+        uncertainty=1 - posterior.max(1),
         possible=_is_possible(tree, lengths, base_rates > 0),
     )
 
 
 def _lay_out(tree: TreeSites, padded_length: int) -> Branches:
-    """With one segment for each branch, and no guess yet."""
+    """With one segment for each branch, and no likeliest sequences yet."""
     num_nodes, length, size = tree.allowed.shape
-    room = round_up(num_nodes, 16) if num_nodes <= 128 else -(-num_nodes // 64) * 64
+    if num_nodes <= 2 * _NODE_STEP:
+        room = round_up(num_nodes, _LEAST_NODES)
+    else:
+        room = -(-num_nodes // _NODE_STEP) * _NODE_STEP
     allowed = np.ones((room, padded_length, size), bool)
     allowed[:num_nodes, :length] = tree.allowed
     nothing = np.zeros(0, np.int32)
     return Branches(
         num_nodes=np.asarray(num_nodes, np.int32),
         parents=pad(np.maximum(tree.parents, 0), room, 0),
-        guess=Guess(allowed, nothing, nothing),
-        segments=cut_segments(tree.parents, np.ones(num_nodes, int), (room, room)),
+        ancestry=Ancestry(allowed, nothing, nothing),
+        segments=cut_segments(
+            tree.parents, np.ones(num_nodes, int), padded_nodes=room, padded_segments=room
+        ),
         root=lay_out_root(tree.root, padded_length) if _is_open(tree).any() else None,
     )
 
@@ -127,11 +150,12 @@ def _all_contexts(tree: TreeSites) -> Int[np.ndarray, "site context"]:
     return np.column_stack([tree.contexts, np.where(tied, site - 1, -1)])
 
 
-def _floors(lengths: np.ndarray, cost: np.ndarray) -> Float[np.ndarray, "node"]:
+def _least_lengths(lengths: np.ndarray, cost: np.ndarray) -> Float[np.ndarray, "node"]:
     """Lengths at which a branch has a small chance of a jump, at ``cost`` jumps for each unit."""
-    each, in_all = _SPARE_JUMPS
-    short = int(np.count_nonzero(lengths[1:] * cost[1:] < each))
-    return np.append(0, min(each, in_all / max(short, 1)) / cost[1:])
+    short = int(np.count_nonzero(lengths[1:] * cost[1:] < _SPARE_JUMPS_PER_BRANCH))
+    return np.append(
+        0, min(_SPARE_JUMPS_PER_BRANCH, _SPARE_JUMPS_IN_ALL / max(short, 1)) / cost[1:]
+    )
 
 
 def _is_possible(
@@ -149,37 +173,50 @@ def _is_possible(
 
 
 @program
-def _look(
+def _posteriors(
     model: Model, sites: Sites, branches: Branches, lengths: Float[Array, "node"]
 ) -> tuple[Float[Array, "node residue site"], Float[Array, "node site"]]:
     """Each node's posterior, and the jumps expected on each branch."""
-    size, length = len(model.alphabet), len(sites.start)
+    size = len(model.alphabet)
+    length = len(sites.start)
     site, residue = jnp.meshgrid(
         jnp.arange(length, dtype=jnp.int32), jnp.arange(size, dtype=jnp.int32)
     )
     real = jnp.broadcast_to(sites.start >= 0, site.shape)
     states = States(jnp.where(real, site, -1)[None], jnp.where(real, residue, 0)[None], real)
-    sheet = make_sheet(states, size, fixed=False)
-    sources = np.argsort(sheet.destination, axis=1).astype(np.int32)
+    state_table = make_state_table(states, size, fixed=False)
+    sources = np.argsort(state_table.destination, axis=1).astype(np.int32)
 
-    def keep(record: tuple[Array, ...], node: Array, step: Step) -> tuple[Array, ...]:
-        fields = (step.moves[1], step.cost, *step.reach)
+    def keep(record: tuple[Array, ...], node: Array, step: SegmentSolution) -> tuple[Array, ...]:
+        fields = (step.transitions[1], step.cost, *step.partials)
         return tuple(with_row(old, node, new) for old, new in zip(record, fields, strict=True))
 
     nothing = jnp.zeros((len(lengths), size, length), lengths.dtype)
     empty = (jnp.zeros((len(lengths), size - 1, size, length), lengths.dtype), *[nothing] * 3)
-    record = prune(model, sites, branches, states, sheet, lengths, keep, empty, bold=False)
+    record = prune(
+        model,
+        sites,
+        branches,
+        states=states,
+        state_table=state_table,
+        lengths=lengths,
+        visit=keep,
+        record=empty,
+        boost=False,
+    )
 
     def descend(node: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        moves, cost, later, earlier = (row(field, node) for field in record)
+        transitions, cost, later, earlier = (row(field, node) for field in record)
         above = row(carry[0], row(branches.parents, node))
         start = _normalised(jnp.where(earlier > 0, above / earlier, 0.0))
-        arriving = jnp.take_along_axis(moves, sources[..., None], axis=1)
-        end, _ = propagate(sheet._replace(destination=sources), arriving, cost, start)
+        arriving = jnp.take_along_axis(transitions, sources[..., None], axis=1)
+        end, _ = propagate(state_table._replace(destination=sources), arriving, cost, start)
 
-        def jumps(law: Array, reach: Array) -> Array:
-            flow = jnp.sum(law * jnp.sum(moves * sheet.after_moves(reach), axis=0), axis=0)
-            return flow / jnp.maximum(jnp.sum(law * reach, axis=0), 1e-37)
+        def jumps(law: Array, partials: Array) -> Array:
+            flow = jnp.sum(
+                law * jnp.sum(transitions * state_table.after_transitions(partials), axis=0), axis=0
+            )
+            return flow / jnp.maximum(jnp.sum(law * partials, axis=0), _TINY)
 
         mean = (jumps(start, earlier) + jumps(end, later)) / 2
         return with_row(carry[0], node, _normalised(end * later)), with_row(carry[1], node, mean)
@@ -189,4 +226,4 @@ def _look(
 
 
 def _normalised(weights: Float[Array, "residue site"]) -> Array:
-    return weights / jnp.maximum(weights.sum(0, keepdims=True), 1e-37)
+    return weights / jnp.maximum(weights.sum(0, keepdims=True), _TINY)

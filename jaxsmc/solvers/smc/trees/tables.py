@@ -1,11 +1,13 @@
 """Tables of each unit's next jump on each segment, given the sequences below.
 
-If h(s, t) is the weight of those sequences from state s at time t, the next jump leads to s' at t
-with a density proportional to (the weight of staying in s until t) rate(s, s') h(s', t). Unlike a
-hazard, that is smooth whether the jump is rare, likely or certain, and at a hidden node it may be
-anything between. It is tabulated at a segment's two ends and joined by a straight line.
+If h(s, t) is the partial likelihood of state s at time t, the next jump leads to s' at t with a
+density proportional to (the weight of staying in s until t) rate(s, s') h(s', t). Unlike a hazard,
+that is smooth whether the jump is rare, likely or certain, and at a hidden node it may be anything
+between. It is tabulated at a segment's two ends and joined by a straight line. The proposal is
+*defined* by these lines, so its density is known exactly whatever the segments.
 
-The proposal is *defined* by these lines, so its density is known exactly whatever the segments.
+Cumulative hazards, over the segments and over a block's units, let one exponential variate find the
+next segment or unit with a jump.
 """
 
 from typing import NamedTuple
@@ -17,98 +19,133 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsmc.backend.programs import program
 from jaxsmc.models.base import Model
 from jaxsmc.solvers.numerics import last_at_most, lookup, row, with_row
-from jaxsmc.solvers.smc.kernel.backward import Sheet, make_sheet
+from jaxsmc.solvers.smc.kernel.backward import StateTable, make_state_table
 from jaxsmc.solvers.smc.trees.plan import TreePlan
-from jaxsmc.solvers.smc.trees.pruning import Step, prune
+from jaxsmc.solvers.smc.trees.pruning import SegmentSolution, prune
 
-_LOG_KEPT = (-30.0, 60.0)  # however stiff a segment is, a state can outlast it
-_RESOLVED = 1e-3  # a smaller chance of a jump is lost in the rounding of 1 less that of none
+_CERTAIN = 17.0  # a hazard that no exponential variate in float32 reaches
+# Limits on a log weight of staying. However stiff a segment is, a state can outlast it, and
+# neither exponential leaves float32.
+_LEAST_LOG_KEPT = -30.0
+_MOST_LOG_KEPT = 60.0
+_RESOLVED = 1e-3  # A smaller chance of a jump is lost in the rounding of 1 less that of none.
 
 
-_CERTAIN = 17.0  # nats; no stride of float32 is as long
+class CumulativeHazards(NamedTuple):
+    """Running sums of hazards over places, which are segments or units.
 
+    Where a jump is certain a search stops, and the sum starts afresh after it, which keeps its
+    precision.
+    """
 
-class Lines(NamedTuple):
-    behind: Float[Array, "line place+1"]  # the hazard since the last stop
-    stop: Int[Array, "line place+1"]  # the first from here on where a jump is certain
+    behind: Float[Array, "series place+1"]  # the hazard since the last stop
+    stop: Int[Array, "series place+1"]  # the first from here on where a jump is certain
 
     @property
-    def totals(self) -> Float[Array, "line"]:
-        """The hazard of each whole line."""
+    def totals(self) -> Float[Array, "series"]:
+        """The hazard over all the places of each series."""
         return jnp.where(self.stop[:, 0] < self.stop[:, -1], jnp.inf, self.behind[:, -1])
 
 
-class Stride(NamedTuple):
-    """From the start of a place, through those before ``limit``."""
+class HazardSearch(NamedTuple):
+    """The search for the place, from ``first`` to before ``limit``, that has the next jump."""
 
-    line: Int[Array, "lane particle"]
+    series: Int[Array, "lane particle"]  # a state, or a block
     first: Int[Array, "lane particle"]
     limit: Int[Array, "lane particle"]
-    length: Float[Array, "lane particle"]
+    hazard: Float[Array, "lane particle"]  # an exponential variate: how much passes until then
 
 
-class Tables(NamedTuple):
-    """Densities are for each share of a segment, on the scale of their state's ``still``."""
+class TreeTables(NamedTuple):
+    """Densities are for each share of a segment, on the scale of their state's ``no_jump``."""
 
-    # At the segment's end and start, each summed with the earlier moves.
-    moves: Float[Array, "segment 2 move state"]
-    still: Float[Array, "segment state"]  # the weight of no jump
-    segments: Lines  # a line for each state
-    units: Lines  # a line for each block, with its units as the reference has them
+    # At the segment's end and start, as running sums over the transitions.
+    transitions: Float[Array, "segment 2 transition state"]
+    no_jump: Float[Array, "segment state"]  # the weight of no jump
+    segments: CumulativeHazards  # a series for each state
+    units: CumulativeHazards  # a series for each block, with its units in their states in x
 
 
 @program
-def tabulate_tree(model: Model, plan: TreePlan) -> Tables:
-    states, size = plan.states, len(model.alphabet)
-    sheet = make_sheet(states, size, fixed=plan.blocks.loops.fixed)
-    num_moves, room = len(sheet.destination), len(plan.branches.segments.end)
+def tabulate_tree(model: Model, plan: TreePlan) -> TreeTables:
+    """Prune the tree, and turn each segment's partial likelihoods into the tables."""
+    states = plan.states
+    state_table = make_state_table(states, len(model.alphabet), fixed=plan.blocks.loops.fixed)
+    num_transitions = len(state_table.destination)
+    room = len(plan.branches.segments.end)
 
-    def visit(tables: tuple[Array, ...], segment: Array, step: Step) -> tuple[Array, ...]:
-        table, stills, hazards = tables
-        (later, earlier), kept = step.reach, jnp.exp(jnp.clip(step.log_kept, *_LOG_KEPT))
-        per_reach = jnp.where(earlier > 0, 1 / earlier, 0.0)
-        ends = ((step.moves[0], later, kept * per_reach), (step.moves[2], earlier, per_reach))
-        moved = jnp.zeros_like(kept)
-        for end, (moves, reach, scale) in enumerate(ends):
-            first = (2 * segment + end) * num_moves
-            total, table = _add_moves(table, first, sheet, moves, reach, scale)
-            moved += total / 2
-        # The equation knows the odds of a jump better than the line does.
-        still = kept * later * per_reach
-        still *= jnp.where((still < 1 - _RESOLVED) & (moved > 0), moved / (1 - still), 1.0)
-        hazard = jnp.where(still > 0, jnp.log1p(moved / still), jnp.inf)
-        still += 0 * moved  # The host looks here for a rate that is not finite.
-        return table, with_row(stills, segment, still), with_row(hazards, segment, hazard)
+    def visit(
+        tables: tuple[Array, ...], segment: Array, step: SegmentSolution
+    ) -> tuple[Array, ...]:
+        table, no_jumps, hazards = tables
+        later, earlier = step.partials
+        kept = jnp.exp(jnp.clip(step.log_kept, _LEAST_LOG_KEPT, _MOST_LOG_KEPT))
+        per_partial = jnp.where(earlier > 0, 1 / earlier, 0.0)
+        ends = (
+            (step.transitions[0], later, kept * per_partial),
+            (step.transitions[2], earlier, per_partial),
+        )
+        jumped = jnp.zeros_like(kept)
+        for end, (transitions, partials, scale) in enumerate(ends):
+            first = (2 * segment + end) * num_transitions
+            total, table = _add_transitions(
+                table, first, state_table, transitions=transitions, partials=partials, scale=scale
+            )
+            jumped += total / 2
+        # The equation knows the odds of a jump better than the straight line does.
+        no_jump = kept * later * per_partial
+        no_jump *= jnp.where((no_jump < 1 - _RESOLVED) & (jumped > 0), jumped / (1 - no_jump), 1.0)
+        hazard = jnp.where(no_jump > 0, jnp.log1p(jumped / no_jump), jnp.inf)
+        no_jump += 0 * jumped  # The host looks here for a rate that is not finite.
+        return table, with_row(no_jumps, segment, no_jump), with_row(hazards, segment, hazard)
 
     empty = tuple(
-        jnp.zeros((count * room, *states.final.shape), float) for count in (2 * num_moves, 1, 1)
+        jnp.zeros((count * room, *states.final.shape), float)
+        for count in (2 * num_transitions, 1, 1)
     )
     drawn = plan.drawn_lengths
     lengths = jnp.where(drawn > 0, jnp.maximum(drawn, plan.shortest), 0.0)
-    table, still, hazards = prune(
-        model, plan.sites, plan.branches, states, sheet, lengths, visit, empty, bold=True
+    table, no_jump, hazards = prune(
+        model,
+        plan.sites,
+        plan.branches,
+        states=states,
+        state_table=state_table,
+        lengths=lengths,
+        visit=visit,
+        record=empty,
+        boost=True,
     )
-    segments = make_lines(hazards.reshape(room, -1))
-    units = make_lines(lookup(segments.totals, plan.blocks.unit_states).T)
-    return Tables(table.reshape(room, 2, num_moves, -1), still.reshape(room, -1), segments, units)
+    segments = accumulate(hazards.reshape(room, -1))
+    units = accumulate(lookup(segments.totals, plan.blocks.unit_states).T)
+    return TreeTables(
+        table.reshape(room, 2, num_transitions, -1), no_jump.reshape(room, -1), segments, units
+    )
 
 
-def _add_moves(
-    table: Array, first: Array, sheet: Sheet, moves: Array, reach: Array, scale: Array
+def _add_transitions(
+    table: Array,
+    first: Array,
+    state_table: StateTable,
+    *,
+    transitions: Array,
+    partials: Array,
+    scale: Array,
 ) -> tuple[Float[Array, "row column"], Array]:
-    """Write the running sum of the moves' densities from row ``first`` on, and return its last."""
-    after = sheet.after_move(reach)
+    """Write the transitions' running sum of densities from row ``first`` on. Return its last."""
+    after = state_table.after_transition(partials)
 
-    def add_move(move: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        total = carry[0] + row(moves, move) * after(move) * scale
-        return total, with_row(carry[1], first + move, total)
+    def add_transition(transition: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        total = carry[0] + row(transitions, transition) * after(transition) * scale
+        return total, with_row(carry[1], first + transition, total)
 
-    return sheet.fold(add_move, (jnp.zeros_like(reach), table))
+    return state_table.fold(add_transition, (jnp.zeros_like(partials), table))
 
 
-def make_lines(hazards: Float[Array, "place line"]) -> Lines:
+def accumulate(hazards: Float[Array, "place series"]) -> CumulativeHazards:
     hazards = jnp.pad(hazards, ((0, 1), (0, 0)), constant_values=jnp.inf)
-    certain, places = hazards >= _CERTAIN, jnp.arange(len(hazards), dtype=jnp.int32)
+    certain = hazards >= _CERTAIN
+    places = jnp.arange(len(hazards), dtype=jnp.int32)
 
     def add(total: Array, hazard: Array) -> tuple[Array, Array]:
         return jnp.where(hazard >= _CERTAIN, 0.0, total + hazard), total
@@ -120,31 +157,35 @@ def make_lines(hazards: Float[Array, "place line"]) -> Lines:
     _, stop = lax.scan(
         nearest, jnp.zeros(hazards.shape[1], jnp.int32), (certain, places), reverse=True
     )
-    return Lines(behind.T, stop.T)
+    return CumulativeHazards(behind.T, stop.T)
 
 
-def lands(lines: Lines, stride: Stride) -> tuple[Bool[Array, "lane particle"], Array]:
-    """Whether the stride ends before its limit, and if it does not, the hazard that it passes."""
-    start, last = _bounds(lines, stride)
-    end = lookup(lines.behind, stride.line, last)
-    landed = (last < stride.limit) | (start + stride.length < end)
-    return landed, jnp.where(landed, 0.0, end - start)
+def finds_jump(
+    cumulative: CumulativeHazards, search: HazardSearch
+) -> tuple[Bool[Array, "lane particle"], Array]:
+    """Whether a search finds a jump before its limit, and if not, the hazard that it passes."""
+    start, last = _bounds(cumulative, search)
+    end = lookup(cumulative.behind, search.series, last)
+    found = (last < search.limit) | (start + search.hazard < end)
+    return found, jnp.where(found, 0.0, end - start)
 
 
-def landing(lines: Lines, stride: Stride, *, fixed: bool) -> tuple[Array, Array]:
-    """The place where a stride that lands does so, and the hazard of the places before it."""
-    start, last = _bounds(lines, stride)
-    last = jnp.maximum(jnp.minimum(last, stride.limit - 1), stride.first)
+def locate_jump(
+    cumulative: CumulativeHazards, search: HazardSearch, *, fixed: bool
+) -> tuple[Array, Array]:
+    """The place that a successful search finds, and the hazard of the places before it."""
+    start, last = _bounds(cumulative, search)
+    last = jnp.maximum(jnp.minimum(last, search.limit - 1), search.first)
 
     def behind(offset: Array) -> Array:
-        return lookup(lines.behind, stride.line, jnp.minimum(stride.first + offset, last))
+        return lookup(cumulative.behind, search.series, jnp.minimum(search.first + offset, last))
 
-    most = lines.behind.shape[1] if fixed else None
-    size = jnp.max(last - stride.first) + 1
-    offset = last_at_most(behind, size, start + stride.length, unrolled_for=most)
-    return jnp.minimum(stride.first + offset, last), behind(offset) - start
+    most = cumulative.behind.shape[1] if fixed else None
+    size = jnp.max(last - search.first) + 1
+    offset = last_at_most(behind, size, start + search.hazard, unrolled_for=most)
+    return jnp.minimum(search.first + offset, last), behind(offset) - start
 
 
-def _bounds(lines: Lines, stride: Stride) -> tuple[Array, Array]:
-    stop = lookup(lines.stop, stride.line, stride.first)
-    return lookup(lines.behind, stride.line, stride.first), jnp.minimum(stop, stride.limit)
+def _bounds(cumulative: CumulativeHazards, search: HazardSearch) -> tuple[Array, Array]:
+    stop = lookup(cumulative.stop, search.series, search.first)
+    return lookup(cumulative.behind, search.series, search.first), jnp.minimum(stop, search.limit)
