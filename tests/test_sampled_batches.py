@@ -7,9 +7,10 @@ import sys
 import jax
 import numpy as np
 import pytest
+from hard_pairs import spread
 from plain import cpg_model, problem_of
 
-from jaxsmc import InputError, batch_log_likelihood_fn, exact_log_likelihood, models
+from jaxsmc import InputError, SamplerWarning, batch_log_likelihood_fn, exact_log_likelihood, models
 from jaxsmc.solvers.smc.pairs.batch import stack_plans
 from jaxsmc.solvers.smc.pairs.plan import PlanOptions, make_plan
 
@@ -131,3 +132,11 @@ def test_three_devices_share_a_minibatch(num_particles, floor):
     )
     variables = {"JAX_NUM_CPU_DEVICES": "3", "PYTHONPATH": os.pathsep.join(sys.path)}
     subprocess.run([sys.executable, "-c", program], env=os.environ | variables, check=True)
+
+
+@pytest.mark.statistical
+def test_only_the_pair_with_hard_places_is_warned_of():
+    pairs = [("CAGCCTT", "CAGTCTT"), ("CAGCCTT", "GGTTTCC")]
+    with pytest.warns(SamplerWarning, match="Pair 1: Rates swing by decades") as caught:
+        batch_log_likelihood_fn(spread(1), pairs, max_time=np.array([1e-6, 1e-3]), num_particles=64)
+    assert not any("Pair 0: Rates swing" in str(one.message) for one in caught)
