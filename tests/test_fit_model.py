@@ -146,6 +146,17 @@ def test_rounds_find_the_exact_maximum_too(options, method):
 
 
 @pytest.mark.statistical
+def test_sampled_rounds_name_a_parameter_at_its_bound_too():
+    transitions = [("|".join(["ACG"] * 60), "|".join(["ATG"] * 12 + ["GCG"] * 4 + ["ACG"] * 44))]
+    held = fit_model(KEY, cpg(2, 1e6), transitions, free="strength")
+    with pytest.warns(SamplerWarning, match=r"^base.kappa ran to its bound, infinity"):
+        fit = fit_model(KEY, cpg(2, 2), transitions, free=["strength", "kappa"], num_paths=512)
+    error = held.standard_errors["strength"]
+    assert fit.standard_errors == {"strength": pytest.approx(error, 0.15), "base.kappa": np.inf}
+    assert abs(fit.parameters["strength"] - held.parameters["strength"]) < 0.15 * error
+
+
+@pytest.mark.statistical
 def test_intervals_for_hot_spots_cover():
     truth, scores = models.hot_spots(4.5, 1.6, 0.4, 2.6), []
     for seed in range(24):

@@ -17,6 +17,7 @@ Vector = Float[np.ndarray, "coordinate"]
 Indices = Int[np.ndarray, "live"]
 
 _RELATIVE = ("frequencies", "exchangeabilities")  # The model ignores their sum, so it is kept.
+_LARGEST_LOG = 30.0  # of a positive number; float32 still holds the product of two such
 _JACOBIAN_STEP = 1e-5  # Central differences in float64 are most exact near this step.
 
 
@@ -116,8 +117,18 @@ class Coordinates:
             if not parameter.signed:
                 value = np.ravel(parameter.value(vector))[parameter.moving - parameter.offset]
                 unit = value.max() if parameter.is_relative else 1.0
-                sizes[parameter.moving] = np.log(value / unit)
+                sizes[parameter.moving] = np.log(np.maximum(value / unit, np.finfo(float).tiny))
         return sizes
+
+    def ranges(self) -> tuple[Vector, Vector]:
+        """The least and greatest coordinates that keep every number well within float32."""
+        lowest, highest = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        for parameter in self._free:
+            if not parameter.signed:
+                logs = np.log(parameter.start[parameter.start != 0])
+                lowest[parameter.moving] = np.minimum(-_LARGEST_LOG - logs, 0)
+                highest[parameter.moving] = np.maximum(_LARGEST_LOG - logs, 0)
+        return lowest, highest
 
     def jacobian(self, vector: Vector, live: Indices) -> Float[np.ndarray, "coordinate live"]:
         """Of the free numbers, in these coordinates."""

@@ -28,7 +28,9 @@ _SUSPECT_SIZE = 2.0  # in the logarithm: a number within this of 1 has not run t
 # In nats. If a single substitution needs a parameter, the longest step towards zero costs 2.
 _CLEAR_CHANGE = 0.25
 _LEAST_INFORMATION = WEAK_INFORMATION / 5  # added on the diagonal, to outweigh the rounding
-_LEAST_FLAT_PART = 1e-4  # of a number's variance on the flat directions, below which it is rounding
+# Numerical error tilts the flat directions, so every number has some small part of its variance on
+# them. The part that is overlooked is the information's own ``flat``, within these limits.
+_LEAST_FLAT_PART, _MOST_FLAT_PART = 1e-4, 0.02
 
 
 class Peak(NamedTuple, Generic[PointT]):
@@ -82,8 +84,8 @@ def standard_errors(coordinates: Coordinates, vector: Vector, peak: Peak) -> dic
     is_flat = shares < peak.information.flat
     squares = (coordinates.jacobian(vector, peak.information.live) @ directions) ** 2
     errors = np.sqrt(squares[:, ~is_flat] @ (1 / shares[~is_flat]))
-    least = max(peak.information.flat, _LEAST_FLAT_PART) * squares.sum(1)
-    errors[squares[:, is_flat].sum(1) > least] = np.inf
+    overlooked = np.clip(peak.information.flat, _LEAST_FLAT_PART, _MOST_FLAT_PART)
+    errors[squares[:, is_flat].sum(1) > overlooked * squares.sum(1)] = np.inf
     errors[peak.undetermined] = np.inf
     return coordinates.by_name(errors)
 

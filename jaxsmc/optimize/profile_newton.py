@@ -32,8 +32,9 @@ _SMALL_GAIN = 0.05  # nats that a step on trust may promise, and that any step m
 _LARGE_GAIN = 1.0  # nats; a step that promises more is not the last, so its times may be rough
 _SLACK = 0.01  # the share of such a gain that rough times may forgo
 _STEPS_PER_CURVATURE = 4  # The axes' correlations change little.
-_MOST_STEPS_NEAR_PEAK = 6  # Each leaves a third of the gain or less, unless it only follows noise.
-_LEAST_REACH = 0.1  # of a step; one that must be cut further has met a wall, not a maximum
+_MOST_STEPS_NEAR_PEAK = 6  # More only follow noise: even towards a bound, each gains over half.
+# Shares of a step. One that still fails, or still loses, has met a wall and not a maximum.
+_LEAST_REACH_ON_FAILURE, _LEAST_REACH = 0.1, 0.01
 
 
 class Maximum(NamedTuple, Generic[PointT]):
@@ -164,7 +165,7 @@ def _advance(
                 return _Advance(objective.slope(new, live), min(1.0, 2 * reach))
         except objective.failure as error:
             obstacle = error
-        if reach < (_LEAST_REACH if obstacle else _LEAST_REACH**2):
+        if reach < (_LEAST_REACH_ON_FAILURE if obstacle else _LEAST_REACH):
             return _Advance(None, reach, obstacle)
         reach /= 3
 

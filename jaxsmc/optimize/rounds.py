@@ -84,7 +84,7 @@ def maximize_in_rounds(
         return lambda at: coordinates.cost(at.vector) - cost - change(*values_at(at))
 
     chosen = optax.with_extra_args_support(optimizer or optax.lbfgs())
-    improve = jax.jit(functools.partial(_improve, loss_from, chosen, num_steps))
+    improve = jax.jit(functools.partial(_improve, coordinates, loss_from, chosen, num_steps))
     position, model = _Position(vector, np.zeros(len(times))), coordinates.model(vector)
     state, history, converged = None, [], False
     for _ in trange(max_rounds, unit="round", disable=not progress):
@@ -111,6 +111,7 @@ def maximize_in_rounds(
 
 
 def _improve(
+    coordinates: Coordinates,
     loss_from: Callable[[_Position, Any], _Loss],
     optimizer: optax.GradientTransformationExtraArgs,
     num_steps: int,
@@ -121,8 +122,12 @@ def _improve(
     """One round's optimisation: the new position, the optimiser's state, and the gain."""
     loss, num_pairs = loss_from(position, nearby), len(position.log_times)
 
+    def in_range(position: _Position) -> _Position:
+        """Towards a bound, an optimiser may run on until the model overflows."""
+        return position._replace(vector=jnp.clip(position.vector, *coordinates.ranges()))
+
     def mean_loss(position: _Position) -> Array:
-        return loss(position) / num_pairs
+        return loss(in_range(position)) / num_pairs
 
     def goes_on(carry: tuple[Any, ...]) -> Array:
         count, _, _, steepness = carry
@@ -137,7 +142,7 @@ def _improve(
         return count + 1, optax.apply_updates(position, updates), state, optax.tree.norm(gradient)
 
     _, position, state, _ = jax.lax.while_loop(goes_on, step, (0, position, state, jnp.inf))
-    return position, state, -mean_loss(position) * num_pairs
+    return in_range(position), state, -mean_loss(position) * num_pairs
 
 
 def _examine(

@@ -5,13 +5,14 @@ from plain import cpg_model
 from plain_trees import CHAIN
 from scipy.optimize import minimize
 
-from jaxsmc import InputError, SamplerWarning, io, trees
+from jaxsmc import InputError, SamplerWarning, fit_model, io, models, simulate, trees
 from jaxsmc.inference.fitting.trees import TreeLikelihood
 from jaxsmc.inference.queries import local_context, tree_query
 
 KEY, MODEL = jax.random.key(0), cpg_model()
 EXACTLY = {"method": "exact", "root_transitions": CHAIN}
 TREE = io.read_tree("((a,b,c),d)r;")
+TRIPLE = "((a,b),c)r;"
 ROWS = {"r": "ACG", "a": "ATG", "b": "ATG", "c": "GTG", "d": "ACG"}
 
 
@@ -48,6 +49,55 @@ def test_a_fault_among_many_trees_names_the_tree():
         trees.fit(KEY, MODEL, [TREE, "((a,b,c),d,e)r;"], ROWS)
     with pytest.raises(InputError, match="no parameter 'omega'"):
         trees.fit(KEY, MODEL, TREE, ROWS, free=["omega"])
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [{"free": ["omega"]}, {"method": "best"}, {"tolerance": 0}, {"model": "cpg"}, {"key": 0}],
+    ids=lambda mistake: next(iter(mistake)),
+)
+def test_a_mistake_gives_the_same_error_as_with_pairs(mistake):
+    arguments = {"key": KEY, "model": MODEL} | mistake
+    with pytest.raises(InputError) as with_pairs:
+        fit_model(pairs=[("ACG", "ATG")] * 2, **arguments)
+    with pytest.raises(InputError) as with_trees:
+        trees.fit(tree=[TREE] * 2, sequences=ROWS, **arguments)
+    assert str(with_trees.value) == str(with_pairs.value)
+
+
+def simulated_rows(model):
+    """For ``TRIPLE``."""
+    keys = jax.random.split(KEY, 4)
+    root = "".join(np.random.default_rng(0).choice(list("ACGT"), 300))
+    inner = simulate(keys[0], model, root, 0.04)
+    tips = [simulate(key, model, inner, 0.06) for key in keys[1:3]]
+    return {"r": root, "a": tips[0], "b": tips[1], "c": simulate(keys[3], model, root, 0.08)}
+
+
+@pytest.mark.statistical
+def test_a_parameter_at_its_bound_is_named_and_the_other_keeps_its_error():
+    rows = simulated_rows(cpg_model(kappa=1e6))  # They have only transitions.
+    held = trees.fit(KEY, cpg_model(2, 1e6), TRIPLE, rows, free=["strength"])
+    error = held.standard_errors["strength"]
+    for kappa in (2, 1e6):
+        with pytest.warns(SamplerWarning, match=r"^base.kappa ran to its bound, infinity"):
+            fit = trees.fit(KEY, cpg_model(2, kappa), TRIPLE, rows, free=["strength", "kappa"])
+        assert fit.standard_errors["base.kappa"] == np.inf
+        assert abs(fit.parameters["strength"] - held.parameters["strength"]) < 0.2 * error
+        assert fit.standard_errors["strength"] == pytest.approx(error, rel=0.05)
+
+
+@pytest.mark.statistical
+def test_the_noise_of_few_particles_gives_an_overall_rate_no_error_bar():
+    model, rows = models.cpg(7.0), simulated_rows(models.cpg(7.0))
+    alone = trees.fit(KEY, model, TRIPLE, rows, free=["strength"])
+    errors = []
+    for key in jax.random.split(KEY, 8):
+        fit = trees.fit(key, model, TRIPLE, rows, free=["strength", "rate"], num_particles=64)
+        assert fit.standard_errors["base.rate"] == np.inf
+        errors.append(fit.standard_errors["strength"])
+    noise = np.std(errors, ddof=1) / np.sqrt(len(errors))
+    assert abs(np.mean(errors) - alone.standard_errors["strength"]) < 4 * noise < 0.2 * errors[0]
 
 
 @pytest.mark.statistical

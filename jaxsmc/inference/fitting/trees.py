@@ -33,10 +33,12 @@ _NEGLIGIBLE_IN_LENGTHS = 0.02  # a gain, as a share of the tolerance
 _NEGLIGIBLE_IN_PARAMETERS = 0.1  # It is larger, since their slope rests on the fitted lengths.
 _ERRORS_APART = 3 * math.sqrt(2)  # three standard errors of the difference of two values
 _FIXED_DIFFERENCE = 0.1  # in the logarithm of a parameter, for the curvature at fixed lengths
-# The profile's curvature is taken over so many standard errors each way, but over no more than
-# this in a logarithm, which makes it wrong by that square over 6.
-_PROFILE_ERRORS, _PROFILE_DIFFERENCE = 2.0, 0.3
+_PROFILE_ERRORS = 2.0  # standard errors each way, over which the profile's curvature is taken
+_PROFILE_DIFFERENCE = 0.3  # and the most in a logarithm; it is then good to that square over 6
 _FLAT = 0.02  # the share of a direction's information that imperfect lengths may feign
+# A sampler feigns more. A flat direction's share scatters by about half its noise, so this many
+# times the noise are three standard deviations.
+_FLAT_PER_NOISE = 1.5
 
 
 class TreeLikelihood:
@@ -213,7 +215,8 @@ class TreesObjective:
             before, after = (self.slope(self.move(slope, way * step, 0.0), live) for way in (-1, 1))
             falls[:, column] = (before.gradient - after.gradient)[live] / (2 * size)
         matrix = falls @ np.linalg.inv(directions)
-        return curvature._replace(matrix=(matrix + matrix.T) / 2)
+        flat = _FLAT + _FLAT_PER_NOISE * _noise(slope.point)
+        return curvature._replace(matrix=(matrix + matrix.T) / 2, flat=flat)
 
 
 def _noise(point: TreesPoint) -> float:
