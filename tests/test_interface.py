@@ -40,7 +40,7 @@ class Poisson(Solution):
     def at(self, times):
         return Points(self.sketch(times), 0 * times, self.count / times - self.length, 0 * times)
 
-    def shape_at(self, time):
+    def derivatives_at(self, time):
         return self.sketch(time), self.count - self.length * time, -self.length * time
 
 

@@ -128,7 +128,7 @@ def estimate(
         The number of evenly spaced temperatures, the paper's V. By default a pilot run chooses.
     num_moves
         At each temperature: for ``"paper"`` the random-scan block updates s, by default as many
-        as there are blocks; for ``"smc"`` the sweeps over all blocks.
+        as there are blocks; for ``"smc"`` the scans in which every block is updated once.
     resampling
         ``"systematic"``, the default, or ``"multinomial"``.
     partition

@@ -108,7 +108,7 @@ class ScanTask(NamedTuple):
             standard_error=values[1],
             gradient=values[2],
             gradient_error=values[3],
-            anchors=np.array(diagnostics.anchors),
+            anchors=np.array(diagnostics.reference_times),
             num_particles=diagnostics.num_particles,
             columns=solution.pair.columns,
             statuses=tuple(

@@ -266,7 +266,9 @@ def _errors(
     if peak == 0:
         return 0.0, 0.0, errors
     if marks[1] < math.inf:
-        errors[1] = float(points.gradient_error[-1] * peak**2 / abs(solution.shape_at(peak)[2]))
+        errors[1] = float(
+            points.gradient_error[-1] * peak**2 / abs(solution.derivatives_at(peak)[2])
+        )
     return float(points.log_likelihood[-1]), float(points.standard_error[-1]), errors
 
 

@@ -26,7 +26,7 @@ class TimeCurve(Protocol):
 
     def sketch(self, times: np.ndarray) -> np.ndarray: ...
 
-    def shape_at(self, time: float) -> tuple[float, float, float]: ...
+    def derivatives_at(self, time: float) -> tuple[float, float, float]: ...
 
 
 class TimeSearch:
@@ -77,18 +77,18 @@ class TimeSearch:
     def profile(self, drop: float) -> tuple[float, float, float]:
         """The lower end, the maximum and the upper end."""
         times, values = self.explore(lambda times, values: values, drop)
-        shape_at = self._curve.shape_at
+        derivatives_at = self._curve.derivatives_at
         low = best = top = 0.0  # An unchanged pair has its maximum, log p = 0, at T = 0.
         half_width = 0.0  # in log T, to the ends of a parabola
         if self._mutations:
             peak = int(values.argmax())
             around = times[max(peak - 1, 0)], times[min(peak + 1, len(times) - 1)]
-            best = _root(lambda time: shape_at(time)[1:], *around, rising=False)
-            top, _, curvature = shape_at(best)
+            best = _root(lambda time: derivatives_at(time)[1:], *around, rising=False)
+            top, _, curvature = derivatives_at(best)
             half_width = math.sqrt(2 * drop / max(-curvature, drop / 2))
 
         def excess(time: float) -> tuple[float, float]:
-            value, slope, _ = shape_at(time)
+            value, slope, _ = derivatives_at(time)
             return value - top + drop, slope
 
         outside = times[values < top - drop].tolist()

@@ -50,8 +50,8 @@ class SumOfChains(Solution):
     def at(self, times: Float[np.ndarray, "time"]) -> Points:
         return Points(*np.sum([part.at(times) for part in self._parts], 0))
 
-    def shape_at(self, time: float) -> tuple[float, float, float]:
-        return tuple(np.sum([part.shape_at(time) for part in self._parts], 0).tolist())
+    def derivatives_at(self, time: float) -> tuple[float, float, float]:
+        return tuple(np.sum([part.derivatives_at(time) for part in self._parts], 0).tolist())
 
 
 def split_chains(query: PairQuery) -> list[PairQuery]:

@@ -91,7 +91,11 @@ def solve_pairs(
 
 
 class _Pending:
-    """A pair with its windows, if it takes them. Nothing is solved until it is asked for."""
+    """A pair with its windows, if it takes them. Nothing is solved until it is asked for.
+
+    Parts of a pair that have their own models, such as an antibody's heavy and light chains, get
+    windows of their own.
+    """
 
     def __init__(self, query: PairQuery, tables: RateTableCache) -> None:
         self._query, chains = query, split_chains(query)

@@ -122,7 +122,7 @@ class SamplerDiagnostics(NamedTuple):
     step_ess: tuple[float, ...] = (1.0,)
     acceptance: tuple[float, ...] = ()
     truncation: float = 0.0
-    anchors: tuple[float, ...] = ()
+    reference_times: tuple[float, ...] = ()
     weight_histogram: Float[np.ndarray, "3 bin"] | None = None
 
 
@@ -176,7 +176,7 @@ class Solution(ABC):
         """The curve as it stands."""
 
     @abstractmethod
-    def shape_at(self, time: float) -> tuple[float, float, float]:
+    def derivatives_at(self, time: float) -> tuple[float, float, float]:
         """log p as it stands, and its first two derivatives in log T."""
 
     def diagnostics(self) -> SamplerDiagnostics:

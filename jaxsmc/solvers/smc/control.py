@@ -35,7 +35,7 @@ class Control(NamedTuple):
     random: np.random.Generator
     scheduler: Scheduler
 
-    def estimate(self, engine: Engine, least_families: float = 0) -> Ensemble:
+    def reach_tolerance(self, engine: Engine, least_families: float = 0) -> Ensemble:
         """Reach the tolerance at the engine's time, with at least so many effective families."""
 
         def shortfalls(ensembles: Sequence[Ensemble]) -> list[float]:
@@ -78,7 +78,9 @@ class Control(NamedTuple):
                 if engine.is_impossible():
                     raise Unreachable
                 raise SamplerError(health.EXTINCT)
-            elif health.is_too_small(ensemble) and (larger := ensemble.engine.enlarged()):
+            elif health.is_too_small(ensemble) and (
+                larger := ensemble.engine.with_more_particles()
+            ):
                 engine = larger
             else:
                 return ensemble
@@ -116,7 +118,7 @@ class Control(NamedTuple):
             for summary in found:
                 if health.is_truncated(summary.truncation, summary.size):
                     # The same seed runs again, so long paths are not selected against.
-                    engine = engine.grown()
+                    engine = engine.with_more_slots()
                     break
                 if not summary.log_likelihood < math.inf:
                     raise SamplerError(NOT_FINITE)

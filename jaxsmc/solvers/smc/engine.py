@@ -64,7 +64,7 @@ class Engine(ABC):
     """A subclass sets the attributes below, the first three in ``_plan``."""
 
     settings: KernelSettings
-    blocks: Int[np.ndarray, "site"]  # each site's block
+    block_of_site: Int[np.ndarray, "site"]
     bytes_per_particle: int
     columns: Int[np.ndarray, "site"]  # each site's column in the user's alignment
     stiffness: float  # the fastest rate times the time
@@ -78,7 +78,7 @@ class Engine(ABC):
         self.device = current_device()
         asked_to_temper = (options.num_steps or 1) > 1 or options.num_moves is not None
         tempered = self.method.always_tempered or asked_to_temper
-        self._settle(EngineSetup(size=self._first_size(), tempered=tempered))
+        self._replan(EngineSetup(size=self._first_size(), tempered=tempered))
 
     @abstractmethod
     def _plan(self, setup: EngineSetup) -> None:
@@ -94,7 +94,7 @@ class Engine(ABC):
 
     @property
     def num_blocks(self) -> int:
-        return int(self.blocks.max()) + 1
+        return int(self.block_of_site.max()) + 1
 
     @property
     def cautions(self) -> list[str]:
@@ -107,7 +107,7 @@ class Engine(ABC):
             return None
         return self._with(self.setup._replace(tempered=True))
 
-    def enlarged(self) -> Self | None:
+    def with_more_particles(self) -> Self | None:
         """A copy with larger populations; None if the user fixed them or memory is short."""
         size = _SIZE_STEP * self.setup.size
         return self._with(self.setup._replace(size=size)) if self._may_have(size) else None
@@ -122,7 +122,7 @@ class Engine(ABC):
             size = larger
         return self if size == self.setup.size else self._with(self.setup._replace(size=size))
 
-    def grown(self) -> Self:
+    def with_more_slots(self) -> Self:
         """A copy with twice the room for jumps."""
         capacity = self.settings.capacity
         if capacity > MAX_CAPACITY:
@@ -140,10 +140,10 @@ class Engine(ABC):
 
     def _with(self, setup: EngineSetup) -> Self:
         engine = copy.copy(self)
-        engine._settle(setup)
+        engine._replan(setup)
         return engine
 
-    def _settle(self, setup: EngineSetup) -> None:
+    def _replan(self, setup: EngineSetup) -> None:
         """Plan for a setup, halving its population until that fits in memory."""
         self.setup = setup
         self._plan(setup)
@@ -165,7 +165,7 @@ class Engine(ABC):
                     "GiB; use fewer, or method='smc', which runs them in chunks."
                 )
         elif needed > room and setup.size > _SMALLEST_SIZE:
-            self._settle(setup._replace(size=-(-setup.size // 2)))
+            self._replan(setup._replace(size=-(-setup.size // 2)))
 
     def _first_size(self) -> int:
         options = self.options

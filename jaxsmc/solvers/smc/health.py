@@ -112,7 +112,7 @@ def describe_stuck(engine: Engine, tried: np.ndarray, accepted: np.ndarray) -> l
     stuck = np.flatnonzero((accepted < _STUCK_BELOW * tried) & (tried >= 1 / _STUCK_BELOW))
     if not len(stuck):
         return []
-    positions = engine.columns[engine.blocks == min(stuck[0], engine.num_blocks - 1)] + 1
+    positions = engine.columns[engine.block_of_site == min(stuck[0], engine.num_blocks - 1)] + 1
     return [
         f"Moves are stuck in {len(stuck)} block(s), the first at positions {positions.min()} to "
         f"{positions.max()}, so the result may be off by more than its error; use smaller blocks, "

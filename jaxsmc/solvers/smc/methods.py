@@ -35,7 +35,7 @@ class SamplerMethod(NamedTuple):
     name: str
     plan_options: PlanOptions
     bridge: Bridge
-    # From a pilot, the steps and moves that the user has fixed, and the number of blocks.
+    # It takes a pilot, the user's num_steps and num_moves if any, and the number of blocks.
     choose_schedule: Callable[[Pilot, int | None, int | None, int], Schedule]
     adaptive: bool = False  # mends a collapse by tempering; the others run as asked
     always_tempered: bool = False

@@ -48,7 +48,7 @@ def draw_by_weight(query: Query, engine: Engine, num_paths: int) -> DrawnPaths:
     The engine's ``keep`` must give ``KeptPaths``. May raise ``Unreachable``.
     """
     control = Control(query.random(), query.scheduler)
-    ensemble = control.estimate(engine, least_families=_FAMILIES_PER_PATH * num_paths)
+    ensemble = control.reach_tolerance(engine, least_families=_FAMILIES_PER_PATH * num_paths)
     jumps, families = _merge_paths(control.random, ensemble.summaries, num_paths)
     (warnings,) = health.warnings_by_time(ensemble, ensemble.pooled)
     return DrawnPaths(jumps, families, ensemble.pooled.log_likelihood.item(), warnings)

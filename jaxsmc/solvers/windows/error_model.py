@@ -77,11 +77,11 @@ def with_allowance(errors: np.ndarray, tolerance: float) -> np.ndarray:
 class ForecastInputs(NamedTuple):
     """What is known before any window is solved.
 
-    A problem is a run of positions with an error of its own: one pair, or all branches of a tree.
+    An item is a run of positions with an error of its own: one pair, or all branches of a tree.
     """
 
     max_width: Int[np.ndarray, "position"]  # of a window that starts here
-    firsts: Int[np.ndarray, "problem"]  # positions
+    firsts: Int[np.ndarray, "item"]  # positions
     mutated: Bool[np.ndarray, "position"]
     speedup: Float[np.ndarray, "position"]  # a mutation's typical rate over its rate here, or 0
     events: float | Float[np.ndarray, "position"]  # the fastest leaving rate of a site, times T
@@ -100,17 +100,17 @@ class ForecastInputs(NamedTuple):
         return min(max(self.roughness / _SAFE_ROUGHNESS, 1), _MOST_INFLATION)
 
     @property
-    def lengths(self) -> Int[np.ndarray, "problem"]:
+    def lengths(self) -> Int[np.ndarray, "item"]:
         """In positions, with the gap that follows."""
         return np.append(self.firsts[1:], len(self.max_width)) - self.firsts
 
-    def problems_at(self, positions: Int[np.ndarray, "window"]) -> Int[np.ndarray, "window"]:
+    def items_at(self, positions: Int[np.ndarray, "window"]) -> Int[np.ndarray, "window"]:
         if len(self.firsts) == 1:
             return np.zeros(len(positions), int)
         return np.searchsorted(self.firsts, positions, "right") - 1
 
-    def by_position(self, values: Float[np.ndarray, "problem"]) -> Float[np.ndarray, "#position"]:
-        """Each problem's value, at its positions."""
+    def by_position(self, values: Float[np.ndarray, "item"]) -> Float[np.ndarray, "#position"]:
+        """Each item's value, at its positions."""
         if len(values) > 1:
             values = np.repeat(values, np.diff([0, *self.firsts[1:], len(self.max_width)]))
         return values.astype(np.float32)
@@ -163,7 +163,7 @@ class Forecaster:
         widest: int,
         negligible: float,
     ) -> UnsolvedTerms:
-        """Forecast the unsolved terms up to a width, or until a problem's become ``negligible``."""
+        """Forecast the unsolved terms up to a width, or until an item's become ``negligible``."""
         inputs = self._inputs
         direct = inputs.direct_width
         self._activity[:] = self._initial_activity
@@ -239,14 +239,14 @@ class Forecaster:
 
     def _correction(
         self, sizes: np.ndarray, forecast: np.ndarray, solved: np.ndarray
-    ) -> Float[np.ndarray, "problem"]:
-        """A factor for wider forecasts, since those of one problem err alike at every width."""
+    ) -> Float[np.ndarray, "item"]:
+        """A factor for wider forecasts, since those of one item err alike at every width."""
         found, expected = np.add.reduceat([sizes, forecast] * solved, self._inputs.firsts, 1)
         found -= _KEPT_SHARE * expected
         ratio = (_CORRECTION_MARGIN * found + _CORRECTION_PRIOR) / (expected + _CORRECTION_PRIOR)
         return np.where(expected > 0, ratio, 1)
 
-    def _sum_of_last_widths(self, width: int) -> Float[np.ndarray, "problem"]:
+    def _sum_of_last_widths(self, width: int) -> Float[np.ndarray, "item"]:
         """Over twice the radius, since a chain of mutations can skip all but one of so many."""
         sizes = self._sizes_by_start[width - 2 * self._inputs.radius + 1 : width + 1].sum(0)
         return np.add.reduceat(sizes, self._inputs.firsts)

@@ -28,7 +28,7 @@ from jaxsmc.solvers.windows.error_model import (
 
 # About the cost of a window to the power 0.7. The last width is forecast, but never solved.
 _COST_BY_WIDTH = np.array([1, 1, 0.2, 0.5, 1, 2.2, 5.5, 16, 80, np.inf], np.float32)
-# Priorities are binned into levels, which is quicker than sorting them within each problem.
+# Priorities are binned into levels, which is quicker than sorting them within each item.
 _LEVELS = 64
 _LEVELS_AN_OCTAVE = 2
 _LEAST_PRIORITY = 1e-30  # avoids the log of zero
@@ -37,12 +37,12 @@ _LEAST_PRIORITY = 1e-30  # avoids the log of zero
 _ALWAYS_PRIORITY = 0.015  # those above this priority, which is in tolerances,
 _ALWAYS_DIRECT = 0.0002  # or above so many nats if that is less, where the ends alter one rate,
 _ALWAYS_INDIRECT = 0.0005  # or above so many nats if that is more, where they do not.
-_SHORT_PROBLEM = 200  # positions; a shorter problem can afford to lower these limits in proportion,
+_SHORT_ITEM = 200  # positions; a shorter item can afford to lower these limits in proportion,
 _LEAST_LIMIT_FACTOR = 0.1  # down to this factor.
 
 _TARGET = 0.8  # of the tolerance, so that one more round is seldom needed
 _TARGET_OVER_UNSOLVABLE = 1.1  # Little is gained by aiming closer to the error that must remain.
-_HOPELESS = 10  # tolerances of error in terms that are too wide to solve, at which a problem stops
+_HOPELESS = 10  # tolerances of error in terms that are too wide to solve, at which an item stops
 _NEGLIGIBLE = 0.02  # of the tolerance; widths whose terms sum to less end the forecasts
 # The largest terms of a costly width are solved first, and show whether the rest are needed.
 _COSTLY_WIDTH = 7
@@ -61,26 +61,24 @@ class SolvedTerms(Protocol):
     inputs: ForecastInputs
     solved: Bool[np.ndarray, "width position"]
     by_width: TermsByWidth
-    failed: Bool[np.ndarray, "problem"]  # A series did not converge.
+    failed: Bool[np.ndarray, "item"]  # A series did not converge.
 
     @property
-    def may_continue(self) -> Bool[np.ndarray, "problem"]:
-        """Whether a problem is within its budget of work, and has not failed."""
+    def may_continue(self) -> Bool[np.ndarray, "item"]:
+        """Whether an item is within its budget of work, and has not failed."""
 
     def add(self, widths: Int[np.ndarray, "window"], starts: Int[np.ndarray, "window"]) -> None:
-        """Solve these windows and those inside them, for the problems that can afford it."""
+        """Solve these windows and those inside them, for the items that can afford it."""
 
 
-def refine(
-    terms: SolvedTerms, tolerance: float
-) -> tuple[Float[np.ndarray, "problem"], UnsolvedTerms]:
-    """Add to the terms. The result is each problem's error, and the forecasts that make it up.
+def refine(terms: SolvedTerms, tolerance: float) -> tuple[Float[np.ndarray, "item"], UnsolvedTerms]:
+    """Add to the terms. The result is each item's error, and the forecasts that make it up.
 
     Each round allows windows one wider than the last, since narrower terms improve the forecasts.
     """
     inputs = terms.inputs
     forecaster = Forecaster(inputs, terms.by_width)
-    limit_factors = np.clip(inputs.lengths / _SHORT_PROBLEM, _LEAST_LIMIT_FACTOR, 1)
+    limit_factors = np.clip(inputs.lengths / _SHORT_ITEM, _LEAST_LIMIT_FACTOR, 1)
     hopeful = np.ones(len(inputs.firsts), bool)
     for number in range(_MOST_ROUNDS + 1):
         widest = inputs.direct_width + number
@@ -96,7 +94,7 @@ def refine(
 
         if widest > MOST_WIDTH:
             hopeful &= ranking.unsolvable_error < _HOPELESS * tolerance
-        allowed = (hopeful & terms.may_continue)[ranking.problems]
+        allowed = (hopeful & terms.may_continue)[ranking.items]
         # The first round has not forecast the wider terms, so it is never the last.
         if number == _MOST_ROUNDS or (number > 0 and not (allowed & (due | needed)).any()):
             break
@@ -106,32 +104,32 @@ def refine(
 
 
 class _TermRanking(NamedTuple):
-    problems: Int[np.ndarray, "window"]
+    items: Int[np.ndarray, "window"]
     priorities: Float[np.ndarray, "window"]
     levels: Int[np.ndarray, "window"]
-    error_up_to: Float[np.ndarray, "problem level"]  # what is left if all higher levels are solved
-    error: Float[np.ndarray, "problem"]  # as it stands
+    error_up_to: Float[np.ndarray, "item level"]  # what is left if all higher levels are solved
+    error: Float[np.ndarray, "item"]  # as it stands
 
     @property
-    def unsolvable_error(self) -> Float[np.ndarray, "problem"]:
+    def unsolvable_error(self) -> Float[np.ndarray, "item"]:
         """That of the lowest level, which holds the terms that are too wide to solve."""
         return self.error_up_to[:, 0]
 
 
 def _rank(unsolved: UnsolvedTerms, inputs: ForecastInputs, tolerance: float) -> _TermRanking:
     sizes = unsolved.sizes
-    problems = inputs.problems_at(unsolved.starts)
+    items = inputs.items_at(unsolved.starts)
     priorities = sizes / (_COST_BY_WIDTH[unsolved.widths] * tolerance)
     levels = _LEVELS_AN_OCTAVE * np.log2(np.maximum(priorities, _LEAST_PRIORITY)) + _LEVELS
     levels = levels.clip(0, _LEVELS - 1).astype(int)
-    bins = problems * _LEVELS + levels
+    bins = items * _LEVELS + levels
     total, squares = (
         np.bincount(bins, values, len(inputs.firsts) * _LEVELS).reshape(-1, _LEVELS).cumsum(1)
         for values in (sizes, sizes * sizes)
     )
     errors = combined_error(total, squares)
     return _TermRanking(
-        problems=problems,
+        items=items,
         priorities=priorities,
         levels=levels,
         error_up_to=errors,
@@ -147,8 +145,8 @@ def _needed_for_tolerance(
         _TARGET * tolerance - largest_allowance(tolerance),
         _TARGET_OVER_UNSOLVABLE * ranking.unsolvable_error,
     )
-    lowest_level = np.count_nonzero(ranking.error_up_to <= target[:, None], 1)[ranking.problems]
-    needed = (ranking.levels >= lowest_level) & (ranking.error > tolerance)[ranking.problems]
+    lowest_level = np.count_nonzero(ranking.error_up_to <= target[:, None], 1)[ranking.items]
+    needed = (ranking.levels >= lowest_level) & (ranking.error > tolerance)[ranking.items]
     if widest < _COSTLY_WIDTH:
         return needed, needed.copy()
     deferred = (unsolved.widths == widest) & (ranking.levels < lowest_level + _DEFERRED_LEVELS)
@@ -160,12 +158,12 @@ def _worth_solving_anyway(
     ranking: _TermRanking,
     inputs: ForecastInputs,
     tolerance: float,
-    limit_factors: Float[np.ndarray, "problem"],
+    limit_factors: Float[np.ndarray, "item"],
 ) -> Bool[np.ndarray, "window"]:
     direct = min(_ALWAYS_PRIORITY, _ALWAYS_DIRECT / tolerance)
     indirect = max(_ALWAYS_PRIORITY, _ALWAYS_INDIRECT / tolerance)
     limits = np.where(unsolved.widths > inputs.direct_width, indirect, direct)
-    return ranking.priorities > limits * limit_factors[ranking.problems]
+    return ranking.priorities > limits * limit_factors[ranking.items]
 
 
 def with_inner_windows(

@@ -273,28 +273,29 @@ def choose_transition(
     uniform: Array,
     fixed: bool,
 ) -> tuple[Array, Array]:
-    """Draw a transition, at a ``share`` of the way between two knots. Return also its weight.
+    """Draw a transition, at a ``share`` of the way between grid points. Return also its weight.
 
-    ``summed(0 or 1, transition)`` is a knot's weight of the transitions up to that one. The weights
-    in between are a mixture of the two knots', so one uniform chooses a knot and then a transition.
+    ``summed(0 or 1, transition)`` is a point's weight of the transitions up to that one. The
+    weights in between are a mixture of the two points', so one uniform chooses a point and then a
+    transition.
     """
     first, second = totals
     mass = uniform * (first + share * (second - first)) - share * second
     mass /= jnp.where(mass < 0, share, 1 - share)
-    knot = (mass < 0).astype(jnp.int32)
+    point = (mass < 0).astype(jnp.int32)
     mass = jnp.minimum(
-        jnp.abs(mass), jnp.where(knot, second, first) * just_below_one(uniform.dtype)
+        jnp.abs(mass), jnp.where(point, second, first) * just_below_one(uniform.dtype)
     )
     transition = last_at_most(
-        lambda transition: summed(knot, transition - 1),
+        lambda transition: summed(point, transition - 1),
         num_transitions,
         mass,
         unrolled_for=num_transitions if fixed else None,
     )
 
-    def weight(knot: int) -> Array:
-        before = jnp.where(transition > 0, summed(knot, jnp.maximum(transition - 1, 0)), 0.0)
-        return summed(knot, transition) - before
+    def weight(point: int) -> Array:
+        before = jnp.where(transition > 0, summed(point, jnp.maximum(transition - 1, 0)), 0.0)
+        return summed(point, transition) - before
 
     return transition, (1 - share) * weight(0) + share * weight(1)
 

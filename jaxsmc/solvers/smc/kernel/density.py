@@ -58,10 +58,12 @@ def no_terms(paths: Paths) -> DensityTerms:
 class JumpReader(NamedTuple):
     """How to find the residues around a jump, and its terms from them."""
 
-    in_x: Callable[[Array], Any]  # from a site, the residues around it in x
-    altered: Callable[[Array, Paths], Any]  # from a site and another jump, what it XORs into them
-    # From a site, the residues around it and its jump, the terms. The readers of this module also
-    # take ``only``, a test of sites, and then count the leaving rates of those alone.
+    # ``in_x(site)`` gives the residues around a site in x.
+    in_x: Callable[[Array], Any]
+    # ``altered(site, jump)`` gives what another jump XORs into those residues.
+    altered: Callable[[Array, Paths], Any]
+    # ``terms(site, residues, jump)`` gives the jump's terms. The readers of this module also take
+    # ``only``, a test of sites, and then count the leaving rates of those sites alone.
     terms: Callable[..., DensityTerms]
 
 

@@ -1,10 +1,11 @@
-"""One population, from the first draws to the final weights: the paper's Algorithm 1.
+"""One population, from the first draws to the final weights.
 
 ``evolve`` draws every block from the proposal, weighs the blocks in a sweep, and tempers if the
-schedule asks for it. The sweep is sequential importance resampling along the sequence, and is not
-in the paper. Where blocks interact only over a short range, it resamples between them. The blocks
-further on are still independent draws, so the variance is the sum of the blocks' variances rather
-than their product, and it costs no move.
+schedule asks for it. For ``method="paper"`` the sweep only gives the first weights of Algorithm 1.
+For ``"smc"`` it is sequential importance resampling along the sequence, which is not in the paper:
+where blocks interact only over a short range, it resamples between them. The blocks further on are
+still independent draws, so the estimate's relative variance adds up over the blocks, where a single
+weight's would grow exponentially. That needs no Metropolis move.
 """
 
 from collections.abc import Callable
@@ -135,7 +136,10 @@ def sweep(
 ) -> Population:
     """Score fresh draws, and weigh them by (model / proposal) ** exponent.
 
-    A step weighs a span of blocks side by side, which on a CPU is a single block.
+    A step weighs a span of blocks side by side, which on a CPU is a single block. The front is
+    where the sweep has got to. A resampling reorders only the blocks near the front, and is noted
+    in the ``lineage``; afterwards ``trace_back`` reorders those behind. A part of a step's log
+    weight may be ``deferred`` to the next step, where it is likely to cancel (see ``_excess``).
     """
     num_blocks, num_particles = particles.draw.counts.shape
     unmoved = jnp.arange(num_particles, dtype=jnp.int32)
@@ -144,19 +148,19 @@ def sweep(
     span = blocks.loops.span
 
     def weigh_span(step: Array, carry: _Carry) -> _Carry:
-        (particles, weights, offsets), lineage, held = carry
+        (particles, weights, offsets), lineage, deferred = carry
         chosen = consecutive_blocks(blocks, step * span, span)
         stop = (step + 1) * span
         terms = score_blocks(reader, blocks, particles.draw, chosen)
         ratio = log_ratio(Particles(take(particles.draw, chosen), terms), time)
         particles = particles._replace(terms=put(particles.terms, chosen, terms))
         ratio, constants = centre(temper_ratio(ratio, exponent))
-        increments = ratio.sum(0) + held
+        increments = ratio.sum(0) + deferred
         last = stop >= blocks.num_blocks
         if bandwidth:
             pending = 0.0 if terms.pending is None else -exponent * terms.pending[-1]
-            held = jnp.where(last, 0.0, pending + _excess(increments - pending))
-        weights, offset, ess = reweigh(weights, increments - held)
+            deferred = jnp.where(last, 0.0, pending + _excess(increments - pending))
+        weights, offset, ess = reweigh(weights, increments - deferred)
         offsets = offsets.at[chosen[:, 0]].add(constants.at[0].add(offset))
         due = (ess < _RESAMPLE_BELOW) & ~last & (bandwidth > 0)
         weights = note_ess(weights, jnp.where(due | last, ess, 1.0))
@@ -171,8 +175,8 @@ def sweep(
                 particles, blocks, front=stop, bandwidth=bandwidth, ancestors=ancestors, due=due
             )
             lineage = with_row(lineage, step, ancestors)
-            held = lookup(held, ancestors)
-        return Population(particles, weights, offsets), lineage, held
+            deferred = lookup(deferred, ancestors)
+        return Population(particles, weights, offsets), lineage, deferred
 
     def trace_back(count: Array, carry: tuple[Particles, Array]) -> tuple[Particles, Array]:
         """Give the blocks behind the front the resamplings that came after them."""

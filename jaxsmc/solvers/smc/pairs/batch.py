@@ -93,10 +93,10 @@ def batch_function(
     )
     stored = jax.device_put(jax.tree.map(_narrowed, constants))
     compiled = PairProgram.from_pilot(pilot)
-    # The hazards have a float32 for each transition at each knot.
-    knot_bytes = 4 * engine.plans.states.sites[0].size * len(first.model.alphabet)
+    # The hazards have a float32 for each transition at each point.
+    point_bytes = 4 * engine.plans.states.sites[0].size * len(first.model.alphabet)
     pair_bytes = engine.bytes_per_particle * engine.setup.size * compiled.num_populations
-    pair_bytes += knot_bytes * engine.plans.grid.remaining.shape[1]
+    pair_bytes += point_bytes * engine.plans.grid.remaining.shape[1]
 
     def function(
         key_words: Array, times: Array, model: Model, index: Array
@@ -188,7 +188,7 @@ class _BatchEngine(Engine):
         pair = self._pairs[number].pair
         engine = copy.copy(self)
         engine._number = number
-        engine.blocks = self._labels[number]
+        engine.block_of_site = self._labels[number]
         engine.columns = pair.column
         engine.has_context = pair.contexts.size > 0
         return engine
@@ -243,7 +243,7 @@ class _BatchEngine(Engine):
                     )
             plans, settings, self._labels = zip(*planned, strict=True)
             self.plans, self.settings = stack_plans(plans, settings)
-        self.blocks = self._labels[self._number]
+        self.block_of_site = self._labels[self._number]
         one = jax.tree.map(lambda field: field[0], self.plans)
         capacity = max(self.settings.capacity, setup.least_capacity)
         self.bytes_per_particle = particle_bytes(self._pairs[0].model, one, capacity)

@@ -70,7 +70,7 @@ class PairEngine(Engine):
         engine.stiffness = time * float(self.prepared.rate_summary.fastest.max())
         if time > _REPLAN_BEYOND * self._planned_time:
             engine._planned_time = time
-            engine._settle(self.setup)
+            engine._replan(self.setup)
         elif time != self.time:
             engine._prepare_for_time()
         return engine
@@ -85,7 +85,7 @@ class PairEngine(Engine):
             schedule,
             self.prepared.model,
             self.plan,
-            self._proposal,
+            self._rates_or_hazards,
             settings=self.settings,
             bridge=self.method.bridge,
             keep_paths=keep_paths,
@@ -107,7 +107,7 @@ class PairEngine(Engine):
 
     def _plan(self, setup: EngineSetup) -> None:
         model = self.prepared.model
-        plan, self.settings, self.blocks = make_plan(
+        plan, self.settings, self.block_of_site = make_plan(
             self.prepared,
             self._planned_time,
             plan_options=self.method.plan_options,
@@ -123,8 +123,8 @@ class PairEngine(Engine):
         capacity = max(self.settings.capacity, setup.least_capacity)
         self.bytes_per_particle = particle_bytes(model, plan, capacity)
 
-    def _settle(self, setup: EngineSetup) -> None:
-        super()._settle(setup)
+    def _replan(self, setup: EngineSetup) -> None:
+        super()._replan(setup)
         if self.setup == setup:  # Otherwise a nested call has done this for a smaller size.
             self.rates = unit_rates(
                 self.prepared.model,
@@ -140,9 +140,9 @@ class PairEngine(Engine):
         self.most_hidden = most_hidden_jumps(
             self.prepared.rate_summary, self.prepared.sites, self.time
         )
-        self._proposal: UnitRates | Hazards = self.rates
+        self._rates_or_hazards: UnitRates | Hazards = self.rates
         if self.has_hard_places:  # Its tables cost more than a population, so all share them.
-            self._proposal = _tabulate(self.plan, self.rates, as_float(self.time))
+            self._rates_or_hazards = _tabulate(self.plan, self.rates, as_float(self.time))
 
 
 def particle_bytes(model: Model, plan: PairPlan, capacity: int) -> int:

@@ -114,7 +114,7 @@ def run_chains(
     random = query.random()
     schedule = Control(random, query.scheduler).schedule(engine)
     while (outcome := _run(random, engine, schedule, moves, warm_start=warm_start)) is None:
-        engine = engine.grown()
+        engine = engine.with_more_slots()
     jumps, tried, accepted = outcome
     return PairPaths(
         jumps,

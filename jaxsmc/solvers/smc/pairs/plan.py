@@ -44,7 +44,7 @@ from jaxsmc.solvers.smc.planning.units import (
 )
 
 _MAX_TABLE_BYTES = 8 * 2**30  # More is refused, before it exhausts a usual machine.
-_BYTES_PER_TRANSITION = 150.0  # roughly, over all the tables and their knots
+_BYTES_PER_TRANSITION = 150.0  # roughly, over all the tables and their grid points
 # Sites are padded to these at least. Only a packed model's padding is nearly free.
 _LEAST_PACKED_SITES = 512
 _LEAST_GRAPH_SITES = 16
@@ -70,14 +70,14 @@ _MOST_FINE_BINS = 256
 _FINE_BINS_AT_UNIT_STIFFNESS = 128  # for a miss below 1e-4
 _MOST_FINE_ENTRIES = 2**22  # of the hazards' table, which bounds its memory
 _SHARED_BINS = 16  # Tables with few entries are padded to this, so that more pairs share a program.
-_MOST_PADDED_ENTRIES = 2**15  # at one knot
+_MOST_PADDED_ENTRIES = 2**15  # at one grid point
 
 
 class TimeGrid(NamedTuple):
-    """The knots at which hazards are tabulated. Bins from ``num_bins`` on are empty padding."""
+    """The times at which hazards are tabulated. Bins from ``num_bins`` on are empty padding."""
 
     num_bins: Int[Data, ""]
-    remaining: Float[Data, "bin+2"]  # the share of T still to come at each knot
+    remaining: Float[Data, "bin+2"]  # the share of T still to come at each point
     widths: Float[Data, "2 bin"]  # in -log(1 - t / T), and in t / T; see ``tables``
 
 
@@ -276,7 +276,7 @@ def _states(
 
 
 def make_grid(stiffness: float, entries: int, *, fine: bool, shared: bool) -> TimeGrid:
-    """Knots that crowd towards T, for tables of ``entries`` at each knot.
+    """Grid points that crowd towards T, for tables of ``entries`` at each point.
 
     A ``fine`` grid has many more, for a proposal that is to be the exact conditioned law.
     """

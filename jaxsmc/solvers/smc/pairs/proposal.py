@@ -27,7 +27,7 @@ from jaxsmc.solvers.smc.kernel.particles import Draw, Proposal
 from jaxsmc.solvers.smc.pairs.plan import PairPlan
 from jaxsmc.solvers.smc.pairs.tables import Hazards
 
-_LEAST_SHARE = 1e-6  # of either knot in a bin, so that choosing between them never divides by 0
+_LEAST_SHARE = 1e-6  # of either point in a bin, so that choosing between them never divides by 0
 
 
 class _BlockTotals(NamedTuple):
@@ -168,25 +168,25 @@ def _jump(
     num_transitions = hazards.transitions.shape[1]
     dtype = uniform.dtype
     tiny = safely_tiny(dtype)
-    knot = _search(
+    point = _search(
         plan,
-        lambda knot: lookup(hazards.integrated, knot, state),
+        lambda point: lookup(hazards.integrated, point, state),
         grid.num_bins,
         grid.widths.shape[1],
         cursor.level,
     )
-    # These are grid.remaining at the two knots, which is quicker to compute than to look up.
-    at_knot, after_knot = (
-        ((grid.num_bins - knot).astype(dtype) / grid.num_bins.astype(dtype)) ** 2
-        for knot in (knot, knot + 1)
+    # These are grid.remaining at the two points, which is quicker to compute than to look up.
+    at_point, after_point = (
+        ((grid.num_bins - point).astype(dtype) / grid.num_bins.astype(dtype)) ** 2
+        for point in (point, point + 1)
     )
-    per_widths = 1 / (at_knot - after_knot), lookup(1 / grid.widths[0], knot)
+    per_widths = 1 / (at_point - after_point), lookup(1 / grid.widths[0], point)
 
     def bin_of(state: Array, final: Array) -> tuple[Array, ...]:
         return (
-            lookup(hazards.integrated, knot, state),
-            lookup(hazards.total, knot, state),
-            lookup(hazards.total, knot + 1, state),
+            lookup(hazards.integrated, point, state),
+            lookup(hazards.total, point, state),
+            lookup(hazards.total, point + 1, state),
             jnp.where(final, *per_widths),
         )
 
@@ -196,14 +196,14 @@ def _jump(
     excess = jnp.maximum(cursor.level - integrated, 0.0)
     hazard = jnp.sqrt(jnp.maximum(left**2 + 2 * (right - left) * per_width * excess, 0.0))
     elapsed = 2 * excess / jnp.maximum(left + hazard, tiny)
-    remaining = jnp.where(final, at_knot - elapsed, at_knot * jnp.exp(-elapsed))
+    remaining = jnp.where(final, at_point - elapsed, at_point * jnp.exp(-elapsed))
     remaining = jnp.maximum(jnp.minimum(remaining, cursor.remaining * just_below_one(dtype)), tiny)
 
     transition, hazard = choose_transition(
-        lambda later, transition: lookup(hazards.transitions, knot + later, transition, state),
+        lambda later, transition: lookup(hazards.transitions, point + later, transition, state),
         num_transitions,
         totals=(left, right),
-        # The endless last bin of a state that is not final has only the earlier knot.
+        # The endless last bin of a state that is not final has only the earlier point.
         share=jnp.where(
             per_width > 0, jnp.clip(elapsed * per_width, _LEAST_SHARE, 1 - _LEAST_SHARE), 0.0
         ),
@@ -220,7 +220,7 @@ def _jump(
     end = lookup(hazards.integrated, grid.num_bins, state)
     final = end < jnp.inf
     integrated, left, right, per_width = bin_of(state, final)
-    elapsed = jnp.where(final, at_knot - remaining, jnp.log(at_knot / remaining))
+    elapsed = jnp.where(final, at_point - remaining, jnp.log(at_point / remaining))
     level = integrated + elapsed * (left + (right - left) * per_width * elapsed / 2)
     cursor = cursor._replace(state=state, level=level, end=end, remaining=remaining)
     return cursor, pack_jumps(site, change), log_hazard

@@ -80,7 +80,7 @@ class SampledSolution(Solution):
     def at(self, times: np.ndarray) -> Points:
         return _points(_blend(self._ensembles, times).points, times)
 
-    def shape_at(self, time: float) -> tuple[float, float, float]:
+    def derivatives_at(self, time: float) -> tuple[float, float, float]:
         points, curvature, *_ = _blend(self._ensembles, np.array([time]))
         return points.log_likelihood.item(), points.slope.item(), curvature.item()
 
@@ -100,7 +100,7 @@ class SampledSolution(Solution):
             step_ess=tuple(summaries[0].ess),
             acceptance=tuple(accepted / np.where(tried > 0, tried, np.nan)),
             truncation=float(np.mean([summary.truncation for summary in summaries])),
-            anchors=tuple(sorted(one.engine.time for one in self._ensembles)),
+            reference_times=tuple(sorted(one.engine.time for one in self._ensembles)),
             weight_histogram=max(summaries, key=lambda summary: summary.size).weight_histogram,
         )
 

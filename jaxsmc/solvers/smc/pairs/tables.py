@@ -2,8 +2,8 @@
 
 If h(s, t) is the probability of reaching y from state s at time t, the conditioned chain jumps from
 s to s' with hazard rate(s, s') h(s', t) / h(s, t) (Doob's transform). It has no virtual jumps. The
-hazards are tabulated at knots that crowd towards T, and joined by straight lines. A state that
-disagrees with y has a hazard that grows as 1 / (T - t). Its time is therefore measured as
+hazards are tabulated at grid points that crowd towards T, and joined by straight lines. A state
+that disagrees with y has a hazard that grows as 1 / (T - t). Its time is therefore measured as
 -log(1 - t / T), in which the hazard is bounded and a jump before T is certain.
 
 The proposal is *defined* by these lines, so its density is known exactly whatever the grid. The
@@ -44,11 +44,11 @@ _LEAST_SUM = 1e-20  # keeps the unit of rounding a normal number
 
 
 class Hazards(NamedTuple):
-    """Per unit of each state's own measure of time. Knot 0 is time 0, and ``num_bins`` is T."""
+    """Per unit of each state's own measure of time. Point 0 is time 0, and ``num_bins`` is T."""
 
-    transitions: Float[Array, "knot transition state"]  # as running sums over the transitions
-    total: Float[Array, "knot state"]  # the last of those, in a table small enough for the cache
-    integrated: Float[Array, "knot state"]  # from time 0; from T on, inf if a jump is certain
+    transitions: Float[Array, "point transition state"]  # as running sums over the transitions
+    total: Float[Array, "point state"]  # the last of those, in a table small enough for the cache
+    integrated: Float[Array, "point state"]  # from time 0; from T on, inf if a jump is certain
     skipped: Float[Array, "block unit+1"]  # summed over earlier units that need not jump
 
 
@@ -59,10 +59,10 @@ def tabulate_hazards(plan: PairPlan, rates: UnitRates, time: Array) -> Hazards:
     state_table = make_state_table(
         states, num_transitions // len(states.sites) + 1, fixed=plan.blocks.loops.fixed
     )
-    num_knots = grid.widths.shape[1] + 1
+    num_points = grid.widths.shape[1] + 1
     final = states.final.ravel()
 
-    table = jnp.zeros((num_knots * num_transitions, *states.final.shape), time.dtype)
+    table = jnp.zeros((num_points * num_transitions, *states.final.shape), time.dtype)
     frozen = boost_hidden_jumps(
         plan.sites, states, limit_penalties(state_table, rates, time), state_table
     )
@@ -81,7 +81,7 @@ def tabulate_hazards(plan: PairPlan, rates: UnitRates, time: Array) -> Hazards:
         shares = jnp.array([1 - _DEFENSIVE_SHARE, _DEFENSIVE_SHARE], time.dtype)
         table, _ = lax.scan(add_chain, table, (both, shares))
 
-    transitions = table.reshape(num_knots, num_transitions, -1)
+    transitions = table.reshape(num_points, num_transitions, -1)
     totals = transitions[:, -1]
     widths = jnp.where(final[None], grid.widths[1][:, None], grid.widths[0][:, None])
     areas = jnp.where(widths < jnp.inf, (totals[:-1] + totals[1:]) / 2 * widths, jnp.inf)
@@ -115,11 +115,11 @@ def _add_hazards(
     rates: UnitRates,
     time: Array,
     share: Array,
-) -> Float[Array, "knot*transition row column"]:
+) -> Float[Array, "point*transition row column"]:
     """Add a share of the conditioned hazards, as running sums over the transitions."""
     grid, final = plan.grid, plan.states.final
     num_transitions = rates.transitions.shape[1]
-    num_knots = grid.widths.shape[1] + 1
+    num_points = grid.widths.shape[1] + 1
     nothing = jnp.zeros(final.shape, time.dtype)
     square_roots = [jnp.sqrt(transitions) for transitions in rates.transitions]
     if plan.states.random_surroundings is None:
@@ -135,8 +135,8 @@ def _add_hazards(
 
     def step_back(step: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         partials, covered, table = carry
-        knot = (num_knots - 1 if state_table.fixed else grid.num_bins) - step
-        remaining, later = row(grid.remaining, knot), row(grid.remaining, knot + 1)
+        point = (num_points - 1 if state_table.fixed else grid.num_bins) - step
+        remaining, later = row(grid.remaining, point), row(grid.remaining, point + 1)
         middle = (remaining + later) / 2
         to_go = jnp.where(remaining > 0, jnp.maximum(time * remaining, shortest), 0.0)
         cost = interpolate_context(rates.leave, middle) * (to_go - covered)
@@ -156,7 +156,7 @@ def _add_hazards(
                 rate *= row(scaling, transition)
             total, table = carry
             total += rate * after(transition) / divisor
-            place = knot * num_transitions + transition
+            place = point * num_transitions + transition
             # Only the defensive proposal, which is scaled, has a second chain to add to.
             summed = total if scaling is None else total + row(table, place)
             return total, with_row(table, place, summed)
@@ -164,7 +164,7 @@ def _add_hazards(
         return partials, to_go, state_table.fold(add_transition, (nothing, table))[1]
 
     start: tuple[Array, ...] = (jnp.asarray(final, time.dtype), nothing, table)
-    return repeat(grid.num_bins + 1, num_knots, step_back, start, fixed=state_table.fixed)[2]
+    return repeat(grid.num_bins + 1, num_points, step_back, start, fixed=state_table.fixed)[2]
 
 
 def _exact_running_sum(values: Float[Array, "block unit"]) -> Float[Array, "block unit+1"]:

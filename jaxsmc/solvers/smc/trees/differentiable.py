@@ -54,7 +54,7 @@ def tree_function(query: TreeQuery) -> tuple[PureFunction, list[str]]:
         if query.options.num_particles:
             pilot = control.first_population(TreeEngine(query))
         else:
-            pilot = control.estimate(TreeEngine(query))
+            pilot = control.reach_tolerance(TreeEngine(query))
     except Unreachable:
         raise InputError(
             "The model cannot give these sequences on this tree, so their likelihood is 0; give "

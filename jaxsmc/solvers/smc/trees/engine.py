@@ -115,7 +115,7 @@ class TreeEngine(Engine):
         )
 
     def _plan(self, setup: EngineSetup) -> None:
-        plan, self.settings, self.blocks = plan_tree(
+        plan, self.settings, self.block_of_site = plan_tree(
             self._design, setup.size, tempered=setup.tempered
         )
         self.plan = jax.device_put(plan)

@@ -129,7 +129,10 @@ class FixedWindows:
 
 def _shapes(curves: list[Curve]) -> Shapes:
     return lambda times: np.hstack(
-        [curve.shape(time, 2) for curve, time in zip(curves, times[:, None], strict=True)]
+        [
+            curve.value_and_derivatives(time, 2)
+            for curve, time in zip(curves, times[:, None], strict=True)
+        ]
     )
 
 

@@ -62,12 +62,14 @@ class Curve:
         self._epsilon = limits_of(expansion.scale.unit.dtype).epsilon
         self._order_powers = _ORDER_POWERS[:, : len(self._coefficients)]
 
-    def shape(
+    def value_and_derivatives(
         self, times: Float[np.ndarray, "time"], derivatives: int
     ) -> Float[np.ndarray, "1+derivative time"]:
         """log p and up to two derivatives in log T. They are not finite if a series failed."""
         if len(times) > 1 and len(times) * len(self._weights) > _ENTRIES_AT_ONCE:
-            return np.hstack([self.shape(half, derivatives) for half in np.array_split(times, 2)])
+            return np.hstack(
+                [self.value_and_derivatives(half, derivatives) for half in np.array_split(times, 2)]
+            )
         powers = (times[:, None] / self._unit) ** self._order_powers[1]
         # The derivatives of a polynomial's log are the mean and the variance of its orders.
         sums = (self._order_powers[: derivatives + 1, None] * powers) @ self._coefficients
@@ -162,17 +164,17 @@ class WindowSolution(Solution):
 
     def extend(self, time: float) -> None:
         self._cover(TimeRange.around(time))
-        if self._curve.error == math.inf or not math.isfinite(self.shape_at(time)[0]):
+        if self._curve.error == math.inf or not math.isfinite(self.derivatives_at(time)[0]):
             raise SamplerError(give_up_or_warn(math.inf, self._options))
         if self._curve.error > self._options.tolerance:
             give_up_or_warn(self._curve.error, self._options)
 
     def sketch(self, times: Float[np.ndarray, "time"]) -> Float[np.ndarray, "time"]:
         holds = times <= _SKETCH_BEYOND * self._curve.request.time
-        return np.where(holds, self._curve.shape(times, 0)[0], np.nan)
+        return np.where(holds, self._curve.value_and_derivatives(times, 0)[0], np.nan)
 
     def at(self, times: Float[np.ndarray, "time"]) -> Points:
-        values, slopes = self._curve.shape(times, 1)
+        values, slopes = self._curve.value_and_derivatives(times, 1)
         errors = np.hypot(self._curve.error, self._curve.rounding_error(times, self._mutations))
         return Points(
             log_likelihood=values,
@@ -181,8 +183,8 @@ class WindowSolution(Solution):
             gradient_error=GROWTH_POWER * errors / times,
         )
 
-    def shape_at(self, time: float) -> tuple[float, float, float]:
-        return tuple(self._curve.shape(np.array([time]), 2)[:, 0].tolist())
+    def derivatives_at(self, time: float) -> tuple[float, float, float]:
+        return tuple(self._curve.value_and_derivatives(np.array([time]), 2)[:, 0].tolist())
 
     def _cover(self, times: TimeRange) -> None:
         """Solve the pair again, unless its curve already holds at these times."""

@@ -90,7 +90,9 @@ def solve_windows(
     calls = [call for own in calls_by_list for call in own]
 
     def start(call: WindowCall) -> Array:
-        return _solve(table, call.symbols, call.settings(scale, truncation), fixed=on_accelerator())
+        return _solve_one_width(
+            table, call.symbols, call.settings(scale, truncation), fixed=on_accelerator()
+        )
 
     def finish(call: WindowCall, packed: Array) -> Polynomials:
         return _unpack(np.asarray(packed)[: call.num_chunks], call.num_windows)
@@ -159,7 +161,7 @@ def split_into_calls(
 
 
 @functools.partial(program, quick=True)
-def _solve(
+def _solve_one_width(
     table: Table,
     symbols: Int[Array, "chunk span lane"],
     settings: Float[Array, "4"],

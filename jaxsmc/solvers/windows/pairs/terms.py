@@ -176,7 +176,7 @@ def in_pair_order(parts: Iterable[tuple[Sequence[int], Sequence[_Result]]]) -> l
 
 
 class PairTerms:
-    """The ``SolvedTerms`` of pairs. Each pair is a problem, with an error and a budget."""
+    """The ``SolvedTerms`` of pairs. Each pair is an item, with an error and a budget."""
 
     def __init__(
         self,
@@ -237,12 +237,12 @@ class PairTerms:
     def add(self, widths: Int[np.ndarray, "window"], starts: Int[np.ndarray, "window"]) -> None:
         wanted = dict(with_inner_windows(self, widths, starts))
         for width, own in wanted.items():
-            counts = np.bincount(self.inputs.problems_at(own), minlength=len(self._spent))
+            counts = np.bincount(self.inputs.items_at(own), minlength=len(self._spent))
             self._spent += counts * width * BASES**width
         allowed = self.may_continue
         if not allowed.all():
             for width, own in wanted.items():
-                wanted[width] = own[allowed[self.inputs.problems_at(own)]]
+                wanted[width] = own[allowed[self.inputs.items_at(own)]]
         self._solve(wanted)
 
     def _solve(self, wanted: dict[int, Int[np.ndarray, "window"]]) -> None:
@@ -281,14 +281,17 @@ class PairTerms:
         starts: Int[np.ndarray, "window"],
         values: Float[np.ndarray, "time window"],
     ) -> None:
-        """Turn the log p of windows into their terms, by inclusion and exclusion."""
+        """Turn windows' log p, relative to no jump at all, into terms by inclusion and exclusion.
+
+        These terms guide the forecasts. The answer is summed from the counted windows.
+        """
         if width not in self.by_width:
             shape = (len(self._times), len(self._layout.symbols))
             self._values[width] = np.zeros(shape)
             self.by_width[width] = np.zeros(shape)
         self.solved[width, starts] = True
         self._values[width][:, starts] = values
-        self.failed[self.inputs.problems_at(starts[np.isnan(values[0])])] = True
+        self.failed[self.inputs.items_at(starts[np.isnan(values[0])])] = True
         with np.errstate(invalid="ignore"):  # Its frozen neighbours can make a window impossible.
             if width > 1:
                 inner = self._values[width - 1]
@@ -298,7 +301,11 @@ class PairTerms:
         self.by_width[width][:, starts] = values
 
     def _counted(self, width: int) -> CountedWindows:
-        """A window counts for its own term, against the two one wider, and for the one around."""
+        """How often the sum of the solved terms holds each window's log p.
+
+        That is +1 for its own term, -1 for each solved window that is one site wider, and +1 for
+        the solved window that is one site wider at both ends.
+        """
         own, wider, around = self.solved[width : width + 3].view(np.int8)
         weights = own - wider
         weights[1:] += around[:-1] - wider[:-1]

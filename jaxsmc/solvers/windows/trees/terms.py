@@ -88,7 +88,7 @@ class TreeSums:
 class TreeTerms:
     """The ``SolvedTerms`` of a stretch of positions, which adds what it solves to the ``sums``.
 
-    It is one problem, whose positions are those of the stretch on each branch in turn. Each copy
+    It is one item, whose positions are those of the stretch on each branch in turn. Each copy
     has a margin, into which its last windows reach.
     """
 
@@ -152,7 +152,7 @@ class TreeTerms:
         self._sums.omitted += self._omitted
 
     @property
-    def may_continue(self) -> Bool[np.ndarray, "problem"]:
+    def may_continue(self) -> Bool[np.ndarray, "item"]:
         return (self._spent <= self._budget) & ~self.failed
 
     def add(self, widths: Int[np.ndarray, "window"], starts: Int[np.ndarray, "window"]) -> None:
