@@ -205,6 +205,15 @@ def test_many_numbers_are_fitted_by_secants_and_have_no_errors():
     assert np.all(np.abs(values["rates"][moving] - counts) < 0.2 * np.sqrt(counts))
 
 
+def test_a_gradient_in_the_values_is_carried_to_the_coordinates():
+    model = models.cpg(3, models.hky(2, [0.3, 0, 0.3, 0.4]))
+    coordinates, random = Coordinates(model, None, fit_times=True), np.random.default_rng(0)
+    vector, weights = random.normal(size=(2, coordinates.size))
+    expected = weights @ coordinates.jacobian(vector, np.arange(coordinates.size))
+    found = coordinates.gradient(vector, coordinates.by_name(weights))
+    np.testing.assert_allclose(found, expected, atol=1e-8)
+
+
 def test_a_fit_that_cannot_reach_the_maximum_says_so():
     def rates(strength):
         if strength > 3:

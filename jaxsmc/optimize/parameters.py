@@ -74,10 +74,24 @@ class Coordinates:
         return {parameter.name: parameter.value(vector) for parameter in self._free}
 
     def model(self, vector: Any) -> Model:
-        values = self.values(vector)
-        leaves = [values.get(name, leaf) for name, leaf, _ in self._leaves]
-        model = jax.tree.unflatten(jax.tree.structure(self._model), leaves)
+        model = self.model_with(self.values(vector))
         return model if is_traced(vector) else detached(model)
+
+    def model_with(self, values: dict[str, Any]) -> Model:
+        leaves = [values.get(name, leaf) for name, leaf, _ in self._leaves]
+        return jax.tree.unflatten(jax.tree.structure(self._model), leaves)
+
+    def gradient(self, vector: Vector, in_values: dict[str, Any]) -> Vector:
+        """A gradient in the coordinates, from that in the free parameters' values."""
+        parts = []
+        for parameter in self._free:
+            part, value = np.ravel(in_values[parameter.name]), np.ravel(parameter.value(vector))
+            if not parameter.signed:
+                part = np.where(value > 0, part, 0.0) * value
+            if parameter.is_relative:
+                part = part - part.sum() * value / value.sum()
+            parts.append(part)
+        return np.concatenate(parts)
 
     def cost(self, vector: Any) -> Any:
         """The penalty, in nats. A table's overall speed is not held back if the times are known."""

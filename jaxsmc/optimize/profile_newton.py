@@ -122,7 +122,7 @@ def examine(
 
     def probe(step: Vector) -> PointT | None:
         try:
-            return objective.move(slope, step, 0.0)
+            return objective.move(slope, step, _SMALL_GAIN)
         except objective.failure:
             return None
 
@@ -150,12 +150,7 @@ def _advance(
     reach: float,
 ) -> _Advance[SlopeT]:
     """Take as much of a step as is no worse, and within what the objective can do."""
-    old, longest = slope.point, np.abs(step).max()
-    if longest > _LONG_STEP:
-        # Newton's step in a logarithm overshoots by about its exponential. A long one that promises
-        # little is on the way to a bound, where it falls short.
-        wanted = math.log1p(longest) if slope.gain(step) > NEAR_PEAK else longest
-        step = step * min(wanted, LONGEST_STEP) / longest
+    old, step = slope.point, _damped(slope, step)
     while True:
         gain, obstacle = slope.gain(reach * step), None
         try:
@@ -168,6 +163,19 @@ def _advance(
         if reach < (_LEAST_REACH_ON_FAILURE if obstacle else _LEAST_REACH):
             return _Advance(None, reach, obstacle)
         reach /= 3
+
+
+def _damped(slope: ProfileSlope, step: Vector) -> Vector:
+    """Newton's step in a logarithm overshoots by about its exponential."""
+    longest = np.abs(step).max()
+    if longest <= _LONG_STEP:
+        return step
+    wanted = math.log1p(longest)
+    if slope.gain(step) < NEAR_PEAK:  # It is on the way to a bound, where it falls short.
+        wanted = longest
+    elif slope.diagonal is None:  # The curvature at fixed times is too large, which damps already.
+        wanted = max(wanted, min(longest, 1.0))
+    return step * min(wanted, LONGEST_STEP) / longest
 
 
 def _measure(objective: Objective[PointT, SlopeT], slope: SlopeT) -> _Curvature:

@@ -25,6 +25,7 @@ from jaxsmc.optimize.objective import Information, ProfilePoint, ProfileSlope, u
 from jaxsmc.optimize.parameters import Coordinates, Indices, Vector
 from jaxsmc.solvers import dispatch
 from jaxsmc.solvers.interface import TreeAnswer, TreeQuery
+from jaxsmc.solvers.numerics import as_float
 
 TreeState = LengthState[TreeAnswer]
 
@@ -168,18 +169,17 @@ class TreesObjective:
     def slope(self, point: TreesPoint, live: Indices) -> TreesSlope:
         model = self.coordinates.model(point.vector)
 
-        def gradient_function(number: int) -> Callable[[Array], Array]:
+        def gradient_function(number: int) -> Callable[[dict[str, Array]], dict[str, Array]]:
             function = self.trees[number].function_of_model(model, point.states[number])
-            return jax.grad(lambda vector: function(self.coordinates.model(vector)))
+            return jax.grad(lambda values: function(self.coordinates.model_with(values)))
 
         functions = list(self.threads.map(gradient_function, range(len(self.trees))))
 
         def gradient_at(vector: Vector) -> Vector:
-            parts = self.threads.map(
-                lambda function: np.asarray(function(jnp.asarray(vector, float))), functions
-            )
+            values = jax.tree.map(as_float, self.coordinates.values(vector))
             gradient = np.zeros(len(vector))
-            gradient[live] = np.sum(list(parts), 0, float)[live]
+            for part in self.threads.map(lambda of: jax.device_get(of(values)), functions):
+                gradient[live] += self.coordinates.gradient(vector, part)[live]
             if not np.isfinite(gradient).all():
                 raise SamplerError(
                     "The gradient in the model's parameters is not finite; start them nearer "
