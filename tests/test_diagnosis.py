@@ -41,8 +41,8 @@ def test_the_island_problem():
 
 
 def test_a_disagreement_of_the_methods_is_reported(monkeypatch):
-    shape = Curve.shape
-    monkeypatch.setattr(Curve, "shape", lambda *arguments: shape(*arguments) + 0.1)
+    true = Curve.value_and_derivatives
+    monkeypatch.setattr(Curve, "value_and_derivatives", lambda *arguments: true(*arguments) + 0.1)
     with pytest.warns(jaxsmc.SamplerWarning, match="differ by 0.1 nats"):
         result = jaxsmc.diagnose(KEY, ISLAND_MODEL, X, Y, 0.001)
     assert result.comparison.agreement == "disagree"

@@ -86,7 +86,7 @@ class Counts:
             return Information(slope.live, self.hessian(slope), np.diag(np.diag(fixed)), 0.002)
         return Information(slope.live, fixed, fixed, 0.02)
 
-    def information(self, slope, curvature):
+    def profile_information(self, slope, curvature):
         return curvature._replace(matrix=self.hessian(slope))
 
 

@@ -15,7 +15,7 @@ from jaxsmc.display import short_repr
 from jaxsmc.errors import InputError, naming_pair, report
 from jaxsmc.inference.batches import usable_pair
 from jaxsmc.inference.fitting.pair_methods import FitSettings, fit_pairs
-from jaxsmc.inference.fitting.pairs import PairsObjective
+from jaxsmc.inference.fitting.pair_objective import PairsObjective
 from jaxsmc.inference.queries import pair_query, run_context
 from jaxsmc.inference.time_fitting import first_guess
 from jaxsmc.models.base import Model, check_model

@@ -19,7 +19,7 @@ from jaxsmc.optimize.secants import Secants
 Lengths = Float[np.ndarray, "node"]
 
 MOST_PER_SITE = 3.0  # expected substitutions on a branch; beyond it the data say next to nothing
-_LEAST_REACH = 0.02  # of a step; one that must be cut further has met a wall, not a maximum
+_LEAST_FRACTION = 0.02  # of a step; one that must be cut further has met a wall, not a maximum
 _LONGEST_STRETCH = 4.0  # of a length in one step
 _FEWEST_JUMPS = 0.5  # expected on a branch that cannot do without any
 _LEAST_RATE = 0.1  # as a share of a typical one; a smaller rate would make a step too long
@@ -80,7 +80,7 @@ def maximize_lengths(
 
     ``evaluate`` takes new lengths, and the answer that the step starts from.
     """
-    reach = 1.0
+    fraction = 1.0
     for _ in range(max_steps):
         lengths, gradient, scale = state.lengths, state.gradient, _scale(state)
         free = (lengths > 0) | (gradient > 0)
@@ -94,16 +94,16 @@ def maximize_lengths(
         noise = 0.0
         if state.answer.num_particles:
             noise = np.nansum(scale * free * state.answer.gradient_error**2)
-        if reach * (gradient @ step) / 2 <= negligible + noise:
-            return state._replace(converged=reach > _LEAST_REACH)
+        if fraction * (gradient @ step) / 2 <= negligible + noise:
+            return state._replace(converged=fraction > _LEAST_FRACTION)
 
-        trial = _bounded(sites, state, reach * step)
+        trial = _bounded(sites, state, fraction * step)
         new = LengthState(trial, evaluate(trial, state.answer), state.secants)
         if _is_no_worse(new.answer, state.answer):
             state = new._replace(secants=_learn(state, new, scale * free, noise))
-            reach = min(1.0, 2 * reach)
+            fraction = min(1.0, 2 * fraction)
         else:
-            state, reach = state._replace(secants=Secants()), reach / 3
+            state, fraction = state._replace(secants=Secants()), fraction / 3
     return state._replace(converged=False)
 
 

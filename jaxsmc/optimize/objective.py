@@ -98,5 +98,5 @@ class Objective(Protocol[PointT, SlopeT]):
     def curvature(self, slope: SlopeT) -> Information:
         """Good enough to steer by. It may be that at fixed times."""
 
-    def information(self, slope: SlopeT, curvature: Information) -> Information:
+    def profile_information(self, slope: SlopeT, curvature: Information) -> Information:
         """The profile's own, given the ``curvature`` at the same point."""

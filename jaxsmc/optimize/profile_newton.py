@@ -32,9 +32,11 @@ _SMALL_GAIN = 0.05  # nats that a step on trust may promise, and that any step m
 _LARGE_GAIN = 1.0  # nats; a step that promises more is not the last, so its times may be rough
 _SLACK = 0.01  # the share of such a gain that rough times may forgo
 _STEPS_PER_CURVATURE = 4  # The axes' correlations change little.
-_MOST_STEPS_NEAR_PEAK = 6  # More only follow noise: even towards a bound, each gains over half.
-# Shares of a step. One that still fails, or still loses, has met a wall and not a maximum.
-_LEAST_REACH_ON_FAILURE, _LEAST_REACH = 0.1, 0.01
+# Near the peak, and even towards a bound, each step takes over half of what is left to gain.
+_MOST_STEPS_NEAR_PEAK = 6  # So more steps than this only follow noise.
+# Fractions of a step. One that still fails, or still loses, has met a wall and not a maximum.
+_LEAST_FRACTION_ON_FAILURE = 0.1
+_LEAST_FRACTION = 0.01
 
 
 class Maximum(NamedTuple, Generic[PointT]):
@@ -58,7 +60,7 @@ class _Curvature(NamedTuple):
 
 class _Advance(NamedTuple, Generic[SlopeT]):
     slope: SlopeT | None  # at the new point; None if no step could be taken
-    reach: float  # the share of a step that is trusted there
+    fraction: float  # the share of a step that is trusted there
     obstacle: Exception | None = None
 
 
@@ -70,10 +72,16 @@ def maximize(
     max_steps: int,
     progress: bool = False,
 ) -> Maximum[PointT]:
-    """Climb from ``start`` to a local maximum, and give its standard errors."""
+    """Climb from ``start`` to a local maximum, and give its standard errors.
+
+    The search steps until Newton's next step promises next to nothing. That promise rests on rough
+    times and an old curvature, so it is then confirmed in three stages. Any of them can send the
+    search on: the times are fitted in full, the peak is checked for a clearly higher point, and the
+    step is worked out again from the profile's own curvature.
+    """
     slope = objective.slope(start, coordinates.live(start.vector))
     curvature = _measure(objective, slope)
-    history, reach, steps_near_peak = list[float](), 1.0, 0
+    history, fraction, steps_near_peak = list[float](), 1.0, 0
     for _ in trange(max_steps, unit="round", disable=not progress):
         point = slope.point
         history.append(point.value + coordinates.cost(point.vector))
@@ -84,12 +92,12 @@ def maximize(
             steps_near_peak = steps_near_peak + 1 if slope.gain(step) < NEAR_PEAK else 0
             is_last = _is_last(slope, step) or steps_near_peak > _MOST_STEPS_NEAR_PEAK
 
-        if is_last and point.slack:
+        if is_last and point.slack:  # Fit the times in full, and look again.
             slope = objective.slope(objective.move(slope, np.zeros_like(step), 0.0), slope.live)
             curvature = curvature._replace(age=curvature.age + 1)
             continue
         if is_last:
-            if curvature.information is None:
+            if curvature.information is None:  # There are too many numbers to check the peak.
                 return Maximum(point, history, converged=True)
             measured = objective.curvature(slope) if curvature.age else curvature.information
             peak = examine(objective, coordinates, slope, measured)
@@ -97,6 +105,7 @@ def maximize(
                 slope = objective.slope(peak.higher, coordinates.live(peak.higher.vector))
                 curvature, steps_near_peak = _measure(objective, slope), 0
                 continue
+            # The step from the profile's own curvature must be small too, unless it is only noise.
             is_stalled = peak.reached and steps_near_peak > _MOST_STEPS_NEAR_PEAK
             if is_stalled or _is_last(slope, peak.step, NOISE_MARGIN):
                 if np.abs(peak.step).max(initial=0) < NOISE_MARGIN * _SHORT_STEP:
@@ -105,7 +114,7 @@ def maximize(
                 return Maximum(point, history, True, errors, tuple(peak.problems))
             curvature, step = _Curvature(peak.information), peak.step
 
-        new, reach, obstacle = _advance(objective, coordinates, slope, step, reach)
+        new, fraction, obstacle = _advance(objective, coordinates, slope, step, fraction)
         if new is None:
             return Maximum(point, history, converged=False, obstacle=obstacle)
         slope, curvature = new, _carry(objective, curvature, slope, new)
@@ -126,7 +135,7 @@ def examine(
         except objective.failure:
             return None
 
-    return check_peak(coordinates, slope, objective.information(slope, curvature), probe)
+    return check_peak(coordinates, slope, objective.profile_information(slope, curvature), probe)
 
 
 def _is_last(slope: ProfileSlope, step: Vector, margin: float = 1.0) -> bool:
@@ -147,22 +156,24 @@ def _advance(
     coordinates: Coordinates,
     slope: SlopeT,
     step: Vector,
-    reach: float,
+    fraction: float,
 ) -> _Advance[SlopeT]:
     """Take as much of a step as is no worse, and within what the objective can do."""
     old, step = slope.point, _damped(slope, step)
     while True:
-        gain, obstacle = slope.gain(reach * step), None
+        gain, obstacle = slope.gain(fraction * step), None
         try:
-            new = objective.move(slope, reach * step, _SLACK * gain if gain > _LARGE_GAIN else 0.0)
+            new = objective.move(
+                slope, fraction * step, _SLACK * gain if gain > _LARGE_GAIN else 0.0
+            )
             if new.value > old.value - _SMALL_GAIN - min(new.noise, old.noise):
                 live = coordinates.live(new.vector)
-                return _Advance(objective.slope(new, live), min(1.0, 2 * reach))
+                return _Advance(objective.slope(new, live), min(1.0, 2 * fraction))
         except objective.failure as error:
             obstacle = error
-        if reach < (_LEAST_REACH_ON_FAILURE if obstacle else _LEAST_REACH):
-            return _Advance(None, reach, obstacle)
-        reach /= 3
+        if fraction < (_LEAST_FRACTION_ON_FAILURE if obstacle else _LEAST_FRACTION):
+            return _Advance(None, fraction, obstacle)
+        fraction /= 3
 
 
 def _damped(slope: ProfileSlope, step: Vector) -> Vector:

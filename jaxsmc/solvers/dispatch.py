@@ -15,7 +15,7 @@ from jaxsmc.errors import Failure, InputError, SamplerError, UnsuitedMethod, att
 from jaxsmc.models.base import Model
 from jaxsmc.solvers.chains import SumOfChains, split_chains
 from jaxsmc.solvers.interface import (
-    Held,
+    FixedSolutions,
     PairPaths,
     PairQuery,
     PairTask,
@@ -248,7 +248,7 @@ def site_values(query: PairQuery, time: float) -> tuple[SiteValues, list[str]]:
     return values, [problem]
 
 
-def hold(queries: Sequence[PairQuery], times: np.ndarray) -> Held:
+def fixed_windows(queries: Sequence[PairQuery], times: np.ndarray) -> FixedSolutions:
     """Windows for pairs that share a model, each near its time."""
     from jaxsmc.solvers.windows.pairs.fitting import FixedWindows
 

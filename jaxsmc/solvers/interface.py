@@ -229,7 +229,7 @@ Shapes = Callable[[Float[np.ndarray, "pair"]], Float[np.ndarray, "3 pair"]]
 """From each pair's time: its log p, and two derivatives in log T."""
 
 
-class Held(Protocol):
+class FixedSolutions(Protocol):
     """Many pairs solved without noise, in a way that is smooth in the model."""
 
     shapes: Shapes  # under the model that they were solved for

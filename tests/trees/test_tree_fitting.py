@@ -6,7 +6,7 @@ from plain_trees import CHAIN
 from scipy.optimize import minimize
 
 from jaxsmc import InputError, SamplerWarning, fit_model, io, models, simulate, trees
-from jaxsmc.inference.fitting.trees import TreeLikelihood
+from jaxsmc.inference.fitting.tree_objective import TreeLikelihood
 from jaxsmc.inference.queries import local_context, tree_query
 
 KEY, MODEL = jax.random.key(0), cpg_model()

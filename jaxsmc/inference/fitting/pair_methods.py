@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.errors import InputError, naming_pair
-from jaxsmc.inference.fitting.pairs import PairsObjective, PairsPoint, Times
+from jaxsmc.inference.fitting.pair_objective import PairsObjective, PairsPoint, Times
 from jaxsmc.models.neighbours import Kmer
 from jaxsmc.optimize.parameters import Coordinates, Vector
 from jaxsmc.optimize.peak import MOST_FOR_ERRORS, Peak, standard_errors

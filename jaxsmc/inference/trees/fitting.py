@@ -16,7 +16,12 @@ from jaxsmc.data.tree import listed
 from jaxsmc.data.tree_sites import TreeSites
 from jaxsmc.display import short_repr
 from jaxsmc.errors import InputError, report
-from jaxsmc.inference.fitting.trees import TreeLikelihood, TreesObjective, TreeState, check_possible
+from jaxsmc.inference.fitting.tree_objective import (
+    TreeLikelihood,
+    TreesObjective,
+    TreeState,
+    check_possible,
+)
 from jaxsmc.inference.queries import TREE_OPTION_NAMES, run_context, tree_query
 from jaxsmc.models.base import Model, check_model
 from jaxsmc.optimize.branch_lengths import MOST_PER_SITE

@@ -35,10 +35,12 @@ _NEGLIGIBLE_IN_PARAMETERS = 0.1  # It is larger, since their slope rests on the 
 _ERRORS_APART = 3 * math.sqrt(2)  # three standard errors of the difference of two values
 _FIXED_DIFFERENCE = 0.1  # in the logarithm of a parameter, for the curvature at fixed lengths
 _PROFILE_ERRORS = 2.0  # standard errors each way, over which the profile's curvature is taken
-_PROFILE_DIFFERENCE = 0.3  # and the most in a logarithm; it is then good to that square over 6
-_FLAT = 0.02  # the share of a direction's information that imperfect lengths may feign
-# A sampler feigns more. A flat direction's share scatters by about half its noise, so this many
-# times the noise are three standard deviations.
+_PROFILE_DIFFERENCE = 0.3  # and the longest step h in a logarithm, whose error is about h ** 2 / 6
+# Lengths that are not quite at their best give a flat direction up to this share of its curvature
+# at fixed lengths.
+_FLAT = 0.02
+# Monte Carlo noise adds to that share. It scatters by about half the noise, so this many times the
+# noise are three standard deviations.
 _FLAT_PER_NOISE = 1.5
 
 
@@ -204,7 +206,7 @@ class TreesObjective:
         matrix = (matrix + matrix.T) / 2
         return Information(slope.live, matrix=matrix, fixed=matrix, flat=_FLAT)
 
-    def information(self, slope: TreesSlope, curvature: Information) -> Information:
+    def profile_information(self, slope: TreesSlope, curvature: Information) -> Information:
         """From gradients on both sides of the point, at each of which the lengths are refitted."""
         live, directions = slope.live, unit_directions(curvature.fixed)
         falls = np.zeros_like(directions)

@@ -15,17 +15,17 @@ from jaxtyping import Float
 from jaxsmc.optimize.objective import Information, ProfilePoint, ProfileSlope
 from jaxsmc.optimize.parameters import Coordinates, Indices, Vector
 from jaxsmc.solvers import dispatch
-from jaxsmc.solvers.interface import Held, PairQuery, Shapes, Unsettled
+from jaxsmc.solvers.interface import FixedSolutions, PairQuery, Shapes, Unsettled
 
 Times = Float[np.ndarray, "pair"]
 
-_DIFFERENCE = 0.05  # in the logarithm of a parameter; slopes are then good to its square over 6
+_DIFFERENCE = 0.05  # the step h in a parameter's logarithm; a slope's error is about h ** 2 / 6
 _FLAT = 2e-3  # the share of a direction's information that differences of that size can resolve
 _NEGLIGIBLE = 0.002  # nats, which is a sixteenth of a standard error
-_MOST_HOLDS = 8  # choices of windows, as the best times move out of the last one's range
+_MOST_CHOICES = 8  # choices of windows, as the best times move out of the last one's range
 _TIME_STEPS = 5  # towards the best times, from a prediction
 _TIME_STEPS_IN_DIFFERENCE = 2  # There the times start next to their best.
-_ROUGH_RANGE = 1.25  # times the longest time of held windows, up to which they give a rough value
+_ROUGH_RANGE = 1.25  # times the longest time of fixed windows, up to which they give a rough value
 _MOST_FALL = 0.9  # of a time in one step
 _WORST_ERROR = 10  # tolerances, for one pair; their root mean square may be one tolerance
 _SHARED_ERROR = 0.3  # Pairs of one kind err alike, so this share of their errors adds up linearly.
@@ -37,7 +37,7 @@ class PairsPoint(ProfilePoint):
 
     times: Times
     limits: Times | None
-    windows: Held
+    windows: FixedSolutions
     problems: list[str]
 
 
@@ -85,8 +85,8 @@ class PairsObjective:
         limits = None if self.limits is None else slowing * self.limits
         times = times if limits is None else np.minimum(times, limits)
         queries = self.queries_at(vector)
-        for _ in range(_MOST_HOLDS):
-            windows, given = dispatch.hold(queries, times), times
+        for _ in range(_MOST_CHOICES):
+            windows, given = dispatch.fixed_windows(queries, times), times
             error, problems = self._total_error(windows.errors)
             times, total, _ = _best_times(
                 windows.shapes, times, _ceilings(windows, limits), _TIME_STEPS
@@ -144,7 +144,7 @@ class PairsObjective:
             matrix[one, other] = matrix[other, one] = mixed
         return slope.diagonal._replace(matrix=matrix)
 
-    def information(self, slope: PairsSlope, curvature: Information) -> Information:
+    def profile_information(self, slope: PairsSlope, curvature: Information) -> Information:
         return curvature
 
     def _difference(self, point: PairsPoint, moved: list[int]) -> _Difference:
@@ -185,7 +185,7 @@ class PairsObjective:
         return error, [f"{reason}; use method='auto'."]
 
 
-def _ceilings(windows: Held, limits: Times | None) -> Times | None:
+def _ceilings(windows: FixedSolutions, limits: Times | None) -> Times | None:
     return None if limits is None else np.minimum(_ROUGH_RANGE * windows.longest, limits)
 
 
