@@ -29,7 +29,6 @@ from jaxsmc.solvers.options import Options
 from jaxsmc.tables import rows_of
 
 _TABLE_PENALTY = 1.0  # a prior that holds each rate within a factor of e of its start
-_SATURATION_ERRORS = 2  # as in fit_model, which would leave such a pair out without its name
 _MOST_WARNINGS = 5  # More would bury the result; --output-times has them all.
 
 
@@ -121,7 +120,7 @@ def _checked(pair: SequencePair, model: Model, time: float | None) -> SequencePa
         return pair._replace(problem=str(error))
     if time == 0:
         return pair._replace(problem="Its time is 0, which says nothing of the rates.")
-    cause = describe_saturation(encoded, errors=_SATURATION_ERRORS) if time is None else None
+    cause = describe_saturation(encoded) if time is None else None
     return pair._replace(time=time, problem=cause and f"{cause}.")
 
 

@@ -236,7 +236,7 @@ def _as_codons(
     return before, after, column
 
 
-def describe_saturation(pair: Pair, errors: float) -> str | None:
+def describe_saturation(pair: Pair, errors: float = 2) -> str | None:
     """The cause, if x and y differ within so many standard errors of unrelated sequences.
 
     On such a pair any solver would labour in vain.

@@ -202,7 +202,7 @@ def _starting_times(queries: list[PairQuery], times: Any) -> tuple[np.ndarray, n
         return known, known
     guesses, tables = np.zeros((2, len(queries))), dispatch.RateTableCache()
     for index, query in enumerate(queries):
-        if describe_saturation(query.pair, errors=2):
+        if describe_saturation(query.pair):
             guesses[:, index] = math.inf
         elif query.pair.mutated.any():
             with naming_pair(index):

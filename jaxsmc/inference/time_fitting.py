@@ -168,7 +168,7 @@ class TimeFitTask(NamedTuple):
     def _reason_not_to_search(self, solution: Solution) -> str | None:
         """Saturation, unless the user has said how far to look."""
         if self.max_time is None and self.log_prior is None:
-            return describe_saturation(solution.pair, errors=2)
+            return describe_saturation(solution.pair)
         return None
 
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsmc.backend.jax_internals import is_traced
 from jaxsmc.errors import InputError
 from jaxsmc.models.alphabets import DNA
-from jaxsmc.models.base import Model, is_traced, named_parameters
+from jaxsmc.models.base import Model, named_parameters
 from jaxsmc.models.neighbours import Kmer
 
 Vector = Float[np.ndarray, "coordinate"]
