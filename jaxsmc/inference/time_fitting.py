@@ -7,10 +7,10 @@ from statistics import NormalDist
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxsmc.checks import check_positive, refuses_unknown_keywords
-from jaxsmc.data.pair import Columns, count_true, describe_saturation
+from jaxsmc.data.pair import Columns, Pair, count_true, describe_saturation
 from jaxsmc.display import short_repr
 from jaxsmc.errors import InputError, report
 from jaxsmc.inference.queries import pair_query, run_context
@@ -32,6 +32,12 @@ _SATURATION = 3.0  # substitutions at a typical site, beyond which the data say 
 _MOST_SHARE_CHANGED = 0.9  # of the differences at saturation; it keeps a first guess finite
 _MOST_REVISIONS = 4  # of the interval, as the solver reaches its tolerance there
 _POSTERIOR_POINTS = 1001
+# The look for other peaks. It needs only their places to within a third, so its grids are coarse.
+_LEVELS_AN_OCTAVE = 8  # of the sites' rates
+_TIMES_AN_OCTAVE = 4
+# A peak's curvature in log T is about the number of mutations. Below this share of that, a shallow
+# valley may be all that parts it from a higher peak.
+_FLAT_PEAK = 0.25
 LogPrior = Callable[[np.ndarray], Any]
 
 
@@ -102,7 +108,8 @@ def fit_time(
     """Find the T that maximises p(y | x, T), and the times that the pair cannot rule out.
 
     The interval holds every T whose log likelihood is within half the chi-square quantile of
-    ``level``, 1.92 at 95%, of the maximum.
+    ``level``, 1.92 at 95%, of the maximum. The likelihood can have several peaks, so the search also
+    goes wherever a model with the contexts frozen has one.
 
     Parameters
     ----------
@@ -153,7 +160,7 @@ class TimeFitTask(NamedTuple):
         if cause := self._reason_not_to_search(solution):
             return _saturated(solution, drop, cause)
         try:
-            search.start()
+            search.extend(search.first_time)
         except Unreachable:
             raise InputError(UNREACHABLE) from None
         return _fit(solution, search, drop, self)
@@ -175,7 +182,7 @@ class TimeFitTask(NamedTuple):
 def first_guess(solution: Solution) -> tuple[float, float]:
     """A time from the share of changed sites with the context frozen, and that of saturation."""
     pair = solution.pair
-    leave = solution.leaving_rates()[count_true(pair.allowed) < pair.allowed.shape[1]]
+    leave = solution.leaving_rates()[_is_informative(pair)]
     rates = np.sort(leave[leave > 0])
     if not len(rates):
         raise InputError("No site that can change is known in both x and y, so T has no estimate.")
@@ -186,10 +193,65 @@ def first_guess(solution: Solution) -> tuple[float, float]:
     return min(changed / float(rates.sum()) * -math.log1p(-correction) / correction, limit), limit
 
 
+def _is_informative(pair: Pair) -> Bool[np.ndarray, "site"]:
+    """The sites at which y rules something out."""
+    return count_true(pair.allowed) < pair.allowed.shape[1]
+
+
+def _rival_times(solution: Solution, best: float, limit: float) -> list[float]:
+    """Where the likelihood may have another peak than the one at ``best``.
+
+    Fast sites that did not change ask for a short time, and slow ones that did for a long one. A
+    long time can win, since fast sites then have time to change back.
+    """
+    if not best:  # Nothing beats the log p of 0 that an unchanged pair has at T = 0.
+        return []
+    num_mutations = np.count_nonzero(solution.pair.mutated)
+    best = min(best, limit)
+    rivals = [
+        time
+        for time in _peaks_with_frozen_context(solution, limit)
+        if abs(math.log(time / best)) > math.log(solution.reach)
+    ]
+    if best < limit and -solution.derivatives_at(best)[2] < _FLAT_PEAK * num_mutations:
+        rivals.append(limit)
+    return rivals
+
+
+def _peaks_with_frozen_context(solution: Solution, limit: float) -> list[float]:
+    """The local maxima up to the limit, were each site a Jukes-Cantor chain at its rate in x."""
+    pair, leave = solution.pair, solution.leaving_rates()
+    used = _is_informative(pair) & (leave > 0)
+    mutated = pair.mutated[used]
+    if not mutated.any():
+        return []
+    # Sites of like rates are taken together, so that a genome costs no more than a gene.
+    levels = np.rint(_LEVELS_AN_OCTAVE * np.log2(leave[used])).astype(int)
+    lowest = levels.min()
+    num_sites, num_changed = np.bincount(levels - lowest), np.bincount(levels - lowest, mutated)
+    rates = 2 ** ((lowest + np.arange(len(num_sites))) / _LEVELS_AN_OCTAVE)
+
+    # The curve still rises where fewer jumps are expected than are seen.
+    shortest = min(num_changed.sum() / (num_sites @ rates), limit) / 2
+    count = math.ceil(_TIMES_AN_OCTAVE * math.log2(limit / shortest))
+    times = limit / 2 ** (np.arange(count, -1, -1) / _TIMES_AN_OCTAVE)
+    saturated = 1 - 1 / pair.allowed.shape[1]
+    changes = -saturated * np.expm1(times[:, None] * rates / -saturated)
+    values = np.log(changes) @ num_changed + np.log1p(-changes) @ (num_sites - num_changed)
+    rising = np.diff(values, prepend=-np.inf, append=-np.inf) > 0
+    return times[rising[:-1] & ~rising[1:]].tolist()
+
+
 def _fit(solution: Solution, search: TimeSearch, drop: float, task: TimeFitTask) -> TimeFit:
     limit = search.limit
-    for _ in range(_MOST_REVISIONS):  # Reaching the tolerance at the marks can move them.
-        low, best, high = marks = search.profile(drop)
+    marks = search.profile(drop)
+    rivals = _rival_times(solution, marks[1], limit)
+    for time in rivals:
+        search.extend(time)
+    for turn in range(_MOST_REVISIONS):  # Reaching the tolerance at the marks can move them.
+        if turn or rivals:
+            marks = search.profile(drop)
+        low, best, high = marks
         revision = solution.revision
         problems = _solve(solution, np.array([min(mark, limit) for mark in marks if mark]))
         if solution.revision == revision:

@@ -40,8 +40,10 @@ class TimeSearch:
         self._centres: list[float] = []
         self.outline = np.empty((2, 0))  # the times and values that the last profile found
 
-    def start(self) -> None:
-        self._extend(self.first_time)
+    def extend(self, time: float) -> None:
+        """Take in the times around this one."""
+        self._centres.append(min(time, self.limit))
+        self._curve.extend(self._centres[-1])
 
     def explore(
         self, objective: Callable[[Any, Any], Any], drop: float
@@ -66,9 +68,9 @@ class TimeSearch:
                 first = last = 0
             missing = first + np.flatnonzero(unknown[first : last + 1])
             if len(missing):
-                self._extend(float(times[missing[len(missing) // 2]]))
+                self.extend(float(times[missing[len(missing) // 2]]))
             elif values[last] >= floor and high < self.limit:
-                self._extend(high * _STEP_BEYOND)
+                self.extend(high * _STEP_BEYOND)
             elif (values[first] >= floor) != (at_zero >= floor) and low > shortest:
                 low /= _STEP_BELOW
             else:
@@ -91,24 +93,24 @@ class TimeSearch:
             value, slope, _ = derivatives_at(time)
             return value - top + drop, slope
 
+        # The interval spans any other peak that comes within the drop, and the valley between.
         outside = times[values < top - drop].tolist()
+        inside = [best, *times[values >= top - drop].tolist()]
         if best:
-            below = max((time for time in outside if time < best), default=times[0])
-            low = _root(excess, below, best, rising=True, start=_as_if_poisson(best, -half_width))
+            below = max((time for time in outside if time < min(inside)), default=times[0])
+            inner = min(inside) if any(below < time < best for time in outside) else best
+            low = _root(excess, below, inner, rising=True, start=_as_if_poisson(best, -half_width))
         high = math.inf
         if times[-1] < self.limit or values[-1] < top - drop:
-            above = min((time for time in outside if time > best), default=times[-1])
+            above = min((time for time in outside if time > max(inside)), default=times[-1])
+            inner = max(inside) if any(best < time < above for time in outside) else best
             start = _as_if_poisson(best, half_width) or times[-1] * drop / max(-values[-1], drop)
-            high = _root(excess, best or times[0], above, rising=False, start=start)
+            high = _root(excess, inner or times[0], above, rising=False, start=start)
         marks = [(best, top), *((end, top - drop) for end in (low, high) if 0 < end < math.inf)]
         self.outline = np.hstack([np.transpose(marks), [times, values]])
         if high == math.inf and best > (1 - _JUST_INSIDE) * self.limit:
             best = math.inf
         return low, best, high
-
-    def _extend(self, time: float) -> None:
-        self._centres.append(min(time, self.limit))
-        self._curve.extend(self._centres[-1])
 
 
 def _as_if_poisson(best: float, step: float) -> float:
