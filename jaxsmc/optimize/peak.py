@@ -23,6 +23,7 @@ MOST_FOR_ERRORS = 64  # free numbers, whose information costs their square
 LONGEST_STEP = 3.0  # in the logarithm of a parameter: a factor of 20
 NEAR_PEAK = 0.1  # nats left to gain, which is under half a standard error
 NOISE_MARGIN = 3.0  # times a negligible gain, which noise seldom exceeds
+STOPPED_SHORT = "The optimiser stopped short of the maximum; raise num_steps or its learning rate."
 
 _SUSPECT_SIZE = 2.0  # in the logarithm: a number within this of 1 has not run to a bound
 # In nats. If a single substitution needs a parameter, the longest step towards zero costs 2.

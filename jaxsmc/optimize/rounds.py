@@ -20,13 +20,21 @@ from jaxsmc.errors import InputError
 from jaxsmc.models.base import Model
 from jaxsmc.optimize.objective import Information, ProfilePoint, ProfileSlope
 from jaxsmc.optimize.parameters import Coordinates, Vector, detached
-from jaxsmc.optimize.peak import Peak, check_peak
+from jaxsmc.optimize.peak import (
+    MOST_FOR_ERRORS,
+    NEAR_PEAK,
+    NOISE_MARGIN,
+    STOPPED_SHORT,
+    Peak,
+    check_peak,
+)
 
 Times = Float[np.ndarray, "pair"]
 
 _NEGLIGIBLE = 0.02  # nats in a round
 _NEGLIGIBLE_EACH = 5e-5  # more nats for each number: a move of a hundredth of its standard error
 _LEAST_GRADIENT = 1e-3  # of the total loss, per square root of a pair: a round's optimiser stops
+_FULL_STEPS = 200  # of L-BFGS, which then has all that a round offers
 _FLAT = 1e-7  # The information comes from exact derivatives in float64.
 
 
@@ -46,7 +54,7 @@ class RoundsResult(NamedTuple):
     history: list[float]  # the log likelihood at the start of each round
     log_likelihood: float  # at the end, as the last round implies it
     converged: bool
-    problems: list[str]  # the last round's
+    problems: list[str]  # the last round's, and whether too many numbers to examine stopped short
     peak: Peak | None  # if it was asked for
 
 
@@ -98,14 +106,25 @@ def maximize_in_rounds(
         if not np.isfinite(gain):
             raise InputError("The optimiser diverged; lower its learning rate, or use the default.")
         num_free = coordinates.size + len(times)
-        converged = bool(abs(gain) < _NEGLIGIBLE + max(noise, _NEGLIGIBLE_EACH) * num_free)
+        negligible = _NEGLIGIBLE + max(noise, _NEGLIGIBLE_EACH) * num_free
+        converged = bool(abs(gain) < negligible)
         if converged:
             break
 
+    stopped_short = False
+    if converged and coordinates.size > MOST_FOR_ERRORS and (optimizer or num_steps < _FULL_STEPS):
+        # A timid optimiser also barely moves. L-BFGS shows what the last round had to offer.
+        lbfgs = optax.with_extra_args_support(optax.lbfgs())
+        in_full = jax.jit(functools.partial(_improve, coordinates, loss_from, lbfgs, _FULL_STEPS))
+        with jax.enable_x64():
+            *_, offered = in_full(origin, lbfgs.init(origin), nearby)
+            stopped_short = float(offered) - gain > NEAR_PEAK + NOISE_MARGIN * negligible
     peak = None
     if examine:
         with jax.enable_x64():
             peak = _examine(coordinates, loss_from, (origin, nearby), position)
+    if stopped_short:
+        problems = [STOPPED_SHORT, *problems]
     total += float(gain + coordinates.cost(position.vector) - coordinates.cost(origin.vector))
     return RoundsResult(position.vector, times, history, total, converged, problems, peak)
 

@@ -10,7 +10,7 @@ from jaxsmc.errors import InputError, naming_pair
 from jaxsmc.inference.fitting.pair_objective import PairsObjective, PairsPoint, Times
 from jaxsmc.models.neighbours import Kmer
 from jaxsmc.optimize.parameters import Coordinates, Vector
-from jaxsmc.optimize.peak import MOST_FOR_ERRORS, Peak, standard_errors
+from jaxsmc.optimize.peak import MOST_FOR_ERRORS, STOPPED_SHORT, Peak, standard_errors
 from jaxsmc.optimize.profile_newton import examine, maximize
 from jaxsmc.solvers import dispatch
 from jaxsmc.solvers.interface import PairQuery, Rounds
@@ -93,8 +93,8 @@ def _in_window_rounds(
         rounds = dispatch.window_rounds(objective.queries_at(point.vector), point.times)
         found = _run_rounds(objective, rounds, point.vector, point.times, settings, examine=False)
         point, history = objective.point(found.vector, found.times), history + found.history
-        if not found.converged:
-            problems.append(_NOT_CONVERGED)
+        problems = found.problems if found.converged else [_NOT_CONVERGED]
+        if problems:
             break
         total = point.value + coordinates.cost(point.vector)
         if abs(total - found.log_likelihood) < point.noise + allowance:
@@ -171,7 +171,7 @@ def _conclude(
 ) -> tuple[dict[str, Any], list[str]]:
     """The standard errors after rounds, and their problems with those of the peak."""
     if not (problems or peak.reached):
-        problems = ["The optimiser stopped short of the maximum; raise num_steps."]
+        problems = [STOPPED_SHORT]
     return standard_errors(coordinates, vector, peak), problems + peak.problems
 
 
