@@ -11,7 +11,6 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 MOVED = {
-    "jaxsmc.inference.comparison": {"Comparison": "jaxsmc.inference.diagnosis"},
     "jaxsmc.io.trees.records": {"Family": "jaxsmc.io.records"},
     "jaxsmc.paths": {},
     "jaxsmc.paths.pair": {"Columns": "jaxsmc.data.pair", "Pair": "jaxsmc.data.pair"},

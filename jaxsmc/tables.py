@@ -224,6 +224,7 @@ _LAYOUTS: dict[str, dict[str, Callable[[Any], Table | list[Table]]]] = {
         "tree": lambda result: _take(result, *_VALUE, "num_particles") | _counts_and_status(result),
         "node": lambda result: _nodes(result.tree) | _take(result, *_GRADIENT, "status"),
     },
+    "TreeDiagnosis": {"tree": lambda result: result.summary()},
     "TreeFit": {
         "tree": _fitted_trees,
         "node": lambda fit: [{"tree": k} | _nodes(tree) for k, tree in enumerate(_trees_of(fit))],

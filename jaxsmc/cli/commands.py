@@ -307,6 +307,9 @@ def tree(
     outputs: TreeOutputs,
     run: RunOptions,
     fit: Annotated[bool, option(None, "Fit the branch lengths.", "--fit")] = False,
+    check: Annotated[
+        bool, option(None, "Also run both solvers, and say whether they agree.", "--check")
+    ] = False,
     tolerance: Tolerance = TOLERANCE,
     num_particles: Particles = None,
     method: TreeMethod = "auto",
@@ -328,6 +331,7 @@ def tree(
         "num_particles": num_particles,
         "method": method,
         "fit": fit,
+        "check": check,
     }
     return Request(
         TREE, inputs=inputs, model=model, run=run, settings=settings, outputs=outputs, plot=plot

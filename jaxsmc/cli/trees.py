@@ -22,8 +22,10 @@ from jaxsmc.cli.runner import OK, Finished, Work, cost_of_tolerance
 from jaxsmc.data.tree import listed
 from jaxsmc.errors import InputError, attempt_each
 from jaxsmc.inference.batches import Identity, map_batches
+from jaxsmc.inference.comparison import Comparison
 from jaxsmc.inference.queries import run_context, tree_query
 from jaxsmc.inference.trees.ancestors import ancestors_of
+from jaxsmc.inference.trees.diagnosis import diagnosis_of
 from jaxsmc.inference.trees.estimation import TreeEstimate, estimate_of
 from jaxsmc.inference.trees.fitting import TreeFit, fit_of
 from jaxsmc.io import Family
@@ -42,7 +44,7 @@ class TreeWork(Work):
     """Each tree is an item, with a row in the table and a piece in each side file."""
 
     noun = "tree"
-    columns = (
+    columns: tuple[str, ...] = (
         *("id", "log_likelihood", "standard_error", "method", "tree_length", "sequences"),
         *("dropped", "summed", "status"),
     )
@@ -55,6 +57,8 @@ class TreeWork(Work):
         super().__init__(request, source, options)
         assert isinstance(request.inputs, TreeInputs) and isinstance(request.outputs, TreeOutputs)
         self._outputs = request.outputs
+        if request.settings["check"]:
+            self.columns += Comparison._fields
         self._model_for = model_for_ancestor(request.model)
         self._files = self._side_files(request.inputs, request.outputs)
         self.side_files = {path: file.opening for path, file in self._files.items()}
@@ -102,6 +106,11 @@ class TreeWork(Work):
                 status = ancestors.status
 
         [row] = rows_of(result)
+        if self.request.settings["check"]:
+            diagnosis = diagnosis_of(self._query(context, family))
+            row |= diagnosis.comparison._asdict()
+            if diagnosis.status != OK:
+                status = diagnosis.status if status == OK else f"{status} {diagnosis.status}"
         row |= result.columns._asdict() | {"status": status}
         row |= {"tree_length": float(family.tree.lengths.sum()), "sequences": len(family.sequences)}
         prefix = f"{family.id}/" if self.size > 1 else ""

@@ -3,15 +3,16 @@
 import contextlib
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
 from jaxsmc.checks import check_time, refuses_unknown_keywords
 from jaxsmc.data.pair import Columns, Pair
-from jaxsmc.errors import SamplerError, report
+from jaxsmc.errors import report
 from jaxsmc.inference.bounds import Bounds, paper_bounds, zeta
+from jaxsmc.inference.comparison import Comparison, compare
 from jaxsmc.inference.queries import (
     pair_query,
     run_context,
@@ -26,17 +27,6 @@ from jaxsmc.solvers.smc.planning.islands import edge_sites, find_islands, island
 from jaxsmc.solvers.smc.planning.rate_summary import hidden_jumps
 
 _MODEST_RATIO = 3.0  # The paper's assumptions hold up to a constant, and we allow this one.
-_DISAGREEMENT = 4.0  # standard errors, which chance exceeds once in 16,000 comparisons
-
-
-class Comparison(NamedTuple):
-    """Two independent answers. The sampler has a small budget, so its error may be the larger."""
-
-    windows_log_likelihood: float = math.nan
-    windows_error: float = math.nan
-    smc_log_likelihood: float = math.nan
-    smc_error: float = math.nan
-    agreement: str = "not compared"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,7 +141,7 @@ def diagnosis_of(query: PairQuery, time: float) -> Diagnosis:
     if time > 0:
         with contextlib.suppress(Unreachable):
             forecast, problems = run_pilot(query, problem, time)
-        comparison, disagreement = _compare(query, time)
+        comparison, disagreement = compare(query, lambda one: _value_at(one, time), num_mutations)
         problems += disagreement
     bounds = paper_bounds(model, pair, blocks, time, tolerance)
     looseness, note = _judge_bounds(bounds, forecast, pair.columns)
@@ -208,37 +198,6 @@ def _judge_bounds(bounds: Bounds | str, forecast: Forecast, columns: Columns) ->
     return looseness, note
 
 
-def _compare(query: PairQuery, time: float) -> tuple[Comparison, list[str]]:
-    """The comparison, and a warning if the methods disagree."""
-    if not dispatch.takes_windows(query.model, query.options):
-        return Comparison(agreement="not compared: windows do not take this model"), []
-    try:
-        windows = _answer(query, time, method="windows")
-        sampled = _answer(
-            query, time, method="smc", max_particles=dispatch.brief_budget(query.pair) // 4
-        )
-    except (Unreachable, SamplerError):
-        return Comparison(agreement="not compared: y is out of reach, or nearly"), []
-    if not windows.error <= query.options.tolerance:
-        return Comparison(*windows, *sampled, "not compared: the windows did not settle"), []
-    gap, error = abs(windows.value - sampled.value), math.hypot(windows.error, sampled.error)
-    if gap <= _DISAGREEMENT * error:
-        return Comparison(*windows, *sampled, "agree"), []
-    problem = (
-        f"Windows and particles differ by {gap:.2g} nats, or {gap / error:.0f} errors, so an error "
-        "is too small; run each with a smaller tolerance, and see which moves."
-    )
-    return Comparison(*windows, *sampled, "disagree"), [problem]
-
-
-class _Answer(NamedTuple):
-    value: float
-    error: float
-
-
-def _answer(
-    query: PairQuery, time: float, method: str, max_particles: int | None = None
-) -> _Answer:
-    query = query.with_options(method=method, max_particles=max_particles)
+def _value_at(query: PairQuery, time: float) -> tuple[float, float]:
     points, _ = dispatch.solve_pair(query, lambda found: found.solve(np.array([time])))
-    return _Answer(points.log_likelihood.item(), points.standard_error.item())
+    return points.log_likelihood.item(), points.standard_error.item()

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from jaxsmc.data.pair import Pair, describe_saturation
+from jaxsmc.data.pair import describe_saturation
 from jaxsmc.errors import Failure, InputError, SamplerError, UnsuitedMethod, attempt_each
 from jaxsmc.models.base import Model
 from jaxsmc.solvers.chains import SumOfChains, split_chains
@@ -127,13 +127,13 @@ class _Pending:
         if self._chains and query.context.in_batch:  # Windows gave up, so it may well be hard.
             if cause := describe_saturation(query.pair, errors=_HOPELESS_ERRORS):
                 raise SamplerError(f"{cause}; check the alignment, or run it alone.")
-            query = query.with_options(max_particles=brief_budget(query.pair))
+            query = query.with_options(max_particles=brief_budget(query.pair.mutated.sum()))
         return SampledSolution(query)
 
 
-def brief_budget(pair: Pair) -> int:
-    """Particles for some seconds of work."""
-    affordable = int(_BRIEF_JUMPS / (1 + pair.mutated.sum()))
+def brief_budget(num_jumps: float) -> int:
+    """Particles for some seconds of work, if each has about so many jumps."""
+    affordable = int(_BRIEF_JUMPS / (1 + num_jumps))
     return min(max(affordable, _FEWEST_BRIEF_PARTICLES), _MOST_BRIEF_PARTICLES)
 
 
