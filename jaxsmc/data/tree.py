@@ -137,7 +137,8 @@ class Tree:
     def without(self, tips: Iterable[str]) -> "Tree":
         """The tree without these tips, and without unnamed nodes that then no longer fork."""
         needless = {node for node, name in enumerate(self.names) if not name}
-        needless |= {self.index(name) for name in tips}
+        nodes = {label: node for node, label in enumerate(self.labels)}
+        needless |= {nodes[name] if name in nodes else self.index(name) for name in tips}
         return self._rebuilt(
             0, self.children(), self.lengths.copy(), needless=needless, rooted=self.rooted
         )
@@ -149,23 +150,35 @@ class Tree:
     def newick(self) -> str:
         """The tree as Newick, with every digit of its lengths."""
         children = self.children()
-        written: dict[int, str] = {}
-        for node in reversed(range(len(self))):
-            name = self.names[node]
-            length = float(self.lengths[node])
-            if _NEEDS_QUOTES.search(name):
-                name = "'" + name.replace("'", "''") + "'"
-            inside = ",".join(written.pop(child) for child in children[node])
-            written[node] = (f"({inside})" if children[node] else "") + name
-            if node and not np.isnan(length):
-                written[node] += ":" + np.format_float_positional(length, trim="-")
+        pieces: list[str] = []
+        waiting: list[int | str] = [0]  # nodes to write, and the text between them
+        while waiting:
+            node = waiting.pop()
+            if isinstance(node, str):
+                pieces.append(node)
+                continue
+            waiting.append(self._name_and_length(node))
+            if children[node]:
+                waiting.append(")")
+                for child in reversed(children[node]):
+                    waiting += [child, ","]
+                waiting[-1] = "("
+        text = "".join(pieces)
         # A mark is written only where the shape of the base would suggest the opposite.
         forks = len(children[0])
         if self.rooted and forks > 2 and not self.names[0]:
-            return f"[&R] {written[0]};"
+            return f"[&R] {text};"
         if not self.rooted and forks <= 2:
-            return f"[&U] {written[0]};"
-        return f"{written[0]};"
+            return f"[&U] {text};"
+        return f"{text};"
+
+    def _name_and_length(self, node: int) -> str:
+        name, length = self.names[node], float(self.lengths[node])
+        if _NEEDS_QUOTES.search(name):
+            name = "'" + name.replace("'", "''") + "'"
+        if node and not np.isnan(length):
+            return f"{name}:{np.format_float_positional(length, trim='-')}"
+        return name
 
     def _rebuilt(
         self,

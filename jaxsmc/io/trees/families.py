@@ -4,8 +4,6 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from jaxsmc.data.tree import Tree, listed
 from jaxsmc.errors import InputError, warn_at_call
 from jaxsmc.io.messages import note
@@ -171,15 +169,22 @@ def _match(written: WrittenTree, options: _FamilyOptions) -> tuple[Tree, dict[st
             sequences[root] = options.root_sequence
         tree = _rooted(tree, root, sequences, options)
     if options.prune:
-        tips = np.flatnonzero(tree.is_tip)
-        while bare := [tree.labels[tip] for tip in tips if tree.names[tip] not in sequences]:
-            if not set(tree.names[1:]) & sequences.keys():
-                raise InputError("The tree and the alignment share no tip's name; correct them.")
-            tree = tree.without(bare)
-            tips = np.flatnonzero(tree.is_tip)
-        sequences = {name: sequences[name] for name in sequences if name in tree.names}
+        tree, sequences = _pruned(tree, sequences)
     tree = _in_time(tree, sequences, options)
     return tree, {name: _with_breaks(row, options.breaks) for name, row in sequences.items()}
+
+
+def _pruned(tree: Tree, sequences: dict[str, str]) -> tuple[Tree, dict[str, str]]:
+    """Without the nodes that have no sequence at or below them, nor sequences without a node."""
+    has_sequence = [name in sequences for name in tree.names]
+    if not any(has_sequence[1:]):
+        raise InputError("The tree and the alignment share no tip's name; correct them.")
+    for node, parent in reversed(list(enumerate(tree.parents.tolist()))[1:]):
+        has_sequence[parent] |= has_sequence[node]
+    if bare := [label for label, has in zip(tree.labels, has_sequence, strict=True) if not has]:
+        tree = tree.without(bare)
+    names = set(tree.names)
+    return tree, {name: row for name, row in sequences.items() if name in names}
 
 
 def _with_alignment_names(tree: Tree, names: list[str], options: _FamilyOptions) -> Tree:
