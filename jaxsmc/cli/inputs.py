@@ -13,7 +13,7 @@ from jaxsmc.inference.queries import UNROOTED
 from jaxsmc.io import Family, read_families
 from jaxsmc.io.records import Selection, SequencePair
 from jaxsmc.io.sequences.reading import read_selection
-from jaxsmc.io.sequences.screening import screened
+from jaxsmc.io.sequences.screening import screened, screened_family
 
 _PAPER_ISLANDS = 20
 # With the later fields in the digest, runs from before they were added could not be resumed.
@@ -128,6 +128,8 @@ def _read_trees(request: Request, inputs: TreeInputs) -> CommandInput[TreeItem]:
         if inputs.tree:
             raise
         raise InputError(f"{error} Name the trees with --tree FILE.") from None
+    if not inputs.no_screen:
+        families = list(map(screened_family, families))
     items = [_tree_item(family, rooted=inputs.rooted) for family in families]
     digest = _digest([(item.family.id, item.newick, item.data_digest) for item in items])
     return CommandInput(

@@ -201,6 +201,9 @@ class TreeInputs:
         Dots | None, _input("MEANING", "What a dot in ALIGNMENT is: gap, missing or same.")
     ] = None
     encoding: Annotated[str | None, _input("NAME", "The files' encoding, if not Unicode.")] = None
+    no_screen: Annotated[
+        bool, _input(None, "Score even trees with a sequence that looks unaligned.", "--no-screen")
+    ] = False
 
 
 @dataclass(frozen=True)

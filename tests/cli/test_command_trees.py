@@ -83,6 +83,29 @@ def test_by_default_windows_fit_the_exact_lengths(command):
     assert float(done.rows[0]["tree_length"]) == pytest.approx(best.tree.lengths.sum(), rel=0.05)
 
 
+@pytest.mark.statistical
+def test_a_check_adds_both_solvers_values_after_the_other_columns(command):
+    [plain] = command(BY_DEFAULT, **LONGER_FILES).rows
+    done = command(f"{BY_DEFAULT} --check")
+    [row] = done.rows
+    assert list(row.items())[: len(plain)] == list(plain.items())
+    assert (done.status, row["agreement"]) == (0, "agree")
+    exact = trees.exact_log_likelihood(cpg_model(), f"[&R] {FILES['one.nwk']}", LONGER_ROWS)
+    assert abs(float(row["smc_log_likelihood"]) - exact) < 4 * float(row["smc_error"]) <= 0.2
+
+
+@pytest.mark.parametrize("slipped", "ag")
+def test_a_sequence_that_lacks_a_base_is_named(command, slipped):
+    whole = "".join(np.random.default_rng(0).choice(list("ACGT"), 90))
+    rows = dict.fromkeys("gabc", whole) | {slipped: f"{whole[:50]}{whole[51:]}N"}
+    files = FILES | {"rows.fa": "".join(f">{name}\n{row}\n" for name, row in rows.items())}
+    line = "tree rows.fa --tree one.nwk --root g --model jc69"
+    done = command(line, **files)
+    assert done.status == 1
+    assert f"{slipped} looks unaligned: near column 5" in done.rows[0]["status"]
+    assert command(f"{line} --no-screen").rows[0]["status"] == "ok"
+
+
 def test_a_hidden_root_stays_the_root_in_the_tree_that_is_written(command):
     first = command(f"{TREE} --tree one.nwk --rooted --output-tree again.nwk", **FILES)
     assert first.status == 0 and command(f"{TREE} --tree again.nwk").rows == first.rows

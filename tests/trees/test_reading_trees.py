@@ -92,6 +92,12 @@ def test_a_parent_child_table_has_its_sequences():
     assert io.read_families(StringIO(BRANCHES), inferred=True)[0].sequences["n"] == "AC|GG"
 
 
+def test_pruning_removes_whole_clades_and_keeps_the_distances():
+    text = "(((a:0.1,x:0.2):0.3,((y:1,z:1)named:1,w:1):1):0.05,(b:0.2,c:0.3)kept:0.1);"
+    [family] = io.read_families(text, ROWS, prune=True)
+    assert family.tree.newick() == "(a:0.45,(b:0.2,c:0.3)kept:0.1);"
+
+
 def test_the_options_mend_a_family():
     def family(text, rows=ROWS, **options):
         return io.read_families(text, rows, **options)[0]

@@ -1,7 +1,8 @@
 """A cheap look at a pair's letters, for the mistakes that a solver would take for a long time.
 
 A pair is suspect if much of what differs lies in one stretch, and that stretch matches far better
-than chance once the descendant is shifted or turned round.
+than chance once the descendant is shifted or turned round. Each sequence of a tree is paired with
+the consensus of them all.
 """
 
 import math
@@ -9,7 +10,7 @@ import math
 import numpy as np
 from jaxtyping import Int
 
-from jaxsmc.io.records import SequencePair
+from jaxsmc.io.records import Family, SequencePair
 from jaxsmc.io.sequences.alignments import unknown_letter
 from jaxsmc.models.alphabets import AMINO_ACIDS, BREAK
 
@@ -36,12 +37,42 @@ def screened(pair: SequencePair) -> SequencePair:
     """The pair, with a problem if it looks unaligned, reversed or unrelated."""
     if pair.problem or pair.coordinates:  # Blocks come from an aligner, and state their strands.
         return pair
-    first_column = 0
-    for x, y in zip(pair.x.split(BREAK), pair.y.split(BREAK), strict=False):
-        if len(x) == len(y) and (problem := _suspicion(x, y, first_column, bool(pair.loci))):
-            return pair._replace(problem=problem)
-        first_column += len(x) + 1
+    if suspicion := _first_suspicion(pair.x, pair.y, is_antibody=bool(pair.loci)):
+        return pair._replace(problem=f"The pair {suspicion}, {_REMEDY}")
     return pair
+
+
+def screened_family(family: Family) -> Family:
+    """The family, with a problem if a sequence looks unaligned with the others, or reversed."""
+    sequences = family.sequences
+    if family.problem or family.reference or len(set(map(len, sequences.values()))) != 1:
+        return family  # A reference comes from an aligner's blocks, and lengths are checked later.
+    consensus = _consensus(list(sequences.values()))
+    for name, letters in sequences.items():
+        if suspicion := _first_suspicion(consensus, letters, is_antibody=False):
+            problem = f"Beside the other sequences, {name} {suspicion}, {_REMEDY}"
+            return family._replace(problem=problem)
+    return family
+
+
+def _consensus(rows: list[str]) -> str:
+    """Each column's commonest base, or the first row's letter if it has none."""
+    counts = np.zeros((4, len(rows[0])), np.int32)
+    for row in rows:
+        counts += _encode(row) == np.arange(4)[:, None]
+    first = np.frombuffer(rows[0].encode("ascii", "replace"), np.uint8)
+    commonest = np.frombuffer(b"ACGT", np.uint8)[counts.argmax(0)]
+    return np.where(counts.any(0), commonest, first).tobytes().decode()
+
+
+def _first_suspicion(x_text: str, y_text: str, *, is_antibody: bool) -> str | None:
+    """Of any chain, as the rest of a sentence about y."""
+    first_column = 0
+    for x, y in zip(x_text.split(BREAK), y_text.split(BREAK), strict=False):
+        if len(x) == len(y) and (suspicion := _suspicion(x, y, first_column, is_antibody)):
+            return suspicion
+        first_column += len(x) + 1
+    return None
 
 
 def count_differences(x: str, y: str) -> tuple[int, int]:
@@ -79,8 +110,8 @@ def _suspicion(x_text: str, y_text: str, first_column: int, is_antibody: bool) -
         if found := _better_match(x, y, signs, start=start, end=end):
             shift, place = found
             return (
-                f"The pair looks unaligned: near column {first_column + columns[place] + 1} it "
-                f"matches far better when shifted by {abs(shift)}; align it with gaps, {_REMEDY}"
+                f"looks unaligned: near column {first_column + columns[place] + 1} it matches far "
+                f"better when shifted by {abs(shift)}; align it with gaps"
             )
         for turned, name in (
             (complement[::-1], "reverse complement"),
@@ -89,14 +120,14 @@ def _suspicion(x_text: str, y_text: str, first_column: int, is_antibody: bool) -
         ):
             if _better_match(x, turned, signs, start=start, end=end):
                 return (
-                    f"The pair looks reversed: the descendant's {name} matches far better; turn "
-                    f"it round and align it, {_REMEDY}"
+                    f"looks reversed: the descendant's {name} matches far better; turn it round "
+                    "and align it"
                 )
     # Other sequences may really be saturated. The most mutated antibodies keep two thirds.
     if is_antibody and compared >= _FEWEST_SITES and differences > compared / 2:
         return (
-            f"The pair looks unrelated or unaligned: {differences} of {compared} sites differ, "
-            f"which is too many for an antibody; remove the row, {_REMEDY}"
+            f"looks unrelated or unaligned: {differences} of {compared} sites differ, which is too "
+            "many for an antibody; remove the row"
         )
     return None
 
