@@ -7,7 +7,8 @@ import pytest
 from plain import assert_at_maximum, assert_mean, cpg_model, graph_model
 from plain_trees import CHAIN
 
-from jaxsmc import io, trees
+from jaxsmc import InputError, SamplerWarning, io, to_frame, trees
+from jaxsmc.solvers.windows.trees import solution
 
 KEY, MODEL = jax.random.key(0), cpg_model()
 TREE = io.read_tree("((a:0.3,b:0.2):0.1,c:0.1)r;")
@@ -118,6 +119,39 @@ def test_ancestors_are_the_exact_ones(method, request):
     assert abs(found.log_likelihood - exact.log_likelihood) < 4 * found.standard_error <= 0.04
     # A probability's error is at most half the tolerance.
     np.testing.assert_allclose(found.probabilities, exact.probabilities, atol=4 * 0.005)
+
+
+@pytest.mark.statistical
+def test_both_solvers_are_compared(monkeypatch):
+    exact = trees.exact_log_likelihood(MODEL, TREE, CROWDED, **HIDDEN_ROOT)
+    found = trees.diagnose(KEY, MODEL, TREE, CROWDED, **HIDDEN_ROOT)
+    by_windows, windows_error, by_particles, particles_error, agreement = found.comparison
+    assert (agreement, found.status) == ("agree", "ok") and by_windows != by_particles
+    assert abs(by_windows - exact) < 2 * windows_error <= 0.1
+    assert abs(by_particles - exact) < 4 * particles_error <= 0.2
+    assert to_frame(found).to_dict("records") == [found.summary()]
+
+    true = solution.solve_tree
+    monkeypatch.setattr(
+        solution,
+        "solve_tree",
+        lambda query, **options: true(query, **options)._replace(log_likelihood=exact + 0.5),
+    )
+    with pytest.warns(SamplerWarning, match="Windows and particles differ"):
+        found = trees.diagnose(KEY, MODEL, TREE, CROWDED, **HIDDEN_ROOT)
+    assert found.comparison.agreement == "disagree"
+
+
+def test_solvers_are_not_compared_if_windows_do_not_apply():
+    rows = {"r": "ACGCTA", "a": "ACGCTA", "b": "ATGCTG", "c": "CCGNTA"}
+    found = trees.diagnose(KEY, graph_model(), TREE, rows)
+    assert found.comparison.agreement == "not compared: windows do not take this model"
+
+
+def test_lengths_in_years_are_refused_before_any_particle_runs(narrow_windows):
+    rows = {name: row[:49] for name, row in ROWS.items()}
+    with pytest.raises(InputError, match="lengths are saturated"):
+        trees.estimate(KEY, MODEL, TREE.with_lengths(100 * TREE.lengths), rows)
 
 
 def values_and_gradients(**options):
