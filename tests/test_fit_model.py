@@ -205,3 +205,14 @@ def penalised(rates, start, pairs, times):
     rows = jaxsmc.estimate_many(KEY, models.kmer(rates), pairs, times, tolerance=0.005)
     logs = np.log(rates[start.rates > 0] / start.rates[start.rates > 0])
     return sum(row.result.log_likelihood for row in rows) - logs @ logs / 2 / 0.7**2
+
+
+@pytest.mark.statistical
+def test_a_timid_optimiser_is_caught_with_too_many_numbers_for_a_hessian():
+    start = as_kmer(models.hky(2.0, FREQUENCIES), 3)
+    pairs = simulated(cpg(8.0, 3.0), [0.05] * 10, 400, seed=5)
+    options = {"times": 0.05, "penalty": 1.0, "num_steps": 20}
+    with pytest.warns(SamplerWarning, match="stopped short"):
+        timid = fit_model(KEY, start, pairs, optimizer=optax.sgd(1e-7), **options)
+    best = fit_model(KEY, start, pairs, **options)
+    assert best.status == "ok" and best.log_likelihood > timid.log_likelihood + 10

@@ -48,6 +48,18 @@ def test_fit_and_interval_match_the_exact_profile(method):
         assert abs(end - true) < 4 * error < 0.05 * true
 
 
+def test_the_higher_of_two_peaks_is_found():
+    """CpGs that did not decay ask for a short time, and the changes elsewhere for a long one."""
+    model, chains = cpg_model(60), [("TCGA", "TCGA"), ("ATTA", "GTTA"), ("TTAA", "CTAG")]
+    times = np.geomspace(0.003, 1, 61)
+    curve = [15 * sum(exact_log_likelihood(model, *one, time) for one in chains) for time in times]
+    lower, higher = 1 + np.flatnonzero(np.diff(np.sign(np.diff(curve))) < 0)
+    assert curve[higher] > curve[lower] + 5
+    fit = fit_time(KEY, model, *("|".join(rows * 15) for rows in zip(*chains, strict=True)))
+    assert fit.status == "ok" and times[higher - 1] < fit.time < times[higher + 1]
+    assert fit.log_likelihood == pytest.approx(curve[higher], abs=0.15)
+
+
 @every_method
 def test_posterior_under_a_prior(method):
     posterior = fit_time(

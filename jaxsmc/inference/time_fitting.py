@@ -108,8 +108,8 @@ def fit_time(
     """Find the T that maximises p(y | x, T), and the times that the pair cannot rule out.
 
     The interval holds every T whose log likelihood is within half the chi-square quantile of
-    ``level``, 1.92 at 95%, of the maximum. The likelihood can have several peaks, so the search also
-    goes wherever a model with the contexts frozen has one.
+    ``level``, 1.92 at 95%, of the maximum. The likelihood can have several peaks, so the search
+    also goes wherever a model with the contexts frozen has one.
 
     Parameters
     ----------
