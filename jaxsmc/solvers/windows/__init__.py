@@ -7,11 +7,12 @@ and exclusion, log p is the sum over all windows of the term
 
 Terms fall quickly with the width. Only some are solved, and forecasts of the rest give the error.
 
-    symbols      sites as integers in one row, and which windows are equal
-    generator    the rate matrix on a window's states
-    series       F by uniformization, and its derivatives
-    error_model  the forecasts of unsolved terms, and the error that they make
-    refinement   which terms to solve next, and when to stop
+    symbols        sites as integers in one row, and which windows are equal
+    generator      the rate matrix on a window's states
+    series         F by uniformization, and its derivatives
+    error_model    the forecasts of unsolved terms, and the error that they make
+    mutation_runs  the terms of runs of mutations that are too wide for a window
+    refinement     which terms to solve next, and when to stop
 
 Under both ``pairs`` and ``trees``, ``layout`` arranges the sites, ``solving`` finds F on the
 device, ``terms`` keeps the solved terms, ``solution`` gives the answer, and ``function`` gives

@@ -9,9 +9,9 @@ The weights of a forecast were fitted to the terms of 1,350 random problems and 
 lean to the large side. That fit is not in the repository. The other constants are empirical, with
 no record of how they were chosen. tests/windows/test_window_calibration.py checks the outcome.
 
-The rest of the error is in ``pairs.solution.Curve.rounding_error`` and, for trees, in
-``trees.single_sites`` (activity), ``trees.terms`` (pinned nodes, narrow terms) and
-``trees.solution`` (rounding, gradients).
+``mutation_runs`` has the terms that are wider still. The rest of the error is in
+``pairs.solution.Curve.rounding_error`` and, for trees, in ``trees.single_sites`` (activity),
+``trees.terms`` (pinned nodes, narrow terms) and ``trees.solution`` (rounding, gradients).
 """
 
 from typing import Any, NamedTuple
@@ -19,6 +19,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
+
+from jaxsmc.solvers.windows.symbols import find_patterns
 
 MOST_WIDTH = 8  # of a window that is solved; terms are forecast up to one wider
 
@@ -30,6 +32,10 @@ _SPEEDUP_WEIGHT = 0.015  # and on the speed-up that another context could give i
 _CHAIN_WEIGHT = 0.15  # for each inner site, on the product of the terms that join it to the ends
 _NEIGHBOUR_WEIGHT = 0.04  # on the terms that join each end to the other end's neighbours
 _FAR_NEIGHBOUR = 0.15  # how much such a neighbour counts, if it lies beyond the radius
+
+# An inner site whose end is unknown jumps once and stays. To leading order the term is then the
+# whole product, so this weight is not fitted.
+_CHAIN_WEIGHT_IF_UNKNOWN = 1.0
 
 # How solved terms correct the forecasts.
 _KEPT_SHARE = 0.05  # of its forecast is added to a solved term, which may be small by chance
@@ -44,8 +50,12 @@ _INFLATION_POWER = 0.4  # with which the inflation raises every forecast
 _ROUGH_ACTIVITY = 3e-5  # added for each unit of inflation, since a rare jump may matter hugely
 
 # How forecasts add up to an error.
-_QUADRATURE_WEIGHT = 1.5  # Most of them cancel like noise,
+QUADRATURE_WEIGHT = 1.5  # Most of them cancel like noise,
 _LINEAR_WEIGHT = 0.1  # but a part has one sign.
+# Equal windows err alike. An item of fewer positions has too few copies for that to outgrow the
+# linear part, and is spared the search for them.
+_LEAST_POSITIONS_FOR_COPIES = 512
+_IGNORED_BITS = 8  # of a forecast in float32, when it is compared with others
 # An allowance for a term that no forecast saw. It is the least of these three.
 _ALLOWANCE_NATS = 0.002
 _ALLOWANCE_TOLERANCES = 0.1
@@ -62,7 +72,23 @@ TermsByWidth = dict[int, Float[np.ndarray, "time position"]]
 
 def combined_error(total: Any, squares: Any) -> Any:
     """The error that forecasts make, from their sum and the sum of their squares."""
-    return _QUADRATURE_WEIGHT * np.sqrt(squares) + _LINEAR_WEIGHT * total
+    return QUADRATURE_WEIGHT * squares**0.5 + _LINEAR_WEIGHT * total
+
+
+def squares_with_copies(
+    sizes: Float[np.ndarray, "term"], groups: Int[np.ndarray, "term"] | int, is_long: Any
+) -> Float[np.ndarray, "term"]:
+    """Each size's part of a sum of squares in which the copies of one term are first added up.
+
+    Terms are taken for copies if they are in one group and have the same size.
+    """
+    squares = sizes * sizes
+    searched = np.flatnonzero(np.broadcast_to(is_long, sizes.shape))
+    if len(searched):
+        keys = np.int64(groups) << 32 | sizes.astype(np.float32).view(np.int32) >> _IGNORED_BITS
+        _, patterns = find_patterns(keys[searched])
+        squares[searched] *= np.bincount(patterns)[patterns]
+    return squares
 
 
 def largest_allowance(tolerance: float) -> float:
@@ -74,6 +100,12 @@ def with_allowance(errors: np.ndarray, tolerance: float) -> np.ndarray:
     return errors + np.minimum(largest_allowance(tolerance), _ALLOWANCE_ERRORS * errors)
 
 
+class UnsolvedTerms(NamedTuple):
+    widths: Int[np.ndarray, "window"]
+    starts: Int[np.ndarray, "window"]
+    sizes: Float[np.ndarray, "window"]  # as forecast
+
+
 class ForecastInputs(NamedTuple):
     """What is known before any window is solved.
 
@@ -83,11 +115,13 @@ class ForecastInputs(NamedTuple):
     max_width: Int[np.ndarray, "position"]  # of a window that starts here
     firsts: Int[np.ndarray, "item"]  # positions
     mutated: Bool[np.ndarray, "position"]
+    unknown: Bool[np.ndarray, "position"]  # y, or a tip, allows several bases here
     speedup: Float[np.ndarray, "position"]  # a mutation's typical rate over its rate here, or 0
     events: float | Float[np.ndarray, "position"]  # the fastest leaving rate of a site, times T
     radius: int
     roughness: float  # see ``RateTable``
     for_other_models: bool  # The windows must also serve models with a stronger context.
+    wide_runs: UnsolvedTerms  # see ``mutation_runs``
 
     @property
     def direct_width(self) -> int:
@@ -104,6 +138,10 @@ class ForecastInputs(NamedTuple):
         """In positions, with the gap that follows."""
         return np.append(self.firsts[1:], len(self.max_width)) - self.firsts
 
+    @property
+    def may_hold_copies(self) -> Bool[np.ndarray, "item"]:
+        return self.lengths >= _LEAST_POSITIONS_FOR_COPIES
+
     def items_at(self, positions: Int[np.ndarray, "window"]) -> Int[np.ndarray, "window"]:
         if len(self.firsts) == 1:
             return np.zeros(len(positions), int)
@@ -114,12 +152,6 @@ class ForecastInputs(NamedTuple):
         if len(values) > 1:
             values = np.repeat(values, np.diff([0, *self.firsts[1:], len(self.max_width)]))
         return values.astype(np.float32)
-
-
-class UnsolvedTerms(NamedTuple):
-    widths: Int[np.ndarray, "window"]
-    starts: Int[np.ndarray, "window"]
-    sizes: Float[np.ndarray, "window"]  # as forecast
 
 
 class Forecaster:
@@ -142,6 +174,10 @@ class Forecaster:
         self._activity[:count] += _ROUGH_ACTIVITY * (self._inflation - 1) * (inputs.max_width > 0)
         # Row k is the activity of the site k further on. As a view, it follows every update.
         self._activity_ahead = sliding_window_view(self._activity, count)
+
+        chain_weights = np.full(padded, _CHAIN_WEIGHT, np.float32)
+        chain_weights[:count][inputs.unknown] = _CHAIN_WEIGHT_IF_UNKNOWN
+        self._chain_weights_ahead = sliding_window_view(chain_weights, count)
 
         # How much a site's rates can matter to two others in its context.
         events = np.maximum(inputs.events, 1.0 if inputs.for_other_models else 0.0)
@@ -169,8 +205,7 @@ class Forecaster:
         self._activity[:] = self._initial_activity
         corrections = np.ones(len(inputs.firsts))
         smallest = inputs.by_position(np.minimum(negligible / inputs.lengths, _SMALLEST_FORECAST))
-        none = np.empty(0, int)
-        found = [UnsolvedTerms(none, none, np.empty(0, np.float32))]
+        found = [inputs.wide_runs]
         for width in range(inputs.radius + 2, widest + 1):
             forecast = self._forecast(width)
             if width > direct:
@@ -199,14 +234,15 @@ class Forecaster:
         right = self._sizes_by_end[2:width, width - 1 : width - 1 + count]
 
         # The ends interact through an inner site. Both terms hold its activity, which counts once.
-        inner_activity = self._activity_ahead[1 : width - 1] + _TINY_ACTIVITY
-        chains = np.einsum("ij,ij->j", left / inner_activity, right[::-1])
+        inner = slice(1, width - 1)
+        weights = self._chain_weights_ahead[inner] / (self._activity_ahead[inner] + _TINY_ACTIVITY)
+        chains = np.einsum("ij,ij,ij->j", weights, left, right[::-1])
 
         # Each end interacts with the neighbours of the other, and so probably with that one too.
         nearness = self._nearness[max(len(self._nearness) - len(left), 0) :]
         nearest = slice(len(left) - len(nearness), None)
         neighbours = ends * (nearness @ left[nearest]) * (nearness @ right[nearest])
-        forecast = _CHAIN_WEIGHT * chains * (ends > 0) + _NEIGHBOUR_WEIGHT * np.sqrt(neighbours)
+        forecast = chains * (ends > 0) + _NEIGHBOUR_WEIGHT * np.sqrt(neighbours)
 
         # Both ends alter the rates of the sites that have them both in their context.
         for offset in range(width - 1 - radius, radius + 1):

@@ -23,6 +23,7 @@ from jaxsmc.solvers.windows.error_model import (
     UnsolvedTerms,
     combined_error,
     largest_allowance,
+    squares_with_copies,
     with_allowance,
 )
 
@@ -123,9 +124,10 @@ def _rank(unsolved: UnsolvedTerms, inputs: ForecastInputs, tolerance: float) -> 
     levels = _LEVELS_AN_OCTAVE * np.log2(np.maximum(priorities, _LEAST_PRIORITY)) + _LEVELS
     levels = levels.clip(0, _LEVELS - 1).astype(int)
     bins = items * _LEVELS + levels
+    squares = squares_with_copies(sizes, bins, inputs.may_hold_copies[items])
     total, squares = (
         np.bincount(bins, values, len(inputs.firsts) * _LEVELS).reshape(-1, _LEVELS).cumsum(1)
-        for values in (sizes, sizes * sizes)
+        for values in (sizes, squares)
     )
     errors = combined_error(total, squares)
     return _TermRanking(

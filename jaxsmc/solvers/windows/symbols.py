@@ -48,6 +48,11 @@ def unpack(symbols: Any) -> Symbol:
 MASKED = pack(Symbol(start=UNKNOWN, end=UNKNOWN, allowed=ANY_BASE, site=0))
 
 
+def allows_several(allowed: Int[np.ndarray, "..."]) -> Bool[np.ndarray, "..."]:
+    """Whether the bits allow more than one base."""
+    return allowed & (allowed - np.uint8(1)) != 0
+
+
 def span_of(width: int, radius: int) -> Int[np.ndarray, "span"]:
     """The positions that a window's rates depend on, counted from its start.
 

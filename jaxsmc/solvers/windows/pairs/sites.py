@@ -47,6 +47,8 @@ def _shares(expansion: PairExpansion) -> Float[np.ndarray, "position"]:
     shares = -expansion.request.time * expansion.layout.leaving
     for width, (terms,) in expansion.terms.items():
         shares += (terms + np.roll(terms, width - 1)) / 2
+    for ends in (expansion.runs.starts, expansion.runs.ends):
+        np.add.at(shares, ends, expansion.runs.values / 2)
     return shares
 
 

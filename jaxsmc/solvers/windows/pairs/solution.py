@@ -46,7 +46,10 @@ _ORDER_POWERS = np.arange(2048.0) ** np.arange(3)[:, None]
 class Curve:
     """One pair's log p up to its request's time: a weighted sum of the logs of polynomials."""
 
-    def __init__(self, expansion: PairExpansion, windows: CountedWindows, error: float) -> None:
+    def __init__(
+        self, expansion: PairExpansion, windows: CountedWindows, error: float, runs: float
+    ) -> None:
+        """``runs`` is the total of the terms that are too wide for a window."""
         if len(windows.patterns) > len(expansion.polynomials.decay):  # Then many must repeat.
             windows = windows.merged()
         polynomials = expansion.polynomials.take(windows.patterns)
@@ -55,7 +58,7 @@ class Curve:
         self.error = float(f"{error:.3g}")
         self._coefficients = polynomials.coefficients.T
         self._weights = windows.weights.astype(float)
-        self._offset = polynomials.offset @ self._weights
+        self._offset = polynomials.offset @ self._weights + runs
         self._decays = polynomials.decay * self._weights
         self._decay = self._decays.sum()
         self._unit = expansion.scale.unit.item()
@@ -102,8 +105,10 @@ class Curve:
 def curves_of(expansion: PairExpansion) -> list[Curve]:
     """A curve for each pair."""
     windows = CountedWindows(*map(np.concatenate, zip(*expansion.counted.values(), strict=True)))
-    by_pair = zip(windows.split_by_pair(expansion.layout), expansion.errors.tolist(), strict=True)
-    return [Curve(expansion, own, error) for own, error in by_pair]
+    pairs = np.searchsorted(expansion.layout.firsts, expansion.runs.starts, "right") - 1
+    runs = np.bincount(pairs, expansion.runs.values, len(expansion.errors)).tolist()
+    by_pair = (windows.split_by_pair(expansion.layout), expansion.errors.tolist(), runs)
+    return [Curve(expansion, *own) for own in zip(*by_pair, strict=True)]
 
 
 class WindowSolution(Solution):
@@ -170,8 +175,10 @@ class WindowSolution(Solution):
             give_up_or_warn(self._curve.error, self._options)
 
     def sketch(self, times: Float[np.ndarray, "time"]) -> Float[np.ndarray, "time"]:
-        holds = times <= _SKETCH_BEYOND * self._curve.request.time
-        return np.where(holds, self._curve.value_and_derivatives(times, 0)[0], np.nan)
+        with np.errstate(over="ignore"):  # A long series may overflow just beyond its time.
+            (values,) = self._curve.value_and_derivatives(times, 0)
+        holds = (times <= _SKETCH_BEYOND * self._curve.request.time) & (values < math.inf)
+        return np.where(holds, values, np.nan)
 
     def at(self, times: Float[np.ndarray, "time"]) -> Points:
         values, slopes = self._curve.value_and_derivatives(times, 1)

@@ -16,6 +16,7 @@ from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.data.pair import Pair
 from jaxsmc.solvers.kmer_table import BASES, RateTable
 from jaxsmc.solvers.windows.error_model import MOST_WIDTH, ForecastInputs, TermsByWidth
+from jaxsmc.solvers.windows.mutation_runs import RunTerms, solve_runs
 from jaxsmc.solvers.windows.pairs.layout import PairLayout, lay_out
 from jaxsmc.solvers.windows.pairs.solving import (
     Polynomials,
@@ -26,6 +27,7 @@ from jaxsmc.solvers.windows.pairs.solving import (
 )
 from jaxsmc.solvers.windows.refinement import refine, with_inner_windows
 from jaxsmc.solvers.windows.series import TimeScale
+from jaxsmc.solvers.windows.symbols import allows_several, unpack
 
 # Times are rounded up to so many steps an octave. Coarser steps pool more pairs, but cost more.
 _STEPS_FOR_A_RANGE = 4
@@ -117,6 +119,7 @@ class PairExpansion(NamedTuple):
     errors: Float[np.ndarray, "pair"]  # from the unsolved terms; inf if some series failed
     counted: dict[int, CountedWindows]  # by width
     polynomials: Polynomials
+    runs: RunTerms
 
 
 def expand(
@@ -190,15 +193,18 @@ class PairTerms:
         self._scale = scale_time(request.time, rates)
         events = request.time * rates.fastest
         self._times = _times_to_check(request, events)
+        self._runs = solve_runs(layout.symbols, layout.mutated, layout.firsts, rates)
         self.inputs = ForecastInputs(
             max_width=layout.max_width,
             firsts=layout.firsts,
             mutated=layout.mutated,
+            unknown=allows_several(unpack(layout.symbols).allowed) & ~layout.mutated,
             speedup=layout.speedup,
             events=events,
             radius=rates.radius,
             roughness=rates.roughness,
             for_other_models=request.for_other_models,
+            wide_runs=self._runs.as_unsolved(added=not request.for_other_models),
         )
         sizes = np.array([len(pair.start) for pair in pairs])
         self._budget = (_BUDGET_A_PAIR + _BUDGET_A_SITE * sizes) / max(1, events / _USUAL_EVENTS)
@@ -228,6 +234,7 @@ class PairTerms:
             errors=errors,
             counted={width: self._counted(width) for width in sorted(self.by_width)},
             polynomials=join_polynomials(self._polynomials),
+            runs=self._runs,
         )
 
     @property

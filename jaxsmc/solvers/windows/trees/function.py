@@ -1,7 +1,8 @@
 """Gives a tree's log likelihood as a pure, differentiable function of its lengths and the model.
 
 The guess, the pieces and the neighbour factors are fixed once, on the host. The function prunes
-those same pieces at every call, and its derivatives come from the pass down the tree.
+those same pieces at every call, and its derivatives come from the pass down the tree. What the
+pieces leave out grows with the lengths and the rates, so far beyond its plan the function is NaN.
 """
 
 import functools
@@ -11,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsmc.backend.programs import program
 from jaxsmc.backend.pytrees import pytree, static
@@ -28,6 +29,7 @@ from jaxsmc.solvers.autodiff import (
 from jaxsmc.solvers.interface import PureFunction, TreeQuery
 from jaxsmc.solvers.kmer_table import COLUMNS, LEAVE, Table, tabulate
 from jaxsmc.solvers.numerics import Data, as_float, lookup
+from jaxsmc.solvers.windows.error_model import GROWTH_POWER, combined_error
 from jaxsmc.solvers.windows.series import SeriesLoop, loop_for_function
 from jaxsmc.solvers.windows.symbols import unpack
 from jaxsmc.solvers.windows.trees.layout import join_pieces
@@ -38,6 +40,11 @@ from jaxsmc.solvers.windows.trees.terms import CountedPieces
 
 _EVENTS_MARGIN = 4.0  # The series can hold so many times the events, for longer or faster branches.
 _LEAST_LENGTH_ON_AN_ACCELERATOR = 32  # less than a CPU's, since every order is paid for
+# In tolerances, the forecast of the error at which the function has outgrown its plan. That far
+# out, the forecast is usually over ten times the true error.
+_MOST_FORECAST = 10.0
+_MOST_GROWTH = 1e4  # of a branch's events, so that its powers stay finite in float32
+_FEWEST_EVENTS = 1e-30  # avoids a division by zero
 
 
 class _WeightedCall(NamedTuple):
@@ -64,6 +71,14 @@ class GuessBaseline(NamedTuple):
     constant: Float[Data, ""]
 
 
+class Reach(NamedTuple):
+    """What the plan leaves out on each branch, and how much of that is too much."""
+
+    omitted: Float[Data, "2 node"]  # as in ``TreeSums``
+    events: Float[Data, "node"]  # for which that was forecast: the length times the mean rate
+    most_error: Float[Data, ""]
+
+
 def tree_function(query: TreeQuery) -> tuple[PureFunction, list[str]]:
     """The function and its warnings. It suits models and lengths near those of the query."""
     single_sites, sums, problems = expand(query, for_function=True)
@@ -72,10 +87,17 @@ def tree_function(query: TreeQuery) -> tuple[PureFunction, list[str]]:
     for width in sorted({part.width for part in counted}):
         own = [part for part in counted if part.width == width]
         plan += _plan_calls(single_sites.solver, own, width)
-    plan, baseline = jax.device_put((plan, _plan_baseline(single_sites.solver, counted)))
+    mean_rate = single_sites.solver.layout.rates.entries[:, LEAVE].mean()
+    reach = Reach(
+        omitted=as_float(sums.omitted),
+        events=as_float(np.maximum(single_sites.judged_lengths * mean_rate, _FEWEST_EVENTS)),
+        most_error=as_float(_MOST_FORECAST * max(query.options.tolerance, sums.error)),
+    )
+    baseline = _plan_baseline(single_sites.solver, counted)
+    plan, baseline, reach = jax.device_put((plan, baseline, reach))
 
     def log_likelihood(words: Array, lengths: Array, model: Model) -> tuple[Array, SamplerState]:
-        table, total = _table_and_baseline(baseline, lengths, model)
+        table, total = _table_and_baseline(baseline, reach, lengths, model)
         for calls, nodes in plan:
             total += _sum(table, lookup(lengths, nodes), calls)
         return total, NOT_SAMPLED
@@ -128,14 +150,22 @@ def _plan_baseline(solver: PieceSolver, counted: list[CountedPieces]) -> GuessBa
 
 @program
 def _table_and_baseline(
-    baseline: GuessBaseline, lengths: Array, model: Model
+    baseline: GuessBaseline, reach: Reach, lengths: Array, model: Model
 ) -> tuple[Table, Float[Array, ""]]:
     baseline = lax.optimization_barrier(baseline)  # XLA would be very slow to fold such literals.
     table = tabulate(model, least_radius=LEAST_RADIUS)
     leaving = lookup(table.ravel(), baseline.entries)
     leaving = (baseline.weights * (leaving + leaving[baseline.parents])).sum(1) / 2
     value = jnp.sum(leaving * lengths) + baseline.constant
-    return table, nan_unless(in_domain(model, lengths).all(), value, lengths)
+    valid = in_domain(model, lengths).all() & _is_within(reach, table, lengths)
+    return table, nan_unless(valid, value, lengths)
+
+
+def _is_within(reach: Reach, table: Table, lengths: Array) -> Bool[Array, ""]:
+    events = lax.stop_gradient(lengths * table[:, LEAVE].mean())
+    growth = jnp.clip(events / reach.events, 1, _MOST_GROWTH) ** GROWTH_POWER
+    total, squares = reach.omitted[0] * growth, reach.omitted[1] * growth**2
+    return combined_error(total.sum(), squares.sum()) <= reach.most_error
 
 
 @functools.partial(program, quick=True)

@@ -137,6 +137,8 @@ def _sum_single_sites(sites: SingleSites, *, ancestors: bool, for_function: bool
     leaving = guess.leaving.sum(1)
     value = sites.terms.values.sum() - leaving @ sites.solver.lengths
     value = value + guess.root_log_transitions.sum() - layout.sites.root.log_known
+    if not for_function:
+        value += sites.runs.values.sum()
     sums = TreeSums(
         value=float(value),
         slopes=sites.terms.slopes.sum(1) - leaving,

@@ -22,10 +22,13 @@ from jaxsmc.solvers.windows.error_model import (
     NEAR_WEIGHT,
     ForecastInputs,
     TermsByWidth,
+    UnsolvedTerms,
     combined_error,
+    squares_with_copies,
 )
 from jaxsmc.solvers.windows.generator import count_lanes
 from jaxsmc.solvers.windows.refinement import refine, with_inner_windows
+from jaxsmc.solvers.windows.symbols import allows_several
 from jaxsmc.solvers.windows.trees.layout import (
     PINNED_ABOVE,
     PINNED_BELOW,
@@ -116,15 +119,18 @@ class TreeTerms:
         max_width[:, stretch.stop - stretch.start :] = 0
         self._may_start = max_width.ravel() > 0
         events = np.float32(_EVENTS_FACTOR * rates.fastest * sites.judged_lengths)
+        is_tip = layout.sites.tree.is_tip
         self.inputs = ForecastInputs(
             max_width=max_width.ravel(),
             firsts=np.zeros(1, int),
             mutated=guess.mutated[:, with_margin].ravel(),
+            unknown=(allows_several(layout.allowed[:, with_margin]) & is_tip[:, None]).ravel(),
             speedup=guess.speedup[:, with_margin].ravel(),
             events=np.repeat(events, self._row_size),
             radius=rates.radius,
             roughness=rates.roughness,
             for_other_models=for_other_models,
+            wide_runs=self._within(sites.runs.as_unsolved(added=not for_other_models), stretch),
         )
         self.solved = np.zeros((MOST_WIDTH + 2, max_width.size), bool)
         # The forecaster reads a site's activity off its term, as minus the log of its complement.
@@ -166,10 +172,18 @@ class TreeTerms:
         if self.may_continue.all():
             self._solve_terms(wanted)
 
+    def _within(self, runs: UnsolvedTerms, stretch: slice) -> UnsolvedTerms:
+        """The runs that start in the stretch, at its own positions."""
+        nodes, starts = np.divmod(runs.starts, len(self._solver.layout.max_width))
+        own = (starts >= stretch.start) & (starts < stretch.stop)
+        starts = nodes * self._row_size + starts - stretch.start
+        return UnsolvedTerms(runs.widths[own], starts[own], runs.sizes[own])
+
     def _omit(self, nodes: Int[np.ndarray, "term"], sizes: Float[np.ndarray, "term"]) -> None:
         """Count something of these sizes as left out, on these branches."""
         count = len(self._uncertainty)
-        self._omitted += [np.bincount(nodes, one, count) for one in (sizes, sizes * sizes)]
+        squares = squares_with_copies(sizes, nodes, self.inputs.may_hold_copies)
+        self._omitted += [np.bincount(nodes, one, count) for one in (sizes, squares)]
 
     def _omitted_error(self) -> float:
         return float(combined_error(*self._omitted.sum(1)))

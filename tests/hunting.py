@@ -1,0 +1,116 @@
+"""Problems with the structure that fools a forecast, and with exact answers.
+
+Each generator makes its problem from a seed. Half of the data come from no model at all, since a
+model that is wrong for its data is the usual case.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from plain import cpg_model, kmer_model
+from plain_trees import CHAIN
+
+import jaxsmc
+from jaxsmc import trees
+
+KEY = jax.random.key(0)
+
+
+class Problem(NamedTuple):
+    estimate: Callable  # of the options
+    exact: float
+
+
+def _letters(bases):
+    return "".join("ACGTN"[base] for base in bases)
+
+
+def _strong_model(random):
+    if random.random() < 0.6:
+        return cpg_model(10 ** random.uniform(0.5, 2), random.uniform(1, 5))
+    return kmer_model(random.integers(1000), random.choice([3, 5]), random.uniform(0.8, 1.8))
+
+
+def _on_tree(model, tree, rows):
+    family = (model, jaxsmc.io.read_tree(tree), {name: _letters(row) for name, row in rows.items()})
+    estimate = functools.partial(trees.estimate, KEY, *family, root_transitions=CHAIN)
+    return Problem(estimate, trees.exact_log_likelihood(*family, root_transitions=CHAIN))
+
+
+def _parallel_hits(random, num_tips):
+    """Tips that each lack one or both of two close bases of their ancestor, often a CpG's."""
+    ancestor, first = random.integers(4, size=5), random.integers(3)
+    sites = np.array([first, first + 1])
+    if random.random() < 0.6:
+        ancestor[sites], changed = (1, 2), np.array([3, 0])
+    else:
+        sites[1] += random.integers(2)
+        changed = (ancestor[sites] + random.integers(1, 4, 2)) % 4
+    rows, shares = {}, random.dirichlet([0.5, 2, 2, 2])
+    for tip in range(num_tips):
+        row = np.where(random.random(5) < 0.02, random.integers(5, size=5), ancestor)
+        hits = np.array(divmod(random.choice(4, p=shares), 2), bool)
+        row[sites[hits]] = changed[hits]
+        rows[f"t{tip}"] = row
+    return rows
+
+
+def _joined(random, rows, length, inner):
+    """A random binary tree. ``inner`` gives the length of each inner branch."""
+    parts = [f"{name}:{length * random.uniform(0.5, 1.5)}" for name in rows]
+    while len(parts) > 2:
+        one, other = (parts.pop(random.integers(len(parts))) for _ in range(2))
+        parts.append(f"({one},{other}):{inner()}")
+    return f"[&R] ({','.join(parts)});"
+
+
+def polytomy(seed):
+    random = np.random.default_rng([1, seed])
+    rows, length = _parallel_hits(random, random.integers(3, 31)), 10 ** random.uniform(-2.5, -1)
+    branches = ",".join(f"{name}:{length * random.uniform(0.5, 1.5)}" for name in rows)
+    return _on_tree(_strong_model(random), f"[&R] ({branches});", rows)
+
+
+def short_inner_branches(seed):
+    random = np.random.default_rng([2, seed])
+    rows, length = _parallel_hits(random, random.integers(4, 17)), 10 ** random.uniform(-2.5, -1)
+    tree = _joined(random, rows, length, lambda: length * 10 ** random.uniform(-4, -1))
+    return _on_tree(_strong_model(random), tree, rows)
+
+
+def parallel_hits(seed):
+    random = np.random.default_rng([3, seed])
+    rows, length = _parallel_hits(random, random.integers(3, 9)), 10 ** random.uniform(-2.5, -1)
+    tree = _joined(random, rows, length, lambda: length * random.uniform(0.2, 1.5))
+    return _on_tree(_strong_model(random), tree, rows)
+
+
+def _on_pair(model, x, y, time, copies=1):
+    x, y = _letters(x), _letters(y)
+    pair = ("|".join([x] * copies), "|".join([y] * copies))
+    estimate = functools.partial(jaxsmc.estimate, KEY, model, *pair, time)
+    return Problem(estimate, copies * jaxsmc.exact_log_likelihood(model, x, y, time))
+
+
+def many_copies(seed):
+    """Of a repeat or of random bases, with changes or a run of unknown bases."""
+    random = np.random.default_rng([4, seed])
+    x = np.resize(random.choice(4, random.choice([2, 3, 8]), p=[0.15, 0.35, 0.35, 0.15]), 8)
+    y = np.where(random.random(8) < 0.25, random.integers(4, size=8), x)
+    if random.random() < 0.3:
+        y[random.integers(4) :][:4] = 4
+    time, copies = 10 ** random.uniform(-2.3, -1.2), int(10 ** random.uniform(1, 3))
+    return _on_pair(_strong_model(random), x, y, time, copies)
+
+
+def codon_periodicity(seed):
+    """Under 7-mers, changes at four third positions form a run wider than any window."""
+    random = np.random.default_rng([5, seed])
+    x = random.integers(4, size=10)
+    y = x.copy()
+    y[::3] = (x[::3] + random.integers(1, 4, 4)) % 4
+    model = kmer_model(random.integers(1000), 7, random.uniform(0.4, 1.3))
+    return _on_pair(model, x, y, 10 ** random.uniform(-2.5, -1.3))
