@@ -18,7 +18,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxsmc.solvers.windows.symbols import find_patterns
 
@@ -76,15 +75,17 @@ def combined_error(total: Any, squares: Any) -> Any:
 
 
 def squares_with_copies(
-    sizes: Float[np.ndarray, "term"], groups: Int[np.ndarray, "term"] | int, is_long: Any
+    sizes: Float[np.ndarray, "term"],
+    groups: Int[np.ndarray, "term"],
+    is_long: Bool[np.ndarray, "#term"],
 ) -> Float[np.ndarray, "term"]:
     """Each size's part of a sum of squares in which the copies of one term are first added up.
 
     Terms are taken for copies if they are in one group and have the same size.
     """
     squares = sizes * sizes
-    searched = np.flatnonzero(np.broadcast_to(is_long, sizes.shape))
-    if len(searched):
+    if len(sizes) and is_long.any():
+        searched = np.flatnonzero(np.broadcast_to(is_long, sizes.shape))
         keys = np.int64(groups) << 32 | sizes.astype(np.float32).view(np.int32) >> _IGNORED_BITS
         _, patterns = find_patterns(keys[searched])
         squares[searched] *= np.bincount(patterns)[patterns]
@@ -136,7 +137,7 @@ class ForecastInputs(NamedTuple):
     @property
     def lengths(self) -> Int[np.ndarray, "item"]:
         """In positions, with the gap that follows."""
-        return np.append(self.firsts[1:], len(self.max_width)) - self.firsts
+        return np.concatenate([self.firsts[1:], [len(self.max_width)]]) - self.firsts
 
     @property
     def may_hold_copies(self) -> Bool[np.ndarray, "item"]:
@@ -152,6 +153,12 @@ class ForecastInputs(NamedTuple):
         if len(values) > 1:
             values = np.repeat(values, np.diff([0, *self.firsts[1:], len(self.max_width)]))
         return values.astype(np.float32)
+
+
+def _rows_ahead(padded: Float[np.ndarray, "padded"]) -> Float[np.ndarray, "step position"]:
+    """Row k holds the values k positions further on. NumPy's sliding view is slow to set up."""
+    shape = (MOST_WIDTH + 1, len(padded) - MOST_WIDTH)
+    return np.ndarray(shape, padded.dtype, padded, strides=2 * padded.strides)
 
 
 class Forecaster:
@@ -172,12 +179,11 @@ class Forecaster:
         self._activity = np.zeros(padded, np.float32)
         self._activity[:count] = np.where(inputs.mutated, 1, -np.expm1(-terms[1].max(0).clip(0)))
         self._activity[:count] += _ROUGH_ACTIVITY * (self._inflation - 1) * (inputs.max_width > 0)
-        # Row k is the activity of the site k further on. As a view, it follows every update.
-        self._activity_ahead = sliding_window_view(self._activity, count)
+        self._activity_ahead = _rows_ahead(self._activity)  # A view, so it follows every update.
 
         chain_weights = np.full(padded, _CHAIN_WEIGHT, np.float32)
         chain_weights[:count][inputs.unknown] = _CHAIN_WEIGHT_IF_UNKNOWN
-        self._chain_weights_ahead = sliding_window_view(chain_weights, count)
+        self._chain_weights_ahead = _rows_ahead(chain_weights)
 
         # How much a site's rates can matter to two others in its context.
         events = np.maximum(inputs.events, 1.0 if inputs.for_other_models else 0.0)

@@ -8,6 +8,7 @@ little with T, so they are added to log p at every time, and a part of each coun
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -50,20 +51,22 @@ def solve_runs(
     """The terms that join two mutations of a run, and are too wide for the error model."""
     at = np.flatnonzero(mutated)
     found = [RunTerms(at[:0], at[:0], np.empty(0))]
-    if rates.radius:
-        runs = np.cumsum(np.diff(at, prepend=at[:1]) > rates.radius)
-        totals = np.zeros(len(firsts))
-        fewest = 1 + -(-(_LEAST_WIDTH - 1) // rates.radius)
-        for count in range(fewest, min(_MOST_MUTATIONS, len(at)) + 1):
-            first = np.flatnonzero(runs[: 1 - count] == runs[count - 1 :])
-            if not len(first):
-                break
-            items = np.searchsorted(firsts, at[first], "right") - 1
-            wanted = at[first + count - 1] - at[first] + 1 >= _LEAST_WIDTH
-            wanted &= totals[items] < _HOPELESS
-            members = at[first[wanted, None] + np.arange(count)]
-            found.append(RunTerms(members[:, 0], members[:, -1], _terms(symbols, members, rates)))
-            totals += np.bincount(items[wanted], np.abs(found[-1].values), len(firsts))
+    if not rates.radius:
+        return found[0]
+    runs = np.zeros(len(at), int)  # the number of each mutation's run
+    runs[1:] = (at[1:] - at[:-1] > rates.radius).cumsum()
+    totals = np.zeros(len(firsts))
+    fewest = 1 + math.ceil((_LEAST_WIDTH - 1) / rates.radius)
+    for count in range(fewest, min(_MOST_MUTATIONS, len(at)) + 1):
+        (first,) = (runs[: 1 - count] == runs[count - 1 :]).nonzero()
+        if not len(first):
+            break
+        items = np.searchsorted(firsts, at[first], "right") - 1
+        wanted = at[first + count - 1] - at[first] + 1 >= _LEAST_WIDTH
+        wanted &= totals[items] < _HOPELESS
+        members = at[first[wanted, None] + np.arange(count)]
+        found.append(RunTerms(members[:, 0], members[:, -1], _terms(symbols, members, rates)))
+        totals += np.bincount(items[wanted], np.abs(found[-1].values), len(firsts))
     return RunTerms(*map(np.concatenate, zip(*found, strict=True))) if found[1:] else found[0]
 
 
