@@ -68,7 +68,7 @@ def test_padding_keeps_each_units_state():
         "tempered": False,
         "shared": False,
     }
-    plans, settings, _ = zip(
+    plans, settings, *_ = zip(
         *(make_plan(problem_of(cpg_model(), *pair), 0.35, **choices) for pair in PAIRS[:3]),
         strict=True,
     )

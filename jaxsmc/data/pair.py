@@ -20,6 +20,9 @@ MAX_COLUMNS = 20_000_000  # about 13 GiB, at the rate below
 _BYTES_PER_COLUMN = 700  # roughly what solving takes; used only in the message
 _FEWEST_SITES = 50  # to be called saturated; a shorter pair is quick to solve, however it looks
 _LEAST_SHARE = 0.75  # of the differences of unrelated sequences, to be called saturated
+_SATURATED_ERRORS = 2  # within which the differences lie of those of unrelated sequences, likewise
+_CROWDED_SHARE = 0.35  # of the sites; the most mutated antibodies have a little less
+_FEWEST_CROWDED = 12  # differences; fewer are quick to solve, however close they lie
 _IS_RESIDUE = ~np.isin(np.arange(256), list((GAPS + BREAK).encode()))
 
 GenomeCoordinates = tuple[tuple[int, str, int], ...]
@@ -236,28 +239,39 @@ def _as_codons(
     return before, after, column
 
 
-def describe_saturation(pair: Pair, errors: float = 2) -> str | None:
-    """The cause, if x and y differ within so many standard errors of unrelated sequences.
-
-    On such a pair any solver would labour in vain.
-    """
+def describe_saturation(pair: Pair) -> str | None:
+    """The cause, if x and y look unrelated. On such a pair any solver would labour in vain."""
     # A quick way out for the usual pair, which has too few differences to pass the tests below.
     if np.count_nonzero(pair.mutated) < _FEWEST_SITES / 4 or not pair.contexts.size:
         return None
-    known = (pair.start >= 0) & (pair.allowed.sum(1) == 1)
-    count = int(known.sum())
-    differences = int(pair.mutated[known].sum())
+    differences, count = _count_differences(pair)
     if count < _FEWEST_SITES:
         return None
     alike = 1 / pair.allowed.shape[1]
     expected = count * (1 - alike)
     spread = math.sqrt(count * alike * (1 - alike))
-    if differences <= max(expected - errors * spread, _LEAST_SHARE * expected):
+    if differences <= max(expected - _SATURATED_ERRORS * spread, _LEAST_SHARE * expected):
         return None
     return (
         f"saturated: x and y differ at {differences} of {count} sites, nearly as unrelated "
         f"sequences do ({expected:.0f})"
     )
+
+
+def describe_crowding(pair: Pair) -> str | None:
+    """The cause, if so many sites differ that a solver may need minutes."""
+    if np.count_nonzero(pair.mutated) < _FEWEST_CROWDED or not pair.contexts.size:
+        return None
+    differences, count = _count_differences(pair)
+    if differences < max(_CROWDED_SHARE * count, _FEWEST_CROWDED):
+        return None
+    return f"x and y differ at {differences} of {count} sites, too many to solve among other pairs"
+
+
+def _count_differences(pair: Pair) -> tuple[int, int]:
+    """Among the sites that are known in both x and y, and the number of those."""
+    known = (pair.start >= 0) & (count_true(pair.allowed) == 1)
+    return int(np.count_nonzero(pair.mutated & known)), int(np.count_nonzero(known))
 
 
 def genome_positions(

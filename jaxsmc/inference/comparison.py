@@ -11,7 +11,6 @@ from jaxsmc.solvers.options import Options
 
 _Query = TypeVar("_Query", bound=Query)
 
-_SHARE_OF_BUDGET = 4  # A check gets the particles of a row in a table, divided by this.
 _DISAGREEMENT = 4.0  # standard errors, which chance exceeds once in 16,000 comparisons
 
 
@@ -26,20 +25,16 @@ class Comparison(NamedTuple):
 
 
 def compare(
-    query: _Query, solve: Callable[[_Query], tuple[float, float]], num_jumps: float
+    query: _Query, solve: Callable[[_Query], tuple[float, float]]
 ) -> tuple[Comparison, list[str]]:
-    """The comparison, and a warning if the solvers disagree.
-
-    ``solve`` gives a value and its error. A history has about ``num_jumps``.
-    """
+    """The comparison, and a warning if they disagree. ``solve`` gives a value and its error."""
     tolerance = query.options.tolerance
     if not dispatch.takes_windows(query.model, Options()):
         return Comparison(agreement="not compared: windows do not take this model"), []
-    budget = dispatch.brief_budget(num_jumps) // _SHARE_OF_BUDGET
     try:
         windows = solve(query.replace(options=Options(tolerance=tolerance, method="windows")))
-        options = Options(tolerance=tolerance, method="smc", max_particles=budget)
-        sampled = solve(query.replace(options=options))
+        brief = query.with_effort(dispatch.BRIEF_EFFORT)
+        sampled = solve(brief.replace(options=Options(tolerance=tolerance, method="smc")))
     except (Unreachable, SamplerError):
         return Comparison(agreement="not compared: the data are out of reach, or nearly"), []
     found = Comparison(*windows, *sampled)

@@ -141,7 +141,7 @@ def diagnosis_of(query: PairQuery, time: float) -> Diagnosis:
     if time > 0:
         with contextlib.suppress(Unreachable):
             forecast, problems = run_pilot(query, problem, time)
-        comparison, disagreement = compare(query, lambda one: _value_at(one, time), num_mutations)
+        comparison, disagreement = compare(query, lambda one: _value_at(one, time))
         problems += disagreement
     bounds = paper_bounds(model, pair, blocks, time, tolerance)
     looseness, note = _judge_bounds(bounds, forecast, pair.columns)

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from jaxsmc.data.pair import describe_saturation
+from jaxsmc.data.pair import describe_crowding, describe_saturation
 from jaxsmc.errors import Failure, InputError, SamplerError, UnsuitedMethod, attempt_each
 from jaxsmc.models.base import Model
 from jaxsmc.solvers.chains import SumOfChains, split_chains
@@ -35,11 +35,7 @@ from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.windows.pairs.solution import WindowSolution
 from jaxsmc.solvers.windows.refinement import describe_unsettled
 
-# The sampler's budget for a pair that others wait for: some seconds of work.
-_BRIEF_JUMPS = 2e7
-_FEWEST_BRIEF_PARTICLES = 2**11
-_MOST_BRIEF_PARTICLES = 2**17
-_HOPELESS_ERRORS = 6  # Such a pair is refused if it is within so many errors of unrelated ones.
+BRIEF_EFFORT = 1 / 64  # for work that other work waits for: about a second of sampling
 
 _Result = TypeVar("_Result")
 
@@ -100,8 +96,15 @@ class _Pending:
     def __init__(self, query: PairQuery, tables: RateTableCache) -> None:
         self._query, chains = query, split_chains(query)
         self._model, self._chains = chains[0].model, list[WindowSolution]()
-        if takes_windows(self._model, query.options):
-            self._chains = [WindowSolution(chain, tables.of(chain.model)) for chain in chains]
+        self._crowding = None
+        if not takes_windows(self._model, query.options):
+            return
+        # Such a row is usually junk, on which either solver would spend its whole budget.
+        if query.context.in_batch and query.options.method == "auto":
+            self._crowding = describe_crowding(query.pair)
+        if self._crowding:
+            chains = [chain.with_effort(BRIEF_EFFORT) for chain in chains]
+        self._chains = [WindowSolution(chain, tables.of(chain.model)) for chain in chains]
 
     def first_ranges(self, task: PairTask[object]) -> list[tuple[WindowSolution, TimeRange]]:
         times = task.first_range(self._by_windows()) if self._chains else None
@@ -124,17 +127,13 @@ class _Pending:
         from jaxsmc.solvers.smc.pairs.solution import SampledSolution
 
         query = self._query
-        if self._chains and query.context.in_batch:  # Windows gave up, so it may well be hard.
-            if cause := describe_saturation(query.pair, errors=_HOPELESS_ERRORS):
-                raise SamplerError(f"{cause}; check the alignment, or run it alone.")
-            query = query.with_options(max_particles=brief_budget(query.pair.mutated.sum()))
+        if self._crowding:
+            cause = describe_saturation(query.pair) or self._crowding
+            raise SamplerError(f"{cause}; check the alignment, or run it alone.")
+        if self._chains and query.context.in_batch:
+            # Windows gave up, so it may well be hard. Tempering would spend the budget on a pilot.
+            query = query.with_effort(BRIEF_EFFORT).with_options(method="smc", num_steps=1)
         return SampledSolution(query)
-
-
-def brief_budget(num_jumps: float) -> int:
-    """Particles for some seconds of work, if each has about so many jumps."""
-    affordable = int(_BRIEF_JUMPS / (1 + num_jumps))
-    return min(max(affordable, _FEWEST_BRIEF_PARTICLES), _MOST_BRIEF_PARTICLES)
 
 
 def solve_tree(query: TreeQuery, *, ancestors: bool = False) -> TreeAnswer:

@@ -35,7 +35,8 @@ class RunContext(NamedTuple):
 
     key: UInt32[np.ndarray, "word"]
     scheduler: Scheduler
-    in_batch: bool = False  # Then other items wait for this one, and its effort is bounded.
+    in_batch: bool = False  # Then other items wait for this one.
+    effort: float = 1.0  # the share of its usual budget that a solver may spend
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +65,9 @@ class Query:
         """With random numbers of its own, for each choice of ``numbers``."""
         key = np.append(self.context.key, numbers)
         return self.replace(context=self.context._replace(key=key))
+
+    def with_effort(self, effort: float) -> Self:
+        return self.replace(context=self.context._replace(effort=effort))
 
     def on(self, scheduler: Scheduler) -> Self:
         return self.replace(context=self.context._replace(scheduler=scheduler))

@@ -197,7 +197,7 @@ def _on_windows(
 def _solve_at_time(job: tuple[int, PairQuery, float]) -> tuple[float, float, list[str]]:
     """One pair's log likelihood and its error, or why it has none."""
     number, query, time = job
-    query = query.with_options(max_particles=dispatch.brief_budget(query.pair.mutated.sum()))
+    query = query.with_options(method="smc").with_effort(dispatch.BRIEF_EFFORT)
     query = query.with_subkey(number).on(Scheduler())
     try:
         with naming_pair(number):

@@ -8,7 +8,6 @@ from jaxsmc.data.tree import Tree
 from jaxsmc.errors import report
 from jaxsmc.inference.comparison import Comparison, compare
 from jaxsmc.inference.queries import run_context, tree_query
-from jaxsmc.inference.trees.first_lengths import leaving_rate
 from jaxsmc.models.base import Model
 from jaxsmc.solvers import dispatch
 from jaxsmc.solvers.interface import TreeQuery
@@ -88,6 +87,5 @@ def diagnosis_of(query: TreeQuery) -> TreeDiagnosis:
         answer = dispatch.solve_tree(query)
         return float(answer.log_likelihood), float(answer.standard_error)
 
-    num_jumps = query.lengths.sum() * leaving_rate(query.model, query.sites)
-    comparison, problems = compare(query, solve, num_jumps)
+    comparison, problems = compare(query, solve)
     return TreeDiagnosis(comparison, query.sites.tree, report(problems))

@@ -8,7 +8,7 @@ the budget is spent.
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from jaxsmc.backend.keys import new_seed
 from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.errors import SamplerError
 from jaxsmc.models.base import NOT_FINITE
-from jaxsmc.solvers.interface import Unreachable
+from jaxsmc.solvers.interface import Query, Unreachable
 from jaxsmc.solvers.smc import health
 from jaxsmc.solvers.smc.engine import Engine, Ensemble, PopulationJob
 from jaxsmc.solvers.smc.kernel.tempering import Schedule
@@ -34,6 +34,11 @@ class Control(NamedTuple):
 
     random: np.random.Generator
     scheduler: Scheduler
+    effort: float = 1.0  # the share of the default budget
+
+    @classmethod
+    def of(cls, query: Query) -> Self:
+        return cls(query.random(), query.scheduler, query.context.effort)
 
     def reach_tolerance(self, engine: Engine, least_families: float = 0) -> Ensemble:
         """Reach the tolerance at the engine's time, with at least so many effective families."""
@@ -54,7 +59,7 @@ class Control(NamedTuple):
         self, ensembles: list[Ensemble], shortfalls: Callable[[Sequence[Ensemble]], list[float]]
     ) -> list[Ensemble]:
         """Multiply each ensemble's particles by its shortfall, until none is left or affordable."""
-        while any(wanted := list(map(_affordable, ensembles, shortfalls(ensembles)))):
+        while any(wanted := list(map(self._affordable, ensembles, shortfalls(ensembles)))):
             ensembles = list(map(self._add_particles, ensembles, wanted))
             for index, ensemble in enumerate(ensembles):
                 if health.has_collapsed(ensemble) and (stronger := ensemble.engine.tempered()):
@@ -79,7 +84,7 @@ class Control(NamedTuple):
                     raise Unreachable
                 raise SamplerError(health.EXTINCT)
             elif health.is_too_small(ensemble) and (
-                larger := ensemble.engine.with_more_particles()
+                larger := ensemble.engine.with_more_particles(self._budget(ensemble))
             ):
                 engine = larger
             else:
@@ -125,18 +130,21 @@ class Control(NamedTuple):
                 summaries.append(summary)
         return dataclasses.replace(ensemble, engine=engine, summaries=tuple(summaries))
 
+    def _affordable(self, ensemble: Ensemble, shortfall: float) -> int:
+        """How many particles to add, in whole populations, to multiply them by a factor."""
+        if ensemble.engine.options.num_particles or shortfall <= 1:
+            return 0
+        size = ensemble.engine.setup.size
+        growth = min(_MARGIN * shortfall, _MOST_GROWTH)
+        wanted = math.ceil(ensemble.num_particles * (growth - 1) / size)
+        spare = int((self._budget(ensemble) - ensemble.num_particles) // size)
+        return size * max(0, min(wanted, spare))
 
-def _affordable(ensemble: Ensemble, shortfall: float) -> int:
-    """How many particles to add, in whole populations, to multiply the present ones by a factor."""
-    options = ensemble.engine.options
-    if options.num_particles or shortfall <= 1:
-        return 0
-    size = ensemble.engine.setup.size
-    first = ensemble.summaries[0]
-    draws_per_block = 1 + (len(first.temperatures) - 1) * first.tried.mean() / first.size
-    # A block costs about one jump even if it has none.
-    jumps_per_particle = draws_per_block * (first.jumps + len(first.tried))
-    budget = options.max_particles or min(_BUDGET_PARTICLES, _BUDGET_JUMPS / jumps_per_particle)
-    growth = min(_MARGIN * shortfall, _MOST_GROWTH)
-    wanted = math.ceil(ensemble.num_particles * (growth - 1) / size)
-    return size * max(0, min(wanted, int((budget - ensemble.num_particles) // size)))
+    def _budget(self, ensemble: Ensemble) -> float:
+        """In particles, which cost more the more temperatures and moves they take."""
+        first = ensemble.summaries[0]
+        draws_per_block = 1 + (len(first.temperatures) - 1) * first.tried.mean() / first.size
+        # A block costs about one jump even if it has none.
+        jumps_per_particle = draws_per_block * (first.jumps + len(first.tried))
+        usual = min(_BUDGET_PARTICLES, _BUDGET_JUMPS / jumps_per_particle)
+        return ensemble.engine.options.max_particles or self.effort * usual

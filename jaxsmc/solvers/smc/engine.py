@@ -70,6 +70,7 @@ class Engine(ABC):
     stiffness: float  # the fastest rate times the time
     has_context: bool
     has_hard_places = False  # see ``planning.hard_places``
+    hidden_variance = 0.0  # see ``planning.blocks.SiteActivity``
     most_hidden = math.inf  # a bound on the mean number of hidden jumps
 
     def __init__(self, options: Options) -> None:
@@ -107,10 +108,12 @@ class Engine(ABC):
             return None
         return self._with(self.setup._replace(tempered=True))
 
-    def with_more_particles(self) -> Self | None:
-        """A copy with larger populations; None if the user fixed them or memory is short."""
+    def with_more_particles(self, budget: float) -> Self | None:
+        """A copy with larger populations, unless the user, the memory or the budget bars that."""
         size = _SIZE_STEP * self.setup.size
-        return self._with(self.setup._replace(size=size)) if self._may_have(size) else None
+        if size > budget or not self._may_have(size):
+            return None
+        return self._with(self.setup._replace(size=size))
 
     def sized_for(self, num_particles: float) -> Self:
         """The engine for so many more particles. An accelerator takes them in large populations."""
@@ -198,7 +201,7 @@ class Ensemble:
         if engine.has_hard_places:
             pooled = pool(self.summaries, unseen=_UNSEEN_AT_HARD_PLACES)
         elif engine.has_context:
-            pooled = pool(self.summaries, unseen=UNSEEN)
+            pooled = pool(self.summaries, unseen=UNSEEN, forecast=engine.hidden_variance)
         else:
             pooled = pool(self.summaries, unseen=_UNSEEN_WITHOUT_CONTEXT)
         if engine.most_hidden == math.inf:

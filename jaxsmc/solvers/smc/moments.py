@@ -18,6 +18,9 @@ from jaxsmc.solvers.numerics import Data
 from jaxsmc.solvers.smc.kernel.population import PopulationRun
 
 _ENOUGH_POPULATIONS = 8  # for their spread to be a second opinion on the error
+# Of the variance, by its forecast. Under dense 5-mers the true one is typically three times that
+# which a run shows, and a forecast can be far too large.
+_MOST_INFLATION = 3.0
 _TINY = 1e-300  # keeps a divisor positive
 _LEAST_ESS = 1e-9  # the same, for a step at which every particle died
 # The histogram of the weights, which is only plotted.
@@ -194,11 +197,15 @@ def scatter_about(
     return sums.score_squares + offset * (2 * sums.score_products + offset * weight_squares)
 
 
-def pool(summaries: Sequence[PopulationSummary], unseen: float = 0.0) -> PooledEstimate:
+def pool(
+    summaries: Sequence[PopulationSummary], unseen: float = 0.0, forecast: float = 0.0
+) -> PooledEstimate:
     """Pool populations that have the same knots.
 
     Paths rarer than ``unseen`` in N effective particles may be missing without a trace. The errors
-    hold that share too, with the truncation and the rounding.
+    hold that share too, with the truncation and the rounding. Most runs also lack the rare, heavy
+    paths that make most of the variance, so the errors are raised towards a ``forecast`` of the
+    variance of one log weight.
     """
     moments = Moments(*np.stack([summary.moments for summary in summaries], axis=1))
     sizes, noise, least_variance, rounding, truncation = np.array(
@@ -219,16 +226,18 @@ def pool(summaries: Sequence[PopulationSummary], unseen: float = 0.0) -> PooledE
     if len(summaries) >= _ENOUGH_POPULATIONS:
         variances.append(np.sum(surplus**2, axis=0))
     variance = np.max(variances, axis=0)
+    inflation = np.clip(forecast / (sizes.sum() * variance + _TINY), 1, _MOST_INFLATION)
 
     slope = np.sum(shares * moments.score, axis=0)
     scatter = scatter_about(slope, moments, moments.family_squares + 1 / sizes)
+    slope_variance = np.abs(np.sum(squares * scatter, axis=0))
     missing = np.sum(squares * moments.weight_squares, axis=0) + _TINY
     fixed = rounding.max() ** 2 + truncation.mean() ** 2
     return PooledEstimate(
         log_likelihood=log_total - np.log(sizes.sum()),
-        standard_error=np.sqrt(variance + (unseen * missing) ** 2 + fixed),
+        standard_error=np.sqrt(inflation * variance + (unseen * missing) ** 2 + fixed),
         slope=slope,
-        slope_error=np.sqrt(np.abs(np.sum(squares * scatter, axis=0)) + (unseen * missing) ** 2),
+        slope_error=np.sqrt(inflation * slope_variance + (unseen * missing) ** 2),
         particles=1 / missing,
         families=1 / (spread + 1 / sizes.sum()),
         dominance=np.max(shares * moments.family_largest + surplus / sizes, axis=0) ** 2 / spread,

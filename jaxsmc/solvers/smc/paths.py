@@ -47,7 +47,7 @@ def draw_by_weight(query: Query, engine: Engine, num_paths: int) -> DrawnPaths:
 
     The engine's ``keep`` must give ``KeptPaths``. May raise ``Unreachable``.
     """
-    control = Control(query.random(), query.scheduler)
+    control = Control.of(query)
     ensemble = control.reach_tolerance(engine, least_families=_FAMILIES_PER_PATH * num_paths)
     jumps, families = _merge_paths(control.random, ensemble.summaries, num_paths)
     (warnings,) = health.warnings_by_time(ensemble, ensemble.pooled)

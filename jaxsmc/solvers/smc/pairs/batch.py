@@ -241,7 +241,7 @@ class _BatchEngine(Engine):
                             shared=False,
                         )
                     )
-            plans, settings, self._labels = zip(*planned, strict=True)
+            plans, settings, self._labels, _ = zip(*planned, strict=True)
             self.plans, self.settings = stack_plans(plans, settings)
         self.block_of_site = self._labels[self._number]
         one = jax.tree.map(lambda field: field[0], self.plans)

@@ -70,7 +70,7 @@ class PairProgram(NamedTuple):
 def pair_function(query: PairQuery, max_time: float) -> tuple[PureFunction, list[str]]:
     """A pilot run at ``max_time`` sizes the arrays and chooses the temperatures."""
     prepared = prepare_pair(query.model, query.pair)
-    control = Control(query.random(), query.scheduler)
+    control = Control.of(query)
     pilot = control.first_population(PairEngine(prepared, max_time, query.options, shared=False))
     engine = cast(PairEngine, pilot.engine)
     constants = PairConstants(

@@ -107,7 +107,7 @@ class PairEngine(Engine):
 
     def _plan(self, setup: EngineSetup) -> None:
         model = self.prepared.model
-        plan, self.settings, self.block_of_site = make_plan(
+        plan, self.settings, self.block_of_site, self._planned_variance = make_plan(
             self.prepared,
             self._planned_time,
             plan_options=self.method.plan_options,
@@ -140,6 +140,7 @@ class PairEngine(Engine):
         self.most_hidden = most_hidden_jumps(
             self.prepared.rate_summary, self.prepared.sites, self.time
         )
+        self.hidden_variance = self._planned_variance * (self.time / self._planned_time) ** 2
         self._rates_or_hazards: UnitRates | Hazards = self.rates
         if self.has_hard_places:  # Its tables cost more than a population, so all share them.
             self._rates_or_hazards = _tabulate(self.plan, self.rates, as_float(self.time))

@@ -90,6 +90,13 @@ class PairPlan(NamedTuple):
     grid: TimeGrid
 
 
+class PlannedPair(NamedTuple):
+    plan: PairPlan
+    settings: KernelSettings
+    block_of_site: Int[np.ndarray, "site"]
+    hidden_variance: float  # see ``SiteActivity``
+
+
 class PlanOptions(NamedTuple):
     """What a method asks of its plan."""
 
@@ -134,8 +141,8 @@ def make_plan(
     tempered: bool,
     partition: Any = None,
     shared: bool = True,
-) -> tuple[PairPlan, KernelSettings, Int[np.ndarray, "site"]]:
-    """Return a plan for times up to ``time``, its settings, and each site's block.
+) -> PlannedPair:
+    """Plan for times up to ``time``.
 
     A plan that is not ``shared`` with other pairs gets tighter arrays.
     """
@@ -207,7 +214,8 @@ def make_plan(
         fine=not plan_options.guided or not pair.contexts.size,
         shared=shared,
     )
-    return PairPlan(sites, states, blocks, grid), settings, labels
+    plan = PairPlan(sites, states, blocks, grid)
+    return PlannedPair(plan, settings, labels, activity.hidden_variance)
 
 
 def has_hard_places(prepared: PreparedPair, time: float) -> bool:

@@ -35,7 +35,7 @@ class SampledSolution(Solution):
         self.method = METHODS[query.options.method].name
         self._prepared = prepare_pair(query.model, query.pair)
         self.reachable = bool(np.isfinite(self._prepared.fewest_jumps).all())
-        self._control = Control(query.random(), query.scheduler)
+        self._control = Control.of(query)
         self._ensembles: list[Any] = []  # whose engines are pair engines
 
     def leaving_rates(self, into: np.ndarray | None = None) -> np.ndarray:
@@ -183,7 +183,7 @@ class Forecast(NamedTuple):
 
 def run_pilot(query: PairQuery, prepared: PreparedPair, time: float) -> tuple[Forecast, list[str]]:
     """Start as ``estimate`` does, then time one more population, which compiles nothing."""
-    control = Control(query.random(), query.scheduler)
+    control = Control.of(query)
     started = perf_counter()
     ensemble = control.start(PairEngine(prepared, time, query.options))
     engine = None

@@ -31,6 +31,7 @@ _ISLAND_SLOTS_SAVED = 2  # of the spare ones, for the same reason
 _TAIL_DEVIATIONS = 5
 _SPARE_SLOTS = 7
 _WORTH_RESAMPLING = 0.3  # the variance of the log weight; with less, the ESS stays high anyway
+_HIDDEN_VARIANCE_PER_STRENGTH = 0.5  # the median among dense pairs under random tables, S5F and CpG
 _WIDEST_BANDWIDTH = 4  # Resampling between blocks pays only if they interact over a short range.
 # The jumps in a block. Moves need small blocks, or else few are accepted.
 _JUMPS_PER_BLOCK = 10.0
@@ -91,6 +92,14 @@ class SiteActivity(NamedTuple):
     def most_units(self) -> int:
         """In a block."""
         return _MOST_UNITS_IF_SHORT if len(self.fewest) <= _MOST_UNITS else _MOST_UNITS
+
+    @property
+    def hidden_variance(self) -> float:
+        """About the variance of the log weight that hidden jumps make, by links between units."""
+        first, second, _ = self.links
+        hidden = (self.fewest[first] == 0) | (self.fewest[second] == 0)
+        links = Links(*(field[hidden] for field in self.links))
+        return _HIDDEN_VARIANCE_PER_STRENGTH * uncaptured(links, self.units)
 
 
 def choose_blocks(

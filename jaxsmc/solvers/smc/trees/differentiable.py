@@ -49,7 +49,7 @@ class _TreeConstants(NamedTuple):
 
 def tree_function(query: TreeQuery) -> tuple[PureFunction, list[str]]:
     """Pilot runs size the arrays and, unless it is given, find the number of particles."""
-    control = Control(query.random(), query.scheduler)
+    control = Control.of(query)
     try:
         if query.options.num_particles:
             pilot = control.first_population(TreeEngine(query))

@@ -75,6 +75,7 @@ class TreeEngine(Engine):
         self.stiffness = float(query.lengths.max()) * reconstruction.fastest
         self.log_root_prior = log_root_prior(query.sites.root, reconstruction.pair.start)
         self.has_hard_places = self._design.has_hard_places
+        self.hidden_variance = self._design.activity.hidden_variance
         self._tempered_tables: bool | None = None
         super().__init__(query.options)
 

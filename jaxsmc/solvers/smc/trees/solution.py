@@ -22,7 +22,7 @@ def solve_tree(query: TreeQuery, *, ancestors: bool = False) -> TreeAnswer:
     try:
         engine = TreeEngine(query, _keep_changes if ancestors else None)
         families = 1 / query.options.tolerance**2 if ancestors else 0
-        control = Control(query.random(), query.scheduler)
+        control = Control.of(query)
         ensemble = control.reach_tolerance(engine, least_families=families)
     except Unreachable:
         unknown = np.append(0, np.full(len(query.lengths) - 1, np.nan))

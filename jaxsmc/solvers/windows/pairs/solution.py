@@ -120,6 +120,7 @@ class WindowSolution(Solution):
         self.pair = query.pair
         self.reachable = rates.may_reach(self.pair)
         self._options = query.options
+        self._effort = query.context.effort
         self._rates = rates
         self._scheduler = query.scheduler._replace(num_hosts=1)  # Too quick to share with others.
         self._mutations = int(np.count_nonzero(self.pair.mutated))
@@ -219,4 +220,5 @@ class WindowSolution(Solution):
             all_shorter=times.all_shorter,
             tolerance=self._options.tolerance,
             num_sites=len(self.pair.start),
+            effort=self._effort,
         )

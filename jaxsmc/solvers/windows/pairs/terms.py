@@ -59,6 +59,7 @@ class AccuracyRequest(NamedTuple):
     tolerance: float
     truncation: float  # the share of a series that may be left out
     for_other_models: bool  # whether the windows must serve models with a stronger context too
+    effort: float  # the share of the usual budget
 
 
 def request_accuracy(
@@ -68,11 +69,12 @@ def request_accuracy(
     tolerance: float,
     num_sites: int,
     for_other_models: bool = False,
+    effort: float = 1.0,
 ) -> AccuracyRequest:
     """With a truncation at which all the series together stay well within the tolerance."""
     power = math.ceil(math.log(_WINDOWS_A_SITE * num_sites / tolerance, 4))
     truncation = 4.0 ** -min(max(power, _LEAST_TRUNCATION_POWER), _MOST_TRUNCATION_POWER)
-    return AccuracyRequest(time, all_shorter, tolerance, truncation, for_other_models)
+    return AccuracyRequest(time, all_shorter, tolerance, truncation, for_other_models, effort)
 
 
 def round_up_time(time: float, *, all_shorter: bool) -> float:
@@ -207,7 +209,8 @@ class PairTerms:
             wide_runs=self._runs.as_unsolved(added=not request.for_other_models),
         )
         sizes = np.array([len(pair.start) for pair in pairs])
-        self._budget = (_BUDGET_A_PAIR + _BUDGET_A_SITE * sizes) / max(1, events / _USUAL_EVENTS)
+        budget = request.effort * _BUDGET_A_PAIR + _BUDGET_A_SITE * sizes
+        self._budget = budget / max(1, events / _USUAL_EVENTS)
         self._spent = np.zeros(len(pairs))
         self.failed = np.zeros(len(pairs), bool)
         # A window's weight depends on the two widths above it.
