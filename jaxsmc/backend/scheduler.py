@@ -9,7 +9,7 @@ import contextlib
 import itertools
 import os
 import queue
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from time import monotonic
 from typing import Any, NamedTuple, Self, TypeVar
@@ -25,6 +25,7 @@ _MOST_CORES = 8  # Threads also run Python, and more would mostly wait for its l
 _USUAL_JOBS_A_ROUND = 16
 _MOST_JOBS_A_ROUND = 1024
 _BRIEF_ROUND_SECONDS = 2.5  # The next is four times as long, so rounds end up near 10 seconds.
+_SECONDS_BEFORE_A_BAR = 1.0
 
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
@@ -37,6 +38,7 @@ class Scheduler(NamedTuple):
     devices: tuple[Any, ...] = ()  # to take in turn; if none, JAX's default
     num_hosts: int = 1
     ahead: int = 32  # jobs in flight for each thread, so that a slow one does not idle the others
+    label: str | None = None  # of a progress bar over the jobs, if they are to have one
 
     @classmethod
     def local(cls) -> Self:
@@ -52,6 +54,9 @@ class Scheduler(NamedTuple):
     def whole(cls) -> Self:
         """Those, and the hosts that have joined."""
         return cls.local()._replace(num_hosts=hosts.count())
+
+    def showing(self, label: str | None) -> Self:
+        return self._replace(label=label)
 
     def agree(self, *values: Any) -> None:
         """Refuse to go on unless every host has the same values."""
@@ -69,6 +74,17 @@ class Scheduler(NamedTuple):
         ``work`` must keep to its own thread, and return arrays and plain data. Hosts whose jobs
         differ, as ``describe`` gives them, refuse to go on.
         """
+        results = self._map_on_hosts(work, jobs, describe)
+        if self.label is None:
+            return results
+        from tqdm.auto import tqdm  # Most runs show no bar, and should not wait for its import.
+
+        total = len(jobs) if isinstance(jobs, Sized) else None
+        return iter(tqdm(results, self.label, total, leave=False, delay=_SECONDS_BEFORE_A_BAR))
+
+    def _map_on_hosts(
+        self, work: Callable[[_Job], _Result], jobs: Iterable[_Job], describe: Callable[[_Job], Any]
+    ) -> Iterator[_Result]:
         if self.num_hosts == 1:
             yield from self._map_here(work, iter(jobs))
             return

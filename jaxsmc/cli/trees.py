@@ -52,7 +52,7 @@ class TreeWork(Work):
 
     def __init__(self, request: Request, source: CommandInput[Any], options: Options) -> None:
         self._fits = request.settings["fit"]
-        if source.size == 1 and not self._fits and request.run.wants_progress:
+        if request.run.wants_progress:
             options = dataclasses.replace(options, progress=True)
         super().__init__(request, source, options)
         assert isinstance(request.inputs, TreeInputs) and isinstance(request.outputs, TreeOutputs)

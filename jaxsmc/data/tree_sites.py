@@ -25,6 +25,10 @@ from jaxsmc.models.base import Model, check_model
 
 MAX_ENTRIES = 2**28  # nodes x sites x residues; 10 GiB, at the rate below
 _BYTES_PER_ENTRY = 40  # roughly what solving takes; used only in the message
+# Beyond so many jumps a site on the median branch, the tips say nothing of each other, and lengths
+# are nearly always in the wrong unit. With few jumps in all, the sampler can still try.
+_SATURATED = 5.0
+_AFFORDABLE_JUMPS = 500
 
 
 class TreeSites(NamedTuple):
@@ -200,6 +204,18 @@ def _match_names(tree: Tree, sequences: Any, model: Model) -> dict[str, str]:
                 "them to equal lengths."
             )
     return texts
+
+
+def describe_saturated_lengths(jumps: Float[np.ndarray, "node"], sites: TreeSites) -> str | None:
+    """The cause and the remedy, if a site has too many ``jumps`` on most branches."""
+    jumps = jumps[1:][jumps[1:] > 0]
+    if jumps.sum() * len(sites.column) <= _AFFORDABLE_JUMPS or np.median(jumps) <= _SATURATED:
+        return None
+    return (
+        f"The lengths are saturated: a site changes about {np.median(jumps):.0f} times on the "
+        "median branch. If they are years or counts, convert them to substitutions per site, or "
+        "fit them; method='smc' tries them as they are."
+    )
 
 
 def _check_size(num_nodes: int, num_sites: int, size: int) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 
 from jaxsmc.errors import SamplerError
 from jaxsmc.solvers import dispatch
-from jaxsmc.solvers.interface import Query, Unreachable
+from jaxsmc.solvers.interface import BRIEF_EFFORT, Query, Unreachable
 from jaxsmc.solvers.options import Options
 
 _Query = TypeVar("_Query", bound=Query)
@@ -33,7 +33,7 @@ def compare(
         return Comparison(agreement="not compared: windows do not take this model"), []
     try:
         windows = solve(query.replace(options=Options(tolerance=tolerance, method="windows")))
-        brief = query.with_effort(dispatch.BRIEF_EFFORT)
+        brief = query.with_effort(BRIEF_EFFORT)
         sampled = solve(brief.replace(options=Options(tolerance=tolerance, method="smc")))
     except (Unreachable, SamplerError):
         return Comparison(agreement="not compared: the data are out of reach, or nearly"), []

@@ -15,6 +15,7 @@ from jaxsmc.errors import Failure, InputError, SamplerError, UnsuitedMethod, att
 from jaxsmc.models.base import Model
 from jaxsmc.solvers.chains import SumOfChains, split_chains
 from jaxsmc.solvers.interface import (
+    BRIEF_EFFORT,
     FixedSolutions,
     PairPaths,
     PairQuery,
@@ -34,8 +35,6 @@ from jaxsmc.solvers.kmer_table import RateTableCache, why_not
 from jaxsmc.solvers.options import Options
 from jaxsmc.solvers.windows.pairs.solution import WindowSolution
 from jaxsmc.solvers.windows.refinement import describe_unsettled
-
-BRIEF_EFFORT = 1 / 64  # for work that other work waits for: about a second of sampling
 
 _Result = TypeVar("_Result")
 

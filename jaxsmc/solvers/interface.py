@@ -25,6 +25,8 @@ REACH = 2.05
 # and usually at least this factor beyond it.
 USUAL_REACH = 1.7
 
+BRIEF_EFFORT = 1 / 64  # for work that is likely in vain, or holds up other work: about a second
+
 UNREACHABLE = "The model cannot turn x into y at any time; check its zero rates."
 
 _Result = TypeVar("_Result", covariant=True)

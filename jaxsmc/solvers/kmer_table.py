@@ -70,6 +70,7 @@ class RateTable:
     strides: Int[np.ndarray, "k"]  # A k-mer's index is the sum of its bases times these.
     fastest: float  # the largest leaving rate of one site
     typical: Float[np.ndarray, "site base column"]  # the root mean square over the contexts
+    usual: float  # the mean of the typical leaving rates
     roughness: float  # a typical rate over the geometric mean; 1 if context does not matter
 
     def __init__(self, model: Model, least_radius: int = 0) -> None:
@@ -88,6 +89,7 @@ class RateTable:
         flanks = (BASES + 1) ** self.radius
         by_middle = whole.reshape(len(whole), COLUMNS, flanks, BASES + 1, flanks)
         self.typical = np.sqrt(np.einsum("snlbr,snlbr->sbn", by_middle, by_middle)) / flanks
+        self.usual = float(self.typical[:, :BASES, :BASES].sum(2).mean())
         known_bases = [slice(BASES)] * len(self.strides)
         self.roughness = _roughness(whole[(slice(None), slice(BASES), *known_bases)])
         self._possible = (self.typical[:, :BASES, :BASES] > 0) | np.eye(BASES, dtype=bool)
@@ -100,6 +102,11 @@ class RateTable:
                 yield self
             else:
                 yield RateTable(jax.tree.map(np.array, self.model), self._least_radius)
+
+    def median(self) -> float:
+        """Of the leaving rates, over the sites and the k-mers that can change."""
+        leaving = self.entries[:, LEAVE]
+        return float(np.median(leaving[leaving > 0])) if self.fastest else 0.0
 
     def kmers(self, residues: np.ndarray, contexts: np.ndarray) -> Int[np.ndarray, "site"]:
         """The index of each site's k-mer."""

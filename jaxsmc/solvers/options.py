@@ -1,6 +1,7 @@
 """How a pair or a tree is to be solved."""
 
 import dataclasses
+import math
 from typing import Any, NoReturn
 
 from jaxsmc.checks import check_count, check_positive
@@ -70,6 +71,14 @@ class Options:
     @property
     def tries_windows(self) -> bool:
         return self.method in ("auto", "windows") and not self.for_sampler
+
+    def progress_label(self, work: str, error: float = 0.0) -> str | None:
+        """For a progress bar, if one is wanted. The ``error`` is that of the work done so far."""
+        if not self.progress:
+            return None
+        if not self.tolerance < error < math.inf:
+            return work
+        return f"{work}; a tolerance of about {error:.2g} would stop here"
 
     def check_for_pairs(self) -> None:
         if self.method in _ONLY_FOR_TREES:

@@ -13,7 +13,7 @@ from jaxsmc.optimize.parameters import Coordinates, Vector
 from jaxsmc.optimize.peak import MOST_FOR_ERRORS, STOPPED_SHORT, Peak, standard_errors
 from jaxsmc.optimize.profile_newton import examine, maximize
 from jaxsmc.solvers import dispatch
-from jaxsmc.solvers.interface import PairQuery, Rounds
+from jaxsmc.solvers.interface import BRIEF_EFFORT, PairQuery, Rounds
 
 if TYPE_CHECKING:
     import optax
@@ -197,7 +197,7 @@ def _on_windows(
 def _solve_at_time(job: tuple[int, PairQuery, float]) -> tuple[float, float, list[str]]:
     """One pair's log likelihood and its error, or why it has none."""
     number, query, time = job
-    query = query.with_options(method="smc").with_effort(dispatch.BRIEF_EFFORT)
+    query = query.with_options(method="smc").with_effort(BRIEF_EFFORT)
     query = query.with_subkey(number).on(Scheduler())
     try:
         with naming_pair(number):

@@ -102,7 +102,7 @@ def fit(
     max_steps
         The most steps for one tree's lengths, and for the parameters.
     progress
-        Show a bar over the trees on standard error.
+        Show bars on standard error, over the trees and within a slow one.
 
     Examples
     --------
@@ -117,7 +117,8 @@ def fit(
     check_model(model)
     check_count("max_steps", max_steps, 1)
     context, queries = run_context(key), []
-    details, options = (free, fit_lengths, max_steps), options | {"method": method}
+    details = (free, fit_lengths, max_steps)
+    options = options | {"method": method, "progress": progress}
     # A mistake in the options is no fault of the first tree.
     Options(**{name: options[name] for name in OPTION_NAMES if name in options}).check_for_trees()
     for number, (one, rows) in enumerate(_paired(tree, sequences) if many else [(tree, sequences)]):

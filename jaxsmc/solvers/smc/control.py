@@ -114,13 +114,12 @@ class Control(NamedTuple):
             PopulationJob(new_seed(self.random), ensemble.schedule, knots, share)
             for _ in range(count)
         ]
+        error = 0.0
+        if engine.options.progress and summaries and not engine.options.num_particles:
+            error = ensemble.pooled.standard_error[summaries[0].centre]
+        scheduler = self.scheduler.showing(engine.options.progress_label("Particles", error))
         while missing := total - len(summaries):
-            found = self.scheduler.map(engine.population, jobs[-missing:], lambda job: job.seed)
-            if engine.options.progress and missing > 1:
-                from tqdm.auto import tqdm
-
-                found = iter(tqdm(found, total=missing, leave=False, unit="population"))
-            for summary in found:
+            for summary in scheduler.map(engine.population, jobs[-missing:], lambda job: job.seed):
                 if health.is_truncated(summary.truncation, summary.size):
                     # The same seed runs again, so long paths are not selected against.
                     engine = engine.with_more_slots()

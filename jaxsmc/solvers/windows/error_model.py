@@ -96,9 +96,9 @@ def largest_allowance(tolerance: float) -> float:
     return min(_ALLOWANCE_NATS, _ALLOWANCE_TOLERANCES * tolerance)
 
 
-def with_allowance(errors: np.ndarray, tolerance: float) -> np.ndarray:
-    """The errors, each with an allowance for a term that no forecast saw."""
-    return errors + np.minimum(largest_allowance(tolerance), _ALLOWANCE_ERRORS * errors)
+def allowance(errors: Any, tolerance: float) -> Any:
+    """What is added to each error for a term that no forecast saw."""
+    return np.minimum(largest_allowance(tolerance), _ALLOWANCE_ERRORS * errors)
 
 
 class UnsolvedTerms(NamedTuple):

@@ -7,7 +7,7 @@ The constants are empirical, and no script in the repository derives them.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -21,10 +21,10 @@ from jaxsmc.solvers.windows.error_model import (
     ForecastInputs,
     TermsByWidth,
     UnsolvedTerms,
+    allowance,
     combined_error,
     largest_allowance,
     squares_with_copies,
-    with_allowance,
 )
 
 # About the cost of a window to the power 0.7. The last width is forecast, but never solved.
@@ -72,10 +72,13 @@ class SolvedTerms(Protocol):
         """Solve these windows and those inside them, for the items that can afford it."""
 
 
-def refine(terms: SolvedTerms, tolerance: float) -> tuple[Float[np.ndarray, "item"], UnsolvedTerms]:
+def refine(
+    terms: SolvedTerms, tolerance: float, report: Callable[[float], None] = lambda error: None
+) -> tuple[Float[np.ndarray, "item"], UnsolvedTerms]:
     """Add to the terms. The result is each item's error, and the forecasts that make it up.
 
     Each round allows windows one wider than the last, since narrower terms improve the forecasts.
+    ``report`` is told the largest error before each.
     """
     inputs = terms.inputs
     forecaster = Forecaster(inputs, terms.by_width)
@@ -100,6 +103,7 @@ def refine(terms: SolvedTerms, tolerance: float) -> tuple[Float[np.ndarray, "ite
         if number == _MOST_ROUNDS or (number > 0 and not (allowed & (due | needed)).any()):
             break
         due &= allowed & (unsolved.widths <= min(widest, MOST_WIDTH))
+        report(ranking.error.max())
         terms.add(unsolved.widths[due], unsolved.starts[due])
     return np.where(terms.failed, np.inf, ranking.error), unsolved
 
@@ -135,7 +139,7 @@ def _rank(unsolved: UnsolvedTerms, inputs: ForecastInputs, tolerance: float) -> 
         priorities=priorities,
         levels=levels,
         error_up_to=errors,
-        error=with_allowance(errors[:, -1], tolerance),
+        error=errors[:, -1] + allowance(errors[:, -1], tolerance),
     )
 
 

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from jaxsmc.backend.keys import as_key
 from jaxsmc.backend.loops import repeat
 from jaxsmc.backend.programs import program
+from jaxsmc.data.tree_sites import describe_saturated_lengths
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import NOT_FINITE, Model
 from jaxsmc.solvers.interface import TreeQuery, Unreachable
@@ -37,10 +38,6 @@ from jaxsmc.solvers.smc.trees.reconstruction import reconstruct
 from jaxsmc.solvers.smc.trees.tables import TreeTables, tabulate_tree
 
 MAX_JUMPS = 100_000  # expected in one history; more would leave room for too few particles
-# Beyond so many jumps a site on the median branch, the tips say nothing of each other, and lengths
-# are nearly always in the wrong unit. With few jumps in all, the sampler can still try.
-_SATURATED = 5.0
-_AFFORDABLE_JUMPS = 500
 _TINY = 1e-30  # keeps a divisor positive when every particle has died
 _HARD_PLACES = (
     "Rates swing by decades with the context where several sites may jump, so the estimate may be "
@@ -68,8 +65,9 @@ class TreeEngine(Engine):
                 "the alignment into regions."
             )
         self.has_context = reconstruction.pair.contexts.size > 0
-        if self.has_context and query.options.method == "auto":
-            _refuse_if_saturated(reconstruction.jumps, query.lengths)
+        saturation = describe_saturated_lengths(reconstruction.jumps.mean(1), query.sites)
+        if saturation and self.has_context and query.options.method == "auto":
+            raise InputError(saturation)
         self._design = design_tree(reconstruction, query.options.tolerance)
         self.columns = query.sites.column
         self.stiffness = float(query.lengths.max()) * reconstruction.fastest
@@ -133,20 +131,6 @@ class TreeEngine(Engine):
             self._tempered_tables = setup.tempered
             if np.isnan(np.asarray(self.tables.no_jump)).any():
                 raise InputError(NOT_FINITE)
-
-
-def _refuse_if_saturated(
-    jumps: Float[np.ndarray, "node site"], lengths: Float[np.ndarray, "node"]
-) -> None:
-    if jumps.sum() <= _AFFORDABLE_JUMPS or not lengths.any():
-        return
-    usual = np.median(jumps.mean(1)[lengths > 0])
-    if usual > _SATURATED:
-        raise InputError(
-            f"The lengths are saturated: a site changes about {usual:.0f} times on the median "
-            "branch. If they are years or counts, convert them to substitutions per site, or fit "
-            "them; method='smc' tries them as they are."
-        )
 
 
 def _particle_bytes(model: Model, plan: TreePlan, capacity: int) -> int:

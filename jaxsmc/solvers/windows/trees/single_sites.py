@@ -58,8 +58,7 @@ def solve_single_sites(
     """The uncertainty and the activity also cover branches ``time_margin`` times as long."""
     solver, terms, guessed, joint_certainty = _guess_ancestors(query, rates, truncation)
     layout = solver.layout
-    usual_rate = rates.typical[:, :BASES, :BASES].sum(2).mean()
-    shortest = _LEAST_JUMPS / max(usual_rate * len(layout.positions), _LEAST_TOTAL_RATE)
+    shortest = _LEAST_JUMPS / max(rates.usual * len(layout.positions), _LEAST_TOTAL_RATE)
     lengths = np.maximum(time_margin * query.lengths, shortest)
     lengths[0] = 0.0
 
@@ -74,7 +73,7 @@ def solve_single_sites(
         terms=terms,
         judged_lengths=lengths,
         uncertainty=uncertainty,
-        activity=_activity(solver, uncertainty, lengths, usual_rate),
+        activity=_activity(solver, uncertainty, lengths),
         runs=solve_runs(
             solver.guess.symbols.ravel(), solver.guess.mutated.ravel(), np.zeros(1, int), rates
         ),
@@ -178,10 +177,9 @@ def _activity(
     solver: PieceSolver,
     uncertainty: Float[np.ndarray, "node position"],
     lengths: Float[np.ndarray, "node"],
-    usual_rate: float,
 ) -> Float[np.ndarray, "node position"]:
     """A site is active if it mutates, differs from the guess at an end, or jumps and returns."""
-    layout, guess = solver.layout, solver.guess
+    layout, guess, usual_rate = solver.layout, solver.guess, solver.layout.rates.usual
     parents = np.maximum(layout.sites.parents, 0)
     two_jumps = (lengths[:, None] ** 2 * (usual_rate / 2)) * np.maximum(guess.leaving, usual_rate)
     activity = guess.mutated + uncertainty + uncertainty[parents] + two_jumps.astype(np.float32)

@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxsmc.solvers.interface import TreeAnswer, TreeQuery, Unsettled
-from jaxsmc.solvers.kmer_table import BASES, RateTable
-from jaxsmc.solvers.windows.error_model import GROWTH_POWER, combined_error
+from jaxsmc.data.tree_sites import describe_saturated_lengths
+from jaxsmc.errors import InputError
+from jaxsmc.solvers.interface import BRIEF_EFFORT, TreeAnswer, TreeQuery, Unsettled
+from jaxsmc.solvers.kmer_table import BASES, TINY, RateTable
+from jaxsmc.solvers.windows.error_model import GROWTH_POWER, allowance, combined_error
 from jaxsmc.solvers.windows.refinement import NO_NUMBER, give_up_or_warn
 from jaxsmc.solvers.windows.trees.layout import whole_trees
 from jaxsmc.solvers.windows.trees.single_sites import SingleSites, solve_single_sites
@@ -33,6 +35,7 @@ _RANDOM_ROUNDING = 8  # for each site on each branch, in quadrature
 _STEPS_AN_EPSILON = 24  # and linearly, since windows repeat and their errors with them
 _ROUNDING_AN_EVENT = 2.5  # linearly too
 _SLOPE_ROUNDING = 100  # relative to a slope's two parts, the jumps and the leaving rate
+_UNFORESEEN_JUMPS = 0.05  # the share by which a branch's expected jumps may be off, however few
 
 
 class TreeExpansion(NamedTuple):
@@ -45,7 +48,7 @@ def solve_tree(query: TreeQuery, *, ancestors: bool = False) -> TreeAnswer:
     single_sites, sums, problems = expand(query, ancestors=ancestors)
     solver = single_sites.solver
     leaving = solver.guess.leaving.sum(1)
-    gradient_error = _gradient_error(single_sites, sums, leaving)
+    gradient_error = _gradient_error(single_sites, sums, leaving, query.options.tolerance)
     sums.slopes[0] = leaving[0] = 0.0
     probabilities = None
     if sums.marginals is not None:
@@ -74,12 +77,16 @@ def expand(
     tolerance = query.options.tolerance
     rates = RateTable(query.model, LEAST_RADIUS)
     may_retry = rates.table.dtype != np.float64 and not for_function
+    if saturation := _saturation(query, rates):  # Under a weak context windows still settle.
+        query = query.with_effort(BRIEF_EFFORT)
     found = None
     if not may_retry or _rounding_error(query, rates) < _SHARE_FOR_ROUNDING * tolerance:
         found = _sum_terms(query, rates, ancestors=ancestors, for_function=for_function)
     if found is None and may_retry:
         with rates.in_precision(np.float64) as rates:
             found = _sum_terms(query, rates, ancestors=ancestors, for_function=for_function)
+    if saturation and (found is None or found[1].error > tolerance):
+        raise InputError(saturation)
     if found is None:
         raise Unsettled(NO_NUMBER)
     single_sites, sums = found
@@ -91,6 +98,13 @@ def expand(
     return TreeExpansion(single_sites, sums, problems)
 
 
+def _saturation(query: TreeQuery, rates: RateTable) -> str | None:
+    """Why the tree is not to be handed to particles, should windows not settle."""
+    if query.options.method != "auto" or not query.sites.contexts.size:
+        return None
+    return describe_saturated_lengths(query.lengths * rates.median(), query.sites)
+
+
 def _sum_terms(
     query: TreeQuery, rates: RateTable, *, ancestors: bool, for_function: bool
 ) -> tuple[SingleSites, TreeSums] | None:
@@ -99,7 +113,7 @@ def _sum_terms(
     truncation = _SHARE_FOR_TRUNCATION * tolerance * BASES / query.sites.allowed.size
     with np.errstate(invalid="ignore"):
         single_sites = solve_single_sites(
-            query,
+            query.on(query.scheduler.showing(query.options.progress_label("Single sites"))),
             rates,
             truncation=min(max(truncation, _LEAST_TRUNCATION), _MOST_TRUNCATION),
             time_margin=_FUNCTION_TIME_MARGIN if for_function else 1.0,
@@ -114,14 +128,10 @@ def _sum_terms(
     for done, (first, stop) in enumerate(itertools.pairwise(edges)):
         left = (tolerance - sums.error) / (count - done)
         share = max(left, _LEAST_STRETCH_SHARE * tolerance / count)
+        stretch = slice(first, stop)
         with np.errstate(invalid="ignore"):
-            TreeTerms(
-                single_sites,
-                slice(first, stop),
-                sums,
-                query.scheduler,
-                for_other_models=for_function,
-            ).solve(share)
+            terms = TreeTerms(single_sites, stretch, sums, query, for_other_models=for_function)
+            terms.solve(share)
         if not math.isfinite(sums.error + sums.value):
             return None
         hopeless = sums.error > _HOPELESS * tolerance * (done + 1) / count
@@ -161,7 +171,7 @@ def _rounding_error(query: TreeQuery, rates: RateTable) -> float:
 
 
 def _gradient_error(
-    sites: SingleSites, sums: TreeSums, leaving: Float[np.ndarray, "node"]
+    sites: SingleSites, sums: TreeSums, leaving: Float[np.ndarray, "node"], tolerance: float
 ) -> Float[np.ndarray, "node"]:
     """What is left out on a branch also depends on the lengths of the branches that meet it."""
     solver = sites.solver
@@ -171,4 +181,10 @@ def _gradient_error(
     nearby = combined_error(*(at_nodes[:, 1:] + at_nodes[:, parents]))
     precision = max(np.finfo(solver.tables.rates.dtype).eps, solver.truncation)
     rounding = _SLOPE_ROUNDING * precision * (np.abs(sums.slopes) + leaving)
-    return np.append(0.0, GROWTH_POWER * nearby / sites.judged_lengths[1:] + rounding[1:])
+    # A term that no forecast saw may need a jump on any branch, and then grows in proportion to
+    # it. On a very short branch, its slope is bounded by the rate of that jump.
+    size = allowance(sums.error, tolerance)
+    rate = solver.layout.rates.usual + _UNFORESEEN_JUMPS * np.abs(sums.slopes + leaving)
+    unforeseen = size * rate / (size + rate * solver.lengths + TINY)
+    forecast = GROWTH_POWER * nearby / sites.judged_lengths[1:]
+    return np.append(0.0, forecast + (unforeseen + rounding)[1:])

@@ -15,6 +15,7 @@ from scipy.special import gammaln
 from jaxsmc.backend.device import on_accelerator
 from jaxsmc.backend.programs import program
 from jaxsmc.backend.scheduler import Scheduler
+from jaxsmc.data.sites import round_up
 from jaxsmc.solvers.kmer_table import BASES
 from jaxsmc.solvers.windows.generator import count_lanes
 from jaxsmc.solvers.windows.series import SeriesLoop, limits_of
@@ -33,6 +34,7 @@ from jaxsmc.solvers.windows.trees.pruning import Pruned, PruningSteps, PruningTa
 _LEAST_ROWS_BY_WIDTH = {1: 256, 2: 128, 3: 128, 4: 128, 5: 32, 6: 64}
 _LEAST_ROWS_IF_WIDER = 16
 _ROWS_GROWTH = 4
+_MOST_ROWS_WITH_IDLE_LANES = 4096
 # In states of all steps. Less work is done before threads, or a search for repeats, could pay.
 _WORTH_THREADS = 2**16
 _WORTH_HASHING = 2**18
@@ -187,13 +189,20 @@ class PieceSolver:
         return steps, nodes
 
 
+def lanes_for(sizes: Int[np.ndarray, "piece"], width: int) -> int:
+    """Fewer than usual for a few very large pieces, whose idle lanes would fill the memory."""
+    if sizes.max(initial=0) <= _MOST_ROWS_WITH_IDLE_LANES:
+        return count_lanes(width)
+    return min(count_lanes(width), round_up(len(sizes), 1))
+
+
 def split_into_calls(pieces: Pieces, width: int) -> Iterator[PieceCall]:
     """Pieces of like size go side by side, in a band of as many rows as the largest needs.
 
     The sort is stable, which keeps together the pieces of one branch, whose series are as long.
     """
-    lanes = count_lanes(width)
     sizes = pieces.sizes
+    lanes = lanes_for(sizes, width)
     order = np.argsort(-sizes, kind="stable")
     firsts, sizes = pieces.firsts[order], sizes[order]
     band_edges = np.append(0, np.cumsum(sizes[::lanes]))

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsmc.backend.scheduler import Scheduler
+from jaxsmc.solvers.interface import TreeQuery
 from jaxsmc.solvers.kmer_table import BASES
 from jaxsmc.solvers.windows.error_model import (
     MOST_WIDTH,
@@ -26,7 +26,6 @@ from jaxsmc.solvers.windows.error_model import (
     combined_error,
     squares_with_copies,
 )
-from jaxsmc.solvers.windows.generator import count_lanes
 from jaxsmc.solvers.windows.refinement import refine, with_inner_windows
 from jaxsmc.solvers.windows.symbols import allows_several
 from jaxsmc.solvers.windows.trees.layout import (
@@ -37,6 +36,7 @@ from jaxsmc.solvers.windows.trees.layout import (
     pieces_around,
 )
 from jaxsmc.solvers.windows.trees.single_sites import SingleSites
+from jaxsmc.solvers.windows.trees.solving import lanes_for
 
 # About the term of two ends that both jump. In each other's context, it is ``NEAR_WEIGHT``.
 _DIRECT_COUPLING = 0.03  # if both are in a third site's context
@@ -100,13 +100,14 @@ class TreeTerms:
         sites: SingleSites,
         stretch: slice,
         sums: TreeSums,
-        scheduler: Scheduler,
+        query: TreeQuery,
         *,
         for_other_models: bool,
     ) -> None:
         self._solver = sites.solver
         self._sums = sums
-        self._scheduler = scheduler
+        self._options = query.options
+        self._scheduler = query.scheduler.showing(self._options.progress_label("Narrow windows"))
         self._origin = stretch.start
         layout, guess, rates = self._solver.layout, self._solver.guess, self._solver.layout.rates
         with_margin = slice(stretch.start, stretch.stop + MOST_WIDTH)
@@ -136,7 +137,7 @@ class TreeTerms:
         # The forecaster reads a site's activity off its term, as minus the log of its complement.
         self.by_width: TermsByWidth = {1: -np.log1p(-_MOST_ACTIVITY * self._activity[None])}
         self.failed = np.zeros(1, bool)
-        self._budget = _BUDGET_A_TREE + _BUDGET_A_POSITION * max_width.size
+        self._budget = query.context.effort * (_BUDGET_A_TREE + _BUDGET_A_POSITION * max_width.size)
         self._spent = 0.0
         self._omitted = np.zeros((2, nodes))
         self._error_a_pin = 0.0
@@ -147,9 +148,16 @@ class TreeTerms:
         strict = tolerance / self.inputs.inflation**_INFLATION_POWER
         self._error_a_pin = _SHARE_FOR_PINS * strict / (np.sqrt(jumps) + _ALIGNED_PINS * jumps)
         self._solve_narrow(_SHARE_FOR_NARROW * strict)
+
+        def report(error: float) -> None:
+            # Other stretches are taken to miss their shares of the tolerance by the same factor.
+            whole = (error + self._omitted_error()) * self._options.tolerance / tolerance
+            label = self._options.progress_label("Wide windows", whole)
+            self._scheduler = self._scheduler.showing(label)
+
         for _ in range(_MOST_REFINEMENTS):
             spare = (1 - _SHARE_FOR_PINS) * tolerance - self._omitted_error()
-            (error,), unsolved = refine(self, max(spare, _LEAST_SHARE_FOR_WIDE * tolerance))
+            (error,), unsolved = refine(self, max(spare, _LEAST_SHARE_FOR_WIDE * tolerance), report)
             pins_overran = spare >= error > tolerance - self._omitted_error()
             if not pins_overran:
                 break
@@ -167,7 +175,7 @@ class TreeTerms:
             wanted[width] = pieces = self._pieces_for(width, own)
             events = self._solver.layout.rates.fastest * self._solver.lengths[pieces.nodes]
             self._spent += (1 + events).sum() * width * BASES**width  # Longer series cost more.
-            if pieces.sizes.max() * count_lanes(width) * BASES**width > _MOST_STATES:
+            if pieces.sizes.max() * lanes_for(pieces.sizes, width) * BASES**width > _MOST_STATES:
                 self._spent = np.inf
         if self.may_continue.all():
             self._solve_terms(wanted)
