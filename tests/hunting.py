@@ -2,15 +2,22 @@
 
 Each generator makes its problem from a seed. Half of the data come from no model at all, since a
 model that is wrong for its data is the usual case.
+
+    python tests/hunting.py COUNT
+
+solves that many problems from seeds that no test uses, and prints how well the errors held.
 """
 
 import functools
+import multiprocessing
+import sys
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from plain import cpg_model, kmer_model
+from plain import cpg_model, kmer_model, rate_table
 from plain_trees import CHAIN
 
 import jaxsmc
@@ -34,7 +41,7 @@ def _strong_model(random):
     return kmer_model(random.integers(1000), random.choice([3, 5]), random.uniform(0.8, 1.8))
 
 
-def _on_tree(model, tree, rows):
+def on_tree(model, tree, rows):
     family = (model, jaxsmc.io.read_tree(tree), {name: _letters(row) for name, row in rows.items()})
     estimate = functools.partial(trees.estimate, KEY, *family, root_transitions=CHAIN)
     return Problem(estimate, trees.exact_log_likelihood(*family, root_transitions=CHAIN))
@@ -71,26 +78,27 @@ def polytomy(seed):
     random = np.random.default_rng([1, seed])
     rows, length = _parallel_hits(random, random.integers(3, 31)), 10 ** random.uniform(-2.5, -1)
     branches = ",".join(f"{name}:{length * random.uniform(0.5, 1.5)}" for name in rows)
-    return _on_tree(_strong_model(random), f"[&R] ({branches});", rows)
+    return on_tree(_strong_model(random), f"[&R] ({branches});", rows)
 
 
 def short_inner_branches(seed):
     random = np.random.default_rng([2, seed])
     rows, length = _parallel_hits(random, random.integers(4, 17)), 10 ** random.uniform(-2.5, -1)
     tree = _joined(random, rows, length, lambda: length * 10 ** random.uniform(-4, -1))
-    return _on_tree(_strong_model(random), tree, rows)
+    return on_tree(_strong_model(random), tree, rows)
 
 
 def parallel_hits(seed):
     random = np.random.default_rng([3, seed])
     rows, length = _parallel_hits(random, random.integers(3, 9)), 10 ** random.uniform(-2.5, -1)
     tree = _joined(random, rows, length, lambda: length * random.uniform(0.2, 1.5))
-    return _on_tree(_strong_model(random), tree, rows)
+    return on_tree(_strong_model(random), tree, rows)
 
 
-def _on_pair(model, x, y, time, copies=1):
+def on_pair(model, x, y, time, copies=1):
+    """Masked sites are added, since on a short pair the solver can afford to leave out less."""
     x, y = _letters(x), _letters(y)
-    pair = ("|".join([x] * copies), "|".join([y] * copies))
+    pair = ("|".join([row] * copies + ["N" * 200]) for row in (x, y))
     estimate = functools.partial(jaxsmc.estimate, KEY, model, *pair, time)
     return Problem(estimate, copies * jaxsmc.exact_log_likelihood(model, x, y, time))
 
@@ -103,7 +111,7 @@ def many_copies(seed):
     if random.random() < 0.3:
         y[random.integers(4) :][:4] = 4
     time, copies = 10 ** random.uniform(-2.3, -1.2), int(10 ** random.uniform(1, 3))
-    return _on_pair(_strong_model(random), x, y, time, copies)
+    return on_pair(_strong_model(random), x, y, time, copies)
 
 
 def codon_periodicity(seed):
@@ -113,4 +121,75 @@ def codon_periodicity(seed):
     y = x.copy()
     y[::3] = (x[::3] + random.integers(1, 4, 4)) % 4
     model = kmer_model(random.integers(1000), 7, random.uniform(0.4, 1.3))
-    return _on_pair(model, x, y, 10 ** random.uniform(-2.5, -1.3))
+    return on_pair(model, x, y, 10 ** random.uniform(-2.5, -1.3))
+
+
+def repeats(seed):
+    """A short motif, over and over, in which the same change recurs or a copy has slipped."""
+    random = np.random.default_rng([6, seed])
+    period = random.integers(1, 4)
+    x = np.resize(random.choice(4, period, p=[0.15, 0.35, 0.35, 0.15]), 7)
+    y = x.copy()
+    if random.random() < 0.3:
+        y[3:] = x[2:-1]
+    recurring = np.arange(random.integers(period), 7, period)
+    y[recurring[random.random(len(recurring)) < 0.6]] = random.integers(4)
+    return on_pair(_strong_model(random), x, y, 10 ** random.uniform(-3, -0.3))
+
+
+def wrong_model(seed):
+    """The changes are those that the model finds slowest, or ones that ignore it."""
+    random = np.random.default_rng([7, seed])
+    model, x = _strong_model(random), random.choice(4, 7, p=[0.15, 0.35, 0.35, 0.15])
+    changed = (x + random.integers(1, 4, len(x))) % 4
+    if random.random() < 0.5:
+        rates = rate_table(model, model.contexts(len(x)))(x)
+        changed = np.where(rates > 0, rates, np.inf).argmin(1)
+    y = np.where(random.random(len(x)) < random.uniform(0.2, 0.6), changed, x)
+    return on_pair(model, x, y, 10 ** random.uniform(-3, -0.3))
+
+
+# Each generator's share of a hunt. The exact answers of the last two take longest.
+SHARES = {
+    polytomy: 0.15,
+    short_inner_branches: 0.15,
+    parallel_hits: 0.15,
+    repeats: 0.25,
+    wrong_model: 0.278,
+    many_copies: 0.02,
+    codon_periodicity: 0.002,
+}
+_FIRST_FRESH_SEED = 10_000
+
+
+def miss_and_error(problem):
+    """Both are NaN if the windows say that they did not settle."""
+    with warnings.catch_warnings(action="ignore", category=jaxsmc.SamplerWarning):
+        found = problem.estimate(method="windows")
+    if found.status != "ok":
+        return np.nan, np.nan
+    return abs(found.log_likelihood - problem.exact), found.standard_error
+
+
+def _try_seed(generator, seed):
+    return miss_and_error(generator(seed))
+
+
+def hunt(count):
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        for generator, share in SHARES.items():
+            seeds = _FIRST_FRESH_SEED + np.arange(round(share * count))
+            misses, errors = np.transpose(pool.map(functools.partial(_try_seed, generator), seeds))
+            ok, worst = ~np.isnan(errors), np.nanargmax(misses / (errors + 0.002))
+            print(
+                f"{generator.__name__}: {ok.sum()} of {len(seeds)} settled, "
+                f"{np.mean(misses[ok] <= 2 * errors[ok]):.1%} of them within two errors, and "
+                f"{np.sum(misses > 5 * errors + 0.01)} beyond five errors plus 0.01. Seed "
+                f"{seeds[worst]} missed by {misses[worst]:.2g}, with an error of "
+                f"{errors[worst]:.2g}.",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    hunt(int(sys.argv[1]))

@@ -1,11 +1,14 @@
 """Problems whose structure hides a large term from the forecasts."""
 
+import os
 import warnings
 
 import hunting
 import jax
 import numpy as np
 import pytest
+from hypothesis import Phase, given, seed, settings, target
+from hypothesis import strategies as st
 from plain import cpg_model, kmer_model
 from plain_trees import CHAIN
 
@@ -13,6 +16,7 @@ import jaxsmc
 from jaxsmc import trees
 
 KEY = jax.random.key(0)
+SEARCH_ONLY = (Phase.generate, Phase.target)  # Shrinking a failure would take many minutes.
 
 
 def assert_covers(found, exact):
@@ -51,45 +55,86 @@ def test_a_run_of_mutations_wider_than_any_window_is_added():
         assert abs(found.log_likelihood - exact) < 0.005
 
 
-@pytest.mark.statistical
-def test_a_tree_s_function_is_right_until_it_says_that_it_has_outgrown_its_plan():
-    model = cpg_model(20)
-    tree = jaxsmc.io.read_tree(
-        "[&R] (((a:0.01,b:0.004):0.002,c:0.006):0.003,(d:0.005,e:0.008):0.002);"
-    )
-    drawn = trees.simulate(KEY, model, tree.with_lengths(8 * tree.lengths), 250)
-    rows = {name: drawn[name] for name in "abcde"}
-    f = trees.log_likelihood_fn(model, tree, rows, has_aux=True)
-    outgrown = []
-    for scale in (0.2, 1, 5, 10, 20, 40):
-        longer = tree.with_lengths(scale * tree.lengths)
-        value, validity = f(KEY, longer.lengths)
-        outgrown.append(bool(validity.outgrown))
-        if not validity.outgrown:
-            right = trees.estimate(KEY, model, longer, rows, tolerance=0.01).log_likelihood
-            assert value == pytest.approx(right, abs=0.05)
-    assert not any(outgrown[:3]) and outgrown[-1]
-
-
-def miss_and_error(generator, seed):
-    """Both are NaN if the windows say that they did not settle."""
-    problem = generator(seed)
-    with warnings.catch_warnings(action="ignore", category=jaxsmc.SamplerWarning):
-        found = problem.estimate(method="windows")
-    if found.status != "ok":
-        return np.nan, np.nan
-    return abs(found.log_likelihood - problem.exact), found.standard_error
-
-
 ON_TREES = [hunting.polytomy, hunting.short_inner_branches, hunting.parallel_hits]
+ON_PAIRS = [hunting.repeats, hunting.wrong_model]
 
 
 @pytest.mark.statistical
-@pytest.mark.parametrize("generator", [*ON_TREES, hunting.many_copies])
+@pytest.mark.parametrize("generator", [*ON_TREES, *ON_PAIRS, hunting.many_copies])
 def test_errors_cover_structured_problems(generator):
-    count = 100 if generator in ON_TREES else 30
-    misses, errors = np.array([miss_and_error(generator, seed) for seed in range(count)]).T
+    problems = map(generator, range(30 if generator is hunting.many_copies else 100))
+    misses, errors = np.transpose(list(map(hunting.miss_and_error, problems)))
     ok = ~np.isnan(errors)
     assert ok.mean() >= 0.85
     assert np.all(misses[ok] < 5 * errors[ok] + 0.01)
-    assert np.mean(misses[ok] < 2 * errors[ok]) >= 0.95
+    assert np.mean(misses[ok] <= 2 * errors[ok]) >= 0.95
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize(
+    ("generator", "number"),
+    [(hunting.parallel_hits, 40), (hunting.parallel_hits, 146), (hunting.short_inner_branches, 7)],
+)
+def test_slopes_allow_for_a_term_that_needs_a_jump_on_a_short_branch(generator, number):
+    found, exact = (generator(number).estimate(method=method) for method in ("auto", "exact"))
+    assert np.all(np.abs(found.gradient - exact.gradient) <= 2 * found.gradient_error)
+    assert np.max(found.gradient_error * found.tree.lengths) < 0.05
+
+
+def test_mutations_that_meet_only_in_a_leaving_rate_are_not_overlooked():
+    """At so short a time each such term is small, but the sequence has many."""
+    model, random = kmer_model(3, 3, 0.6), np.random.default_rng(0)
+    x = random.integers(4, size=(60, 5))
+    y = (x + random.integers(1, 4, x.shape) * [0, 1, 0, 1, 0]) % 4
+    x, y = (["".join("ACGT"[base] for base in row) for row in rows] for rows in (x, y))
+    exact = sum(jaxsmc.exact_log_likelihood(model, *one, 0.005) for one in zip(x, y, strict=True))
+    assert_covers(jaxsmc.estimate(KEY, model, "|".join(x), "|".join(y), 0.005), exact)
+
+
+def rows_of(length):
+    return st.lists(st.integers(0, 3), min_size=length, max_size=length)
+
+
+def logs_between(low, high):
+    return st.floats(low, high).map(lambda log: 10**log)
+
+
+MODELS = st.one_of(
+    st.builds(cpg_model, logs_between(-1, 2), st.floats(1, 5)),
+    st.builds(kmer_model, st.integers(0, 999), st.sampled_from([3, 5]), st.floats(0.3, 1.8)),
+)
+
+
+@st.composite
+def drawn_pairs(draw):
+    return hunting.on_pair(
+        draw(MODELS), draw(rows_of(7)), draw(rows_of(7)), draw(logs_between(-3, 0))
+    )
+
+
+@st.composite
+def drawn_trees(draw):
+    """Each tip is one of three sequences, so that hits are parallel."""
+    kinds = draw(st.lists(rows_of(5), min_size=3, max_size=3))
+    rows = {name: draw(st.sampled_from(kinds)) for name in "abcde"}
+    lengths = (draw(logs_between(-4, -0.5)) for _ in range(7))
+    tree = "[&R] ((a:{},b:{}):{},(c:{},d:{}):{},e:{});".format(*lengths)
+    return hunting.on_tree(draw(MODELS), tree, rows)
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize("problems", [drawn_pairs(), drawn_trees()], ids=["pairs", "trees"])
+def test_a_search_for_the_largest_miss_finds_none_that_is_far(problems):
+    """For a longer search, set JAXSMC_TEST_EXAMPLES."""
+    count = int(os.environ.get("JAXSMC_TEST_EXAMPLES", "100"))
+
+    @seed(count)
+    @settings(max_examples=count, deadline=None, database=None, phases=SEARCH_ONLY)
+    @given(problems)
+    def search(problem):
+        miss, error = hunting.miss_and_error(problem)
+        share = np.nan_to_num(miss / (5 * error + 0.01))
+        target(share)
+        assert share < 1
+
+    search()

@@ -23,14 +23,21 @@ from jaxsmc.solvers.windows.symbols import find_patterns
 
 MOST_WIDTH = 8  # of a window that is solved; terms are forecast up to one wider
 
-# The fitted weights of a forecast.
-NEAR_WEIGHT = 0.3  # if each end is in the other's context
-_LEAVING_WEIGHT = 0.005  # for each site with both ends in its context: on its fastest rate times T,
-_ACTIVITY_WEIGHT = 0.05  # on its activity,
-_SPEEDUP_WEIGHT = 0.015  # and on the speed-up that another context could give its mutation
-_CHAIN_WEIGHT = 0.15  # for each inner site, on the product of the terms that join it to the ends
-_NEIGHBOUR_WEIGHT = 0.04  # on the terms that join each end to the other end's neighbours
-_FAR_NEIGHBOUR = 0.15  # how much such a neighbour counts, if it lies beyond the radius
+
+class ForecastWeights(NamedTuple):
+    """The defaults are what scripts/fit_forecasts.py prints."""
+
+    near: float = 0.62  # if each end is in the other's context
+    # For each site with both ends in its context:
+    leaving: float = 0.067  # on its fastest rate times T,
+    activity: float = 0.18  # on its activity,
+    speedup: float = 0.15  # and on the speed-up that another context could give its mutation
+    chain: float = 0.24  # for each inner site, on the product of its terms with the two ends
+    neighbour: float = 0.15  # on the terms that join each end to the other end's neighbours
+    far_neighbour: float = 0.01  # how much such a neighbour counts, if it lies beyond the radius
+
+
+WEIGHTS = ForecastWeights()
 
 # An inner site whose end is unknown jumps once and stays. To leading order the term is then the
 # whole product, so this weight is not fitted.
@@ -167,8 +174,10 @@ class Forecaster:
     It starts from the terms of up to ``radius + 1`` sites, which it takes as solved.
     """
 
-    def __init__(self, inputs: ForecastInputs, terms: TermsByWidth) -> None:
-        self._inputs = inputs
+    def __init__(
+        self, inputs: ForecastInputs, terms: TermsByWidth, weights: ForecastWeights = WEIGHTS
+    ) -> None:
+        self._inputs, self._weights = inputs, weights
         self._count = count = len(inputs.max_width)
         self._inflation = inputs.inflation
         padded = count + MOST_WIDTH  # so that the last windows can read past the end
@@ -181,19 +190,19 @@ class Forecaster:
         self._activity[:count] += _ROUGH_ACTIVITY * (self._inflation - 1) * (inputs.max_width > 0)
         self._activity_ahead = _rows_ahead(self._activity)  # A view, so it follows every update.
 
-        chain_weights = np.full(padded, _CHAIN_WEIGHT, np.float32)
+        chain_weights = np.full(padded, weights.chain, np.float32)
         chain_weights[:count][inputs.unknown] = _CHAIN_WEIGHT_IF_UNKNOWN
         self._chain_weights_ahead = _rows_ahead(chain_weights)
 
         # How much a site's rates can matter to two others in its context.
         events = np.maximum(inputs.events, 1.0 if inputs.for_other_models else 0.0)
         self._sensitivity = np.zeros(padded, np.float32)
-        self._sensitivity[:count] = _LEAVING_WEIGHT * events + _SPEEDUP_WEIGHT * inputs.speedup
+        self._sensitivity[:count] = weights.leaving * events + weights.speedup * inputs.speedup
         is_far = np.arange(2 * inputs.radius, 0, -1) > inputs.radius
-        self._nearness = np.where(is_far, _FAR_NEIGHBOUR, 1).astype(np.float32)
+        self._nearness = np.where(is_far, weights.far_neighbour, 1).astype(np.float32)
 
         for width in range(2, min(inputs.radius + 1, max(terms)) + 1):
-            forecast = NEAR_WEIGHT * self._both_ends_active(width)
+            forecast = weights.near * self._both_ends_active(width)
             self._record_sizes(width, forecast, solved=True, terms=terms[width])
         self._initial_activity = self._activity.copy()
 
@@ -248,12 +257,12 @@ class Forecaster:
         nearness = self._nearness[max(len(self._nearness) - len(left), 0) :]
         nearest = slice(len(left) - len(nearness), None)
         neighbours = ends * (nearness @ left[nearest]) * (nearness @ right[nearest])
-        forecast = chains * (ends > 0) + _NEIGHBOUR_WEIGHT * np.sqrt(neighbours)
+        forecast = chains * (ends > 0) + self._weights.neighbour * np.sqrt(neighbours)
 
         # Both ends alter the rates of the sites that have them both in their context.
         for offset in range(width - 1 - radius, radius + 1):
             sensitivity = self._sensitivity[offset : offset + count]
-            forecast += ends * (_ACTIVITY_WEIGHT * self._activity_ahead[offset] + sensitivity)
+            forecast += ends * (self._weights.activity * self._activity_ahead[offset] + sensitivity)
         return np.minimum(forecast * self._inflation**_INFLATION_POWER, _LARGEST_TERM)
 
     def _record_sizes(

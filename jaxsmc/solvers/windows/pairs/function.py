@@ -1,6 +1,7 @@
 """Gives the log p of pairs as a pure, differentiable function of their times and of the model.
 
-The windows are chosen once, on the host. The function solves those same windows at every call.
+The windows are chosen once, on the host. The function solves those same windows at every call, and
+is NaN beyond their ``reach``.
 """
 
 import math
@@ -45,6 +46,7 @@ from jaxsmc.solvers.windows.pairs.terms import (
     request_accuracy,
     round_up_time,
 )
+from jaxsmc.solvers.windows.reach import Reach, growth, plan_reach
 from jaxsmc.solvers.windows.refinement import describe_unsettled
 from jaxsmc.solvers.windows.series import (
     SeriesLoop,
@@ -61,6 +63,8 @@ _LENGTH_MARGIN = 2
 _LENGTH_STEP = 16
 _LEAST_LENGTH_ON_AN_ACCELERATOR = 48  # less than a CPU's, since every order is paid for
 _FEWEST_EVENTS = 1e-25  # T = 0 is solved at this, where the value and slope are those at 0
+_PLANNED_JUMPS = 0.15  # at a site; windows chosen for other models suit so many, whatever the time
+_MOST_FORECAST = 5.0  # in tolerances, at which the function has outgrown its plan
 _MOST_ENTRIES = 2**25  # at once, in the pairs' gradients of the table or in the stored vectors
 
 
@@ -82,6 +86,12 @@ class WindowPlan:
     mutated: Bool[Data, "pair"]
     truncation: Float[Data, ""]
     loop: SeriesLoop = static()
+
+
+class _Limits(NamedTuple):
+    max_times: Float[Data, "pair"]
+    errors: Float[Data, "pair"]  # as forecast for the plan's own model
+    reach: Reach
 
 
 class _WindowsOfPair(NamedTuple):
@@ -107,7 +117,9 @@ def batch_function(
         problems.append(f"{problem}; lower max_time, or give num_particles.")
         if errors[worst] == math.inf:
             raise SamplerError(*problems)
-    plan, limits = jax.device_put((plan, as_float(max_times)))
+    most_errors = _MOST_FORECAST * np.maximum(errors, tolerance)
+    reach = plan_reach(tabulate(queries[0].model), np.array(max_times), most_errors, _PLANNED_JUMPS)
+    plan, limits = jax.device_put((plan, _Limits(as_float(max_times), as_float(errors), reach)))
 
     def function(
         words: Array, times: Array, model: Model, index: Array
@@ -206,11 +218,13 @@ def _group_by_width(pairs: Sequence[_WindowsOfPair]) -> list[WindowsOfWidth]:
 
 
 @program
-def _guarded(plan: WindowPlan, limits: Array, times: Array, model: Model, index: Array) -> Array:
-    limits = limits[index]
-    valid = in_domain(model, times, limits)
-    shared = (plan, tabulate(model))
-    usable = jnp.where(valid, times, limits)
+def _guarded(plan: WindowPlan, limits: _Limits, times: Array, model: Model, index: Array) -> Array:
+    max_times, errors, reach = jax.tree.map(lambda one: one[index] if one.ndim else one, limits)
+    table = tabulate(model)
+    valid = in_domain(model, times, max_times)
+    usable = jnp.where(valid, times, max_times)
+    valid &= errors * growth(reach, table, usable) <= reach.most_error
+    shared = (plan, table)
     values = over_devices(lambda shared, *own: sum_windows(*shared, *own), shared, usable, index)
     return nan_unless(valid, values, times)
 

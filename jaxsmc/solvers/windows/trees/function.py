@@ -1,8 +1,8 @@
 """Gives a tree's log likelihood as a pure, differentiable function of its lengths and the model.
 
 The guess, the pieces and the neighbour factors are fixed once, on the host. The function prunes
-those same pieces at every call, and its derivatives come from the pass down the tree. What the
-pieces leave out grows with the lengths and the rates, so far beyond its plan the function is NaN.
+those same pieces at every call, and its derivatives come from the pass down the tree. Beyond the
+``reach`` of those pieces it is NaN.
 """
 
 import functools
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxsmc.backend.programs import program
 from jaxsmc.backend.pytrees import pytree, static
@@ -29,7 +29,8 @@ from jaxsmc.solvers.autodiff import (
 from jaxsmc.solvers.interface import PureFunction, TreeQuery
 from jaxsmc.solvers.kmer_table import COLUMNS, LEAVE, Table, tabulate
 from jaxsmc.solvers.numerics import Data, as_float, lookup
-from jaxsmc.solvers.windows.error_model import GROWTH_POWER, combined_error
+from jaxsmc.solvers.windows.error_model import combined_error
+from jaxsmc.solvers.windows.reach import Reach, growth, plan_reach
 from jaxsmc.solvers.windows.series import SeriesLoop, loop_for_function
 from jaxsmc.solvers.windows.symbols import unpack
 from jaxsmc.solvers.windows.trees.layout import join_pieces
@@ -43,8 +44,6 @@ _LEAST_LENGTH_ON_AN_ACCELERATOR = 32  # less than a CPU's, since every order is 
 # In tolerances, the forecast of the error at which the function has outgrown its plan. That far
 # out, the forecast is usually over ten times the true error.
 _MOST_FORECAST = 10.0
-_MOST_GROWTH = 1e4  # of a branch's events, so that its powers stay finite in float32
-_FEWEST_EVENTS = 1e-30  # avoids a division by zero
 
 
 class _WeightedCall(NamedTuple):
@@ -71,14 +70,6 @@ class GuessBaseline(NamedTuple):
     constant: Float[Data, ""]
 
 
-class Reach(NamedTuple):
-    """What the plan leaves out on each branch, and how much of that is too much."""
-
-    omitted: Float[Data, "2 node"]  # as in ``TreeSums``
-    events: Float[Data, "node"]  # for which that was forecast: the length times the mean rate
-    most_error: Float[Data, ""]
-
-
 def tree_function(query: TreeQuery) -> tuple[PureFunction, list[str]]:
     """The function and its warnings. It suits models and lengths near those of the query."""
     single_sites, sums, problems = expand(query, for_function=True)
@@ -87,17 +78,13 @@ def tree_function(query: TreeQuery) -> tuple[PureFunction, list[str]]:
     for width in sorted({part.width for part in counted}):
         own = [part for part in counted if part.width == width]
         plan += _plan_calls(single_sites.solver, own, width)
-    mean_rate = single_sites.solver.layout.rates.entries[:, LEAVE].mean()
-    reach = Reach(
-        omitted=as_float(sums.omitted),
-        events=as_float(np.maximum(single_sites.judged_lengths * mean_rate, _FEWEST_EVENTS)),
-        most_error=as_float(_MOST_FORECAST * max(query.options.tolerance, sums.error)),
-    )
     baseline = _plan_baseline(single_sites.solver, counted)
-    plan, baseline, reach = jax.device_put((plan, baseline, reach))
+    most_error = _MOST_FORECAST * max(query.options.tolerance, sums.error)
+    reach = plan_reach(single_sites.solver.tables.rates, single_sites.judged_lengths, most_error)
+    plan, baseline, reach, omitted = jax.device_put((plan, baseline, reach, as_float(sums.omitted)))
 
     def log_likelihood(words: Array, lengths: Array, model: Model) -> tuple[Array, SamplerState]:
-        table, total = _table_and_baseline(baseline, reach, lengths, model)
+        table, total = _table_and_baseline(baseline, reach, omitted, lengths, model)
         for calls, nodes in plan:
             total += _sum(table, lookup(lengths, nodes), calls)
         return total, NOT_SAMPLED
@@ -150,22 +137,18 @@ def _plan_baseline(solver: PieceSolver, counted: list[CountedPieces]) -> GuessBa
 
 @program
 def _table_and_baseline(
-    baseline: GuessBaseline, reach: Reach, lengths: Array, model: Model
+    baseline: GuessBaseline, reach: Reach, omitted: Array, lengths: Array, model: Model
 ) -> tuple[Table, Float[Array, ""]]:
+    """``omitted`` is as in ``TreeSums``."""
     baseline = lax.optimization_barrier(baseline)  # XLA would be very slow to fold such literals.
     table = tabulate(model, least_radius=LEAST_RADIUS)
     leaving = lookup(table.ravel(), baseline.entries)
     leaving = (baseline.weights * (leaving + leaving[baseline.parents])).sum(1) / 2
     value = jnp.sum(leaving * lengths) + baseline.constant
-    valid = in_domain(model, lengths).all() & _is_within(reach, table, lengths)
+    factors = growth(reach, table, lengths)
+    error = combined_error(jnp.sum(omitted[0] * factors), jnp.sum(omitted[1] * factors * factors))
+    valid = in_domain(model, lengths).all() & (error <= reach.most_error)
     return table, nan_unless(valid, value, lengths)
-
-
-def _is_within(reach: Reach, table: Table, lengths: Array) -> Bool[Array, ""]:
-    events = lax.stop_gradient(lengths * table[:, LEAVE].mean())
-    growth = jnp.clip(events / reach.events, 1, _MOST_GROWTH) ** GROWTH_POWER
-    total, squares = reach.omitted[0] * growth, reach.omitted[1] * growth**2
-    return combined_error(total.sum(), squares.sum()) <= reach.most_error
 
 
 @functools.partial(program, quick=True)

@@ -19,7 +19,7 @@ from jaxsmc.solvers.interface import TreeQuery
 from jaxsmc.solvers.kmer_table import BASES
 from jaxsmc.solvers.windows.error_model import (
     MOST_WIDTH,
-    NEAR_WEIGHT,
+    WEIGHTS,
     ForecastInputs,
     TermsByWidth,
     UnsolvedTerms,
@@ -38,10 +38,10 @@ from jaxsmc.solvers.windows.trees.layout import (
 from jaxsmc.solvers.windows.trees.single_sites import SingleSites
 from jaxsmc.solvers.windows.trees.solving import lanes_for
 
-# About the term of two ends that both jump. In each other's context, it is ``NEAR_WEIGHT``.
+# About the term of two ends that both jump. In each other's context, it is ``WEIGHTS.near``.
 _DIRECT_COUPLING = 0.03  # if both are in a third site's context
 _INDIRECT_COUPLING = 0.01  # if they are further apart
-_NARROW_SPEEDUP_WEIGHT = 0.3  # added to ``NEAR_WEIGHT`` for each unit of speed-up at either end
+_NARROW_SPEEDUP_WEIGHT = 0.3  # added to ``WEIGHTS.near`` for each unit of speed-up at either end
 _OTHER_MODELS_SPEEDUP = 5.0  # is assumed at every site, if the windows must serve other models
 _EVENTS_FACTOR = 4.0  # An uncertain base alters its neighbours' rates for longer than a jump does.
 _MOST_ACTIVITY = 0.999  # keeps the log of its complement finite
@@ -205,7 +205,7 @@ class TreeTerms:
         for width in range(2, inputs.radius + 2):
             left, right = slice(1 - width), slice(width - 1, None)
             ends = activity[left] * activity[right] * (inputs.max_width[left] >= width)
-            coupling = NEAR_WEIGHT + _NARROW_SPEEDUP_WEIGHT * (speedup[left] + speedup[right])
+            coupling = WEIGHTS.near + _NARROW_SPEEDUP_WEIGHT * (speedup[left] + speedup[right])
             forecasts[width] = sizes = ends * coupling
             ranked = np.sort(sizes)
             errors = combined_error(ranked.cumsum(), (ranked * ranked).cumsum())
@@ -220,7 +220,7 @@ class TreeTerms:
 
     def _coupling(self, width: int) -> float:
         if width <= self.inputs.radius + 1:
-            return NEAR_WEIGHT
+            return WEIGHTS.near
         return _DIRECT_COUPLING if width <= self.inputs.direct_width else _INDIRECT_COUPLING
 
     def _pieces_for(self, width: int, positions: Int[np.ndarray, "window"]) -> Pieces:
