@@ -83,6 +83,12 @@ def is_symbolic_zero(tangent: Any) -> bool:
     return isinstance(tangent, jax.custom_derivatives.SymbolicZero)
 
 
+def words_of_key(key: Any) -> Any:
+    """``jax.random.key_data``, which takes a twentieth of a close pair's time, or a shortcut."""
+    words = None if isinstance(key, jax.core.Tracer) else getattr(key, "_base_array", None)
+    return jax.random.key_data(key) if words is None else words
+
+
 def define_keys(name: str, **functions: Any) -> Any:
     """A kind of two-word key, from its ``seed``, ``split``, ``random_bits`` and ``fold_in``."""
     return define_prng_impl(key_shape=(2,), name=name, **functions)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
-from jaxsmc.backend.jax_internals import define_keys
+from jaxsmc.backend.jax_internals import define_keys, words_of_key
 from jaxsmc.errors import InputError
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -75,7 +75,7 @@ def key_data(key: Any) -> Any:
     """The words of a JAX key, of any kind, new style or old."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
-        return jax.random.key_data(key)
+        return words_of_key(key)
     if dtype == np.uint32 and shape in ((1,), (2,), (4,)):
         return key
     raise InputError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}.")

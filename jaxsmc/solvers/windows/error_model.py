@@ -5,9 +5,8 @@ which is the chance that it jumps at all, from the rates that both ends alter, a
 inside the window. Small narrower terms alone prove nothing, because two sites share a rate across
 twice the radius. The error is a forecast and not a bound.
 
-The weights of a forecast were fitted to the terms of 1,350 random problems and six antibodies, and
-lean to the large side. That fit is not in the repository. The other constants are empirical, with
-no record of how they were chosen. tests/windows/test_window_calibration.py checks the outcome.
+scripts/fit_forecasts.py fits the weights of a forecast. The other constants are margins, which are
+chosen and not fitted. tests/hunting.py and the tests under tests/windows try the outcome.
 
 ``mutation_runs`` has the terms that are wider still. The rest of the error is in
 ``pairs.solution.Curve.rounding_error`` and, for trees, in ``trees.single_sites`` (activity),
@@ -19,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsmc.solvers.windows.symbols import find_patterns
+from jaxsmc.solvers.windows.symbols import find_patterns, items_at
 
 MOST_WIDTH = 8  # of a window that is solved; terms are forecast up to one wider
 
@@ -151,9 +150,7 @@ class ForecastInputs(NamedTuple):
         return self.lengths >= _LEAST_POSITIONS_FOR_COPIES
 
     def items_at(self, positions: Int[np.ndarray, "window"]) -> Int[np.ndarray, "window"]:
-        if len(self.firsts) == 1:
-            return np.zeros(len(positions), int)
-        return np.searchsorted(self.firsts, positions, "right") - 1
+        return items_at(self.firsts, positions)
 
     def by_position(self, values: Float[np.ndarray, "item"]) -> Float[np.ndarray, "#position"]:
         """Each item's value, at its positions."""

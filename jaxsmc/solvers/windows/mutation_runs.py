@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsmc.solvers.kmer_table import TINY, RateTable
 from jaxsmc.solvers.windows.error_model import MOST_WIDTH, QUADRATURE_WEIGHT, UnsolvedTerms
-from jaxsmc.solvers.windows.symbols import unpack
+from jaxsmc.solvers.windows.symbols import items_at, unpack
 
 _LEAST_WIDTH = MOST_WIDTH + 2  # The error model forecasts the narrower terms.
 _MOST_MUTATIONS = 10  # in one term, which then has 1,024 states; a longer run has many such terms
@@ -61,7 +61,7 @@ def solve_runs(
         (first,) = (runs[: 1 - count] == runs[count - 1 :]).nonzero()
         if not len(first):
             break
-        items = np.searchsorted(firsts, at[first], "right") - 1
+        items = items_at(firsts, at[first])
         wanted = at[first + count - 1] - at[first] + 1 >= _LEAST_WIDTH
         wanted &= totals[items] < _HOPELESS
         members = at[first[wanted, None] + np.arange(count)]

@@ -3,7 +3,8 @@
 A term's priority is its forecast size over its cost. Each round solves the terms of the highest
 priority, as many as the tolerance calls for. The forecasts of the rest make up the error.
 
-The constants are empirical, and no script in the repository derives them.
+The constants trade work against caution. They are chosen, not fitted, and tests/hunting.py tries
+the outcome.
 """
 
 import math
@@ -35,9 +36,9 @@ _LEVELS_AN_OCTAVE = 2
 _LEAST_PRIORITY = 1e-30  # avoids the log of zero
 
 # A forecast can be far too small, so some terms are solved even if the tolerance is met:
-_ALWAYS_PRIORITY = 0.015  # those above this priority, which is in tolerances,
-_ALWAYS_DIRECT = 0.0002  # or above so many nats if that is less, where the ends alter one rate,
-_ALWAYS_INDIRECT = 0.0005  # or above so many nats if that is more, where they do not.
+_ALWAYS_PRIORITY = 0.05  # those above this priority, which is in tolerances,
+_ALWAYS_DIRECT = 0.0008  # or above so many nats if that is less, where the ends alter one rate,
+_ALWAYS_INDIRECT = 0.001  # or above so many nats if that is more, where they do not.
 _SHORT_ITEM = 200  # positions; a shorter item can afford to lower these limits in proportion,
 _LEAST_LIMIT_FACTOR = 0.1  # down to this factor.
 

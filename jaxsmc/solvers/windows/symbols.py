@@ -80,6 +80,15 @@ def position_sites(
     return positions, max_width
 
 
+def items_at(
+    firsts: Int[np.ndarray, "item"], positions: Int[np.ndarray, "window"]
+) -> Int[np.ndarray, "window"]:
+    """The item that each position lies in, from the items' first positions."""
+    if len(firsts) == 1:
+        return np.zeros(len(positions), int)
+    return np.searchsorted(firsts, positions, "right") - 1
+
+
 def find_patterns(
     keys: Int[np.ndarray, "item"],
 ) -> tuple[Int[np.ndarray, "pattern"], Int[np.ndarray, "item"]]:

@@ -31,12 +31,13 @@ from jaxsmc.solvers.windows.pairs.terms import (
 )
 from jaxsmc.solvers.windows.refinement import give_up_or_warn
 from jaxsmc.solvers.windows.series import limits_of
+from jaxsmc.solvers.windows.symbols import items_at
 
 _SKETCH_BEYOND = 1.35  # times a curve's longest time, its series are still good for a sketch
 _GUESS_MARGIN = 1.05  # A first guess of T may be a little short.
 _ROUNDING_WARNING = 2  # tolerances; a total error beyond this is due to rounding
 _ENTRIES_AT_ONCE = 2**20  # times by windows, which bounds the memory of a long scan
-# The model of the arithmetic's error is empirical. No script in the repository derives it.
+# An allowance for the arithmetic's error.
 _EPSILONS_AN_EVENT = 4  # of rounding, for each event of the uniformized chain
 _LOST_SHARE = 1 / 8  # of the truncation, which is about what a series really leaves out
 # Row n holds each order to the power n, for the n-th derivative in log T of the longest series.
@@ -105,7 +106,7 @@ class Curve:
 def curves_of(expansion: PairExpansion) -> list[Curve]:
     """A curve for each pair."""
     windows = CountedWindows(*map(np.concatenate, zip(*expansion.counted.values(), strict=True)))
-    pairs = np.searchsorted(expansion.layout.firsts, expansion.runs.starts, "right") - 1
+    pairs = items_at(expansion.layout.firsts, expansion.runs.starts)
     runs = np.bincount(pairs, expansion.runs.values, len(expansion.errors)).tolist()
     by_pair = (windows.split_by_pair(expansion.layout), expansion.errors.tolist(), runs)
     return [Curve(expansion, *own) for own in zip(*by_pair, strict=True)]

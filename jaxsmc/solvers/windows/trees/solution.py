@@ -30,7 +30,7 @@ _SHARE_FOR_ROUNDING = 0.3  # of the tolerance; if float32 would need more, float
 _SHARE_FOR_TRUNCATION = 0.01
 _LEAST_TRUNCATION = 1e-14  # near the precision of float64
 _MOST_TRUNCATION = 1e-6  # near that of float32
-# The model of rounding, in epsilons, is empirical. No script in the repository derives it.
+# A generous allowance for rounding, in epsilons.
 _RANDOM_ROUNDING = 8  # for each site on each branch, in quadrature
 _STEPS_AN_EPSILON = 24  # and linearly, since windows repeat and their errors with them
 _ROUNDING_AN_EVENT = 2.5  # linearly too

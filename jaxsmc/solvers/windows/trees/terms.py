@@ -5,7 +5,7 @@ them. When a window is chosen on a branch, its term is solved on the whole piece
 The error has three parts: the unsolved terms of ``refinement``, the narrow terms that are skipped,
 and what the pinned nodes may hide.
 
-The constants of the error are empirical, and no script in the repository derives them.
+The constants of the error are chosen, not fitted, and tests/hunting.py tries the outcome.
 """
 
 import dataclasses
