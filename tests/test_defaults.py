@@ -67,6 +67,25 @@ def test_in_a_batch_only_the_unsettled_pair_takes_particles(narrow_windows):
     assert refused.result is None and "saturated" in refused.status
 
 
+def test_in_a_batch_a_crowded_pair_is_marked_unless_windows_settle_at_once(narrow_windows):
+    crowded = {"CGCA TATA": 4, "TACG CGCA": 2, "GATC GATC": 4}
+    apart = {"C T": 8, "A G": 8, "G G": 8}
+    marked, solved = jaxsmc.estimate_many(KEY, MODEL, map(joined, [crowded, apart]), 0.3)
+    assert marked.result is None
+    assert "differ at 18 of 40 sites" in marked.status and "run it alone" in marked.status
+    assert solved.result.log_likelihood == pytest.approx(exact(MODEL, apart, 0.3), abs=0.001)
+
+
+@pytest.mark.statistical
+def test_a_row_that_particles_take_over_has_a_small_budget(narrow_windows):
+    with pytest.warns(SamplerWarning, match="budget ran out"):
+        rows = list(jaxsmc.estimate_many(KEY, MODEL, PAIRS, 0.3, tolerance=1e-4))
+    for row, counts in zip(rows, COUNTS, strict=True):
+        assert 2**15 < row.result.num_particles <= 2**16
+        miss = row.result.log_likelihood - exact(MODEL, counts, 0.3)
+        assert abs(miss) < 4 * row.result.standard_error < 0.05
+
+
 def test_a_function_whose_windows_do_not_settle_says_so(narrow_windows):
     with pytest.warns(SamplerWarning, match="did not settle.*num_particles"):
         jaxsmc.log_likelihood_fn(MODEL, *PAIRS[1], max_time=0.3)

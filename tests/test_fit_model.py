@@ -4,10 +4,12 @@ import jax
 import numpy as np
 import optax
 import pytest
+from plain import query_of
 from scipy import optimize
 
 import jaxsmc
 from jaxsmc import InputError, SamplerWarning, exact_log_likelihood, fit_model, models
+from jaxsmc.inference.model_fitting import _describe_far_peaks
 from jaxsmc.models.neighbours import as_kmer
 
 KEY, FREQUENCIES = jax.random.key(4), [0.3, 0.2, 0.1, 0.4]
@@ -216,3 +218,18 @@ def test_a_timid_optimiser_is_caught_with_too_many_numbers_for_a_hessian():
         timid = fit_model(KEY, start, pairs, optimizer=optax.sgd(1e-7), **options)
     best = fit_model(KEY, start, pairs, **options)
     assert best.status == "ok" and best.log_likelihood > timid.log_likelihood + 10
+
+
+@pytest.mark.statistical
+def test_a_pair_s_time_starts_at_its_higher_peak_and_another_is_reported():
+    """CpGs that did not decay ask for a short time, and the changes elsewhere for a long one."""
+    chains = [("TCGA", "TCGA"), ("ATTA", "GTTA"), ("TTAA", "CTAG")]
+    island = tuple("|".join(rows * 15) for rows in zip(*chains, strict=True))
+    model = models.cpg(60.0, models.hky(2.5, [0.1, 0.2, 0.3, 0.4]))
+    best = jaxsmc.fit_time(KEY, model, *island).time
+    fit = fit_model(KEY, model, [island], free=[])
+    assert (fit.status, fit.times[0]) == ("ok", pytest.approx(best, rel=0.01))
+
+    query = query_of(model, *island)
+    assert not _describe_far_peaks([query], fit.times)
+    assert "another time" in _describe_far_peaks([query], fit.times / 12)[0]

@@ -63,13 +63,13 @@ def log_likelihood_fn(
 
     ``jit``, ``vmap``, ``grad``, ``jacfwd`` and ``hessian`` all apply, in the time and in every
     parameter. Without ``num_particles``, ``f`` sums windows: it ignores its key and is smooth, so
-    it serves L-BFGS and HMC. The windows are chosen once, so after a large change of the
-    parameters build ``f`` again to be sure of the tolerance. With ``num_particles``, ``f`` runs the
-    sampler, for which a pilot run at ``max_time`` sizes the arrays and chooses the temperatures.
+    it serves L-BFGS and HMC. With ``num_particles``, ``f`` runs the sampler, for which a pilot run
+    at ``max_time`` sizes the arrays and chooses the temperatures.
 
-    ``f`` and its derivatives are NaN for a time outside 0 to ``max_time``, and for parameters so
-    far from ``model`` that they outgrow its arrays. Then build ``f`` again from those parameters.
-    An unlucky key gives a noisy value, not NaN.
+    ``f`` and its derivatives are NaN for a time outside 0 to ``max_time``, and under a model whose
+    rates are so much faster, or whose context is so much stronger, that the plan no longer serves.
+    For more room, build ``f`` from the strongest model that it will get; weaker ones are within
+    its plan. An unlucky key gives a noisy value, not NaN.
 
     Parameters
     ----------

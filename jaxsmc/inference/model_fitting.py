@@ -1,6 +1,7 @@
 """Fits a model's parameters, and each pair's time, to many pairs."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -17,11 +18,11 @@ from jaxsmc.inference.batches import usable_pair
 from jaxsmc.inference.fitting.pair_methods import FitSettings, fit_pairs
 from jaxsmc.inference.fitting.pair_objective import PairsObjective
 from jaxsmc.inference.queries import pair_query, run_context
-from jaxsmc.inference.time_fitting import first_guess
+from jaxsmc.inference.time_fitting import far_peak, first_guess
 from jaxsmc.models.base import Model, check_model
 from jaxsmc.optimize.parameters import Coordinates
 from jaxsmc.solvers import dispatch
-from jaxsmc.solvers.interface import PairQuery, RunContext
+from jaxsmc.solvers.interface import PairQuery, RunContext, Solution
 from jaxsmc.solvers.options import Options
 
 if TYPE_CHECKING:
@@ -145,8 +146,11 @@ def fit_model(
     limits = all_limits[used] if times is None else None
     chosen = {index: queries[index] for index in used.tolist()}
     settings = FitSettings(optimizer, num_steps, max_rounds, num_paths, progress)
-    fitted = fit_pairs(PairsObjective(chosen, coordinates, limits), all_times[used], settings)
+    objective = PairsObjective(chosen, coordinates, limits)
+    fitted = fit_pairs(objective, all_times[used], settings)
     problems = fitted.problems
+    if limits is not None:
+        problems += _describe_far_peaks(objective.queries_at(fitted.vector), fitted.times)
     if count := np.count_nonzero(all_times == math.inf):
         problems.append(
             f"{count} of the pairs are saturated, and were left out; their time is inf."
@@ -206,5 +210,26 @@ def _starting_times(queries: list[PairQuery], times: Any) -> tuple[np.ndarray, n
             guesses[:, index] = math.inf
         elif query.pair.mutated.any():
             with naming_pair(index):
-                guesses[:, index] = dispatch.solve_pair(query, first_guess, tables)
+                guesses[:, index] = dispatch.solve_pair(query, _guess_and_limit, tables)
     return guesses[0], guesses[1]
+
+
+def _guess_and_limit(solution: Solution) -> tuple[float, float]:
+    guess, limit = first_guess(solution)
+    return far_peak(solution, guess, limit) or guess, limit
+
+
+def _describe_far_peaks(queries: list[PairQuery], times: np.ndarray) -> list[str]:
+    """The times only climb their nearest peaks, and the fitted model may have raised others."""
+
+    def is_elsewhere(time: float, solution: Solution) -> bool:
+        return far_peak(solution, time, max(time, first_guess(solution)[1])) is not None
+
+    tables = dispatch.RateTableCache()
+    count = sum(
+        dispatch.solve_pair(query, functools.partial(is_elsewhere, time), tables)
+        for query, time in zip(queries, times.tolist(), strict=True)
+    )
+    if not count:
+        return []
+    return [f"{count} of the pairs fit better at quite another time; fit again from this model."]

@@ -18,6 +18,7 @@ from jaxsmc.models.base import Model
 from jaxsmc.optimize.time_search import TimeSearch
 from jaxsmc.solvers import dispatch
 from jaxsmc.solvers.interface import (
+    REACH,
     UNREACHABLE,
     USUAL_REACH,
     Solution,
@@ -208,14 +209,26 @@ def _rival_times(solution: Solution, best: float, limit: float) -> list[float]:
         return []
     num_mutations = np.count_nonzero(solution.pair.mutated)
     best = min(best, limit)
-    rivals = [
-        time
-        for time in _peaks_with_frozen_context(solution, limit)
-        if abs(math.log(time / best)) > math.log(solution.reach)
-    ]
+    rivals = [one for one in _peaks_with_frozen_context(solution, limit) if _are_far(one, best)]
     if best < limit and -solution.derivatives_at(best)[2] < _FLAT_PEAK * num_mutations:
         rivals.append(limit)
     return rivals
+
+
+def far_peak(solution: Solution, time: float, limit: float) -> float | None:
+    """The best time, if it is far from this one. Nothing is solved unless such a peak is likely."""
+    rivals = [one for one in _peaks_with_frozen_context(solution, limit) if _are_far(one, time)]
+    if not rivals:
+        return None
+    search = TimeSearch(solution, int(np.count_nonzero(solution.pair.mutated)), time, limit)
+    for one in (time, *rivals):
+        search.extend(one)
+    best = min(search.profile(drop=1.0)[1], limit)
+    return best if _are_far(best, time) else None
+
+
+def _are_far(one: float, other: float) -> bool:
+    return abs(math.log(one / other)) > math.log(REACH)
 
 
 def _peaks_with_frozen_context(solution: Solution, limit: float) -> list[float]:

@@ -9,6 +9,7 @@ from plain_trees import CHAIN
 
 from jaxsmc import InputError, SamplerWarning, io, to_frame, trees
 from jaxsmc.solvers.windows.trees import solution
+from jaxsmc.solvers.windows.trees.solving import lanes_for
 
 KEY, MODEL = jax.random.key(0), cpg_model()
 TREE = io.read_tree("((a:0.3,b:0.2):0.1,c:0.1)r;")
@@ -152,6 +153,34 @@ def test_lengths_in_years_are_refused_before_any_particle_runs(narrow_windows):
     rows = {name: row[:49] for name, row in ROWS.items()}
     with pytest.raises(InputError, match="lengths are saturated"):
         trees.estimate(KEY, MODEL, TREE.with_lengths(100 * TREE.lengths), rows)
+
+
+def test_long_branches_are_not_refused_where_windows_settle():
+    rows, tree = dict.fromkeys("rabc", "|".join("ACGT" * 10)), TREE.with_lengths(100 * TREE.lengths)
+    exact = sum(
+        trees.exact_log_likelihood(MODEL, tree, dict.fromkeys("rabc", base)) for base in "ACGT"
+    )
+    found = trees.estimate(KEY, MODEL, tree, rows)
+    assert found.log_likelihood == pytest.approx(10 * exact, abs=0.01)
+
+
+def test_progress_names_the_tolerance_that_has_been_met(monkeypatch, capsys):
+    monkeypatch.setattr("jaxsmc.backend.scheduler._SECONDS_BEFORE_A_BAR", 0)
+    monkeypatch.setattr("jaxsmc.solvers.windows.trees.solving._WORTH_THREADS", 0)
+    quiet = trees.estimate(KEY, MODEL, TREE, ROWS, tolerance=0.01)
+    assert not capsys.readouterr().err
+    shown = trees.estimate(KEY, MODEL, TREE, ROWS, tolerance=0.01, progress=True)
+    assert shown.log_likelihood == pytest.approx(quiet.log_likelihood, abs=1e-9)
+    assert "Wide windows; a tolerance of about" in capsys.readouterr().err
+
+
+@pytest.mark.statistical
+def test_very_large_pieces_take_fewer_lanes_and_give_the_same_value(monkeypatch):
+    usual = trees.estimate(KEY, MODEL, TREE, CROWDED, **HIDDEN_ROOT)
+    monkeypatch.setattr("jaxsmc.solvers.windows.trees.solving._MOST_ROWS_WITH_IDLE_LANES", 2)
+    assert lanes_for(np.full(3, len(TREE)), width=1) == 4
+    narrow = trees.estimate(KEY, MODEL, TREE, CROWDED, **HIDDEN_ROOT)
+    assert narrow.log_likelihood == pytest.approx(usual.log_likelihood, abs=1e-4)
 
 
 def values_and_gradients(**options):

@@ -81,6 +81,14 @@ def test_slopes_allow_for_a_term_that_needs_a_jump_on_a_short_branch(generator, 
     assert np.max(found.gradient_error * found.tree.lengths) < 0.05
 
 
+def test_an_ancestor_that_may_be_either_of_two_distant_tips():
+    """Both branches are so short that their series would end before five jumps."""
+    tree = "[&R] ((a:0.0008,b:0.0005):0.3,c:0.001);"
+    family = (kmer_model(439, 3, 1.4), tree, {"a": "CCACC", "b": "TGGGT", "c": "CCACC"})
+    exact = trees.exact_log_likelihood(*family, root_transitions=CHAIN)
+    assert_covers(trees.estimate(KEY, *family, root_transitions=CHAIN), exact)
+
+
 def test_mutations_that_meet_only_in_a_leaving_rate_are_not_overlooked():
     """At so short a time each such term is small, but the sequence has many."""
     model, random = kmer_model(3, 3, 0.6), np.random.default_rng(0)
@@ -99,40 +107,46 @@ def logs_between(low, high):
     return st.floats(low, high).map(lambda log: 10**log)
 
 
-MODELS = st.one_of(
-    st.builds(cpg_model, logs_between(-1, 2), st.floats(1, 5)),
-    st.builds(kmer_model, st.integers(0, 999), st.sampled_from([3, 5]), st.floats(0.3, 1.8)),
-)
+def on_drawn_pair(model, x, y, time):
+    return hunting.on_pair(model[0](*model[1:]), x, y, time)
 
 
-@st.composite
-def drawn_pairs(draw):
-    return hunting.on_pair(
-        draw(MODELS), draw(rows_of(7)), draw(rows_of(7)), draw(logs_between(-3, 0))
-    )
-
-
-@st.composite
-def drawn_trees(draw):
+def on_drawn_tree(model, kinds, tips, lengths):
     """Each tip is one of three sequences, so that hits are parallel."""
-    kinds = draw(st.lists(rows_of(5), min_size=3, max_size=3))
-    rows = {name: draw(st.sampled_from(kinds)) for name in "abcde"}
-    lengths = (draw(logs_between(-4, -0.5)) for _ in range(7))
     tree = "[&R] ((a:{},b:{}):{},(c:{},d:{}):{},e:{});".format(*lengths)
-    return hunting.on_tree(draw(MODELS), tree, rows)
+    rows = {name: kinds[tip] for name, tip in zip("abcde", tips, strict=True)}
+    return hunting.on_tree(model[0](*model[1:]), tree, rows)
+
+
+# Plain numbers are drawn, so that a failure prints all that is needed to repeat it.
+MODELS = st.one_of(
+    st.tuples(st.just(cpg_model), logs_between(-1, 2), st.floats(1, 5)),
+    st.tuples(
+        st.just(kmer_model), st.integers(0, 999), st.sampled_from([3, 5]), st.floats(0.3, 1.8)
+    ),
+)
+SEARCHES = {
+    on_drawn_pair: st.tuples(MODELS, rows_of(7), rows_of(7), logs_between(-3, 0)),
+    on_drawn_tree: st.tuples(
+        MODELS,
+        st.tuples(*[rows_of(5)] * 3),
+        st.tuples(*[st.integers(0, 2)] * 5),
+        st.tuples(*[logs_between(-4, -0.5)] * 7),
+    ),
+}
 
 
 @pytest.mark.statistical
-@pytest.mark.parametrize("problems", [drawn_pairs(), drawn_trees()], ids=["pairs", "trees"])
-def test_a_search_for_the_largest_miss_finds_none_that_is_far(problems):
+@pytest.mark.parametrize("build", SEARCHES)
+def test_a_search_for_the_largest_miss_finds_none_that_is_far(build):
     """For a longer search, set JAXSMC_TEST_EXAMPLES."""
     count = int(os.environ.get("JAXSMC_TEST_EXAMPLES", "100"))
 
     @seed(count)
     @settings(max_examples=count, deadline=None, database=None, phases=SEARCH_ONLY)
-    @given(problems)
-    def search(problem):
-        miss, error = hunting.miss_and_error(problem)
+    @given(SEARCHES[build])
+    def search(drawn):
+        miss, error = hunting.miss_and_error(build(*drawn))
         share = np.nan_to_num(miss / (5 * error + 0.01))
         target(share)
         assert share < 1

@@ -160,7 +160,8 @@ def log_likelihood_fn(
     ``lengths`` has an entry for each node, as ``tree.lengths`` has; the root's is ignored. The
     arrays are sized for the tree's own lengths and for ``model``, so ``f`` keeps its tolerance
     near them, and is NaN where they do not suffice: with windows, typically beyond eight times the
-    lengths or the mean rate. Then build ``f`` again from the new values, or from longer branches.
+    lengths or the mean rate, or under a far stronger context. For more room, build ``f`` from the
+    longest branches and the strongest model that it will get.
 
     Parameters
     ----------

@@ -47,6 +47,7 @@ _KEPT_SHARE = 0.05  # of its forecast is added to a solved term, which may be sm
 _OTHER_MODELS_SHARE = 0.5  # of its forecast is the least size of a term that other models may raise
 _CORRECTION_MARGIN = 1.5  # on the ratio of solved terms to their forecasts, for the next width
 _CORRECTION_PRIOR = 0.02  # nats added to both sides of that ratio, so that little evidence gives 1
+_CORRECTION_WINDOWS = 4  # So few may be small by chance, and lower the forecasts only by the root.
 
 # Tables whose rates span decades hide large terms behind small ones, so their forecasts are raised.
 _SAFE_ROUGHNESS = 5.0  # up to which they are not; S5F has 2.3
@@ -289,9 +290,11 @@ class Forecaster:
         self, sizes: np.ndarray, forecast: np.ndarray, solved: np.ndarray
     ) -> Float[np.ndarray, "item"]:
         """A factor for wider forecasts, since those of one item err alike at every width."""
-        found, expected = np.add.reduceat([sizes, forecast] * solved, self._inputs.firsts, 1)
+        sums = np.add.reduceat([sizes, forecast, forecast > 0] * solved, self._inputs.firsts, 1)
+        found, expected, count = sums
         found -= _KEPT_SHARE * expected
         ratio = (_CORRECTION_MARGIN * found + _CORRECTION_PRIOR) / (expected + _CORRECTION_PRIOR)
+        ratio = np.maximum(ratio, np.abs(ratio) ** (count / (count + _CORRECTION_WINDOWS)))
         return np.where(expected > 0, ratio, 1)
 
     def _sum_of_last_widths(self, width: int) -> Float[np.ndarray, "item"]:

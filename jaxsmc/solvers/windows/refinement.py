@@ -35,10 +35,11 @@ _LEVELS = 64
 _LEVELS_AN_OCTAVE = 2
 _LEAST_PRIORITY = 1e-30  # avoids the log of zero
 
-# A forecast can be far too small, so some terms are solved even if the tolerance is met:
-_ALWAYS_PRIORITY = 0.05  # those above this priority, which is in tolerances,
-_ALWAYS_DIRECT = 0.0008  # or above so many nats if that is less, where the ends alter one rate,
-_ALWAYS_INDIRECT = 0.001  # or above so many nats if that is more, where they do not.
+# A forecast can be far too small, so terms above a priority are solved whatever the error.
+_DIRECT_TOLERANCES = 0.05  # That priority, where the ends alter one rate,
+_DIRECT_NATS = 0.0008  # or so many nats if that is less.
+_INDIRECT_TOLERANCES = 0.015  # The same where they do not,
+_INDIRECT_NATS = 0.0005  # or so many nats if that is more.
 _SHORT_ITEM = 200  # positions; a shorter item can afford to lower these limits in proportion,
 _LEAST_LIMIT_FACTOR = 0.1  # down to this factor.
 
@@ -167,8 +168,8 @@ def _worth_solving_anyway(
     tolerance: float,
     limit_factors: Float[np.ndarray, "item"],
 ) -> Bool[np.ndarray, "window"]:
-    direct = min(_ALWAYS_PRIORITY, _ALWAYS_DIRECT / tolerance)
-    indirect = max(_ALWAYS_PRIORITY, _ALWAYS_INDIRECT / tolerance)
+    direct = min(_DIRECT_TOLERANCES, _DIRECT_NATS / tolerance)
+    indirect = max(_INDIRECT_TOLERANCES, _INDIRECT_NATS / tolerance)
     limits = np.where(unsolved.widths > inputs.direct_width, indirect, direct)
     return ranking.priorities > limits * limit_factors[ranking.items]
 

@@ -34,6 +34,7 @@ _LEAST_JUMPS = 0.3
 _LEAST_TOTAL_RATE = 1e-30  # avoids a division by zero
 _SOLVE_AGAIN_BEYOND = 1.5  # times a true length, a judged one needs posteriors of its own
 _ROUGH_TRUNCATION = 1e-4  # enough for those, which only guide the forecasts
+_WORTH_A_JUMP = 1e-3  # an uncertainty, for which the series of the adjoining branches make room
 _STEPS_AT_ONCE = 2**20  # bounds the memory
 
 
@@ -68,8 +69,9 @@ def solve_single_sites(
         longer_terms = _solve_sites(longer, layout.positions, query.scheduler)
         certainty = np.fmin(certainty, _probability_of(guessed, longer_terms))
     uncertainty = _uncertainty(solver, guessed, certainty)
+    in_doubt = uncertainty > _WORTH_A_JUMP
     return SingleSites(
-        solver=solver,
+        solver=solver.allowing_jumps(in_doubt | in_doubt[np.maximum(layout.sites.parents, 0)]),
         terms=terms,
         judged_lengths=lengths,
         uncertainty=uncertainty,
@@ -136,6 +138,7 @@ def _solve_close_sites(
     num_nodes = len(solver.lengths)
     certainty, preferred = np.ones(guess.bases.shape, np.float32), guess.bases.astype(np.int8)
     hits = np.count_nonzero(guess.mutated, 0) * allows_several(layout.allowed).any(0)
+    solver = solver.allowing_jumps(hits[None] > 0)
     for width in range(2, layout.rates.radius + 2):
         ends = np.array([hits, np.roll(hits, 1 - width)])
         wanted = ends.all(0) | (ends.max(0) >= _MANY_HITS)

@@ -3,13 +3,14 @@
 A call is a grid of steps. Each lane works down its rows, through one piece after another.
 """
 
+import copy
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 from scipy.special import gammaln
 
 from jaxsmc.backend.device import on_accelerator
@@ -41,7 +42,7 @@ _WORTH_HASHING = 2**18
 # A mutation whose speed-up is so large, or whose rate is zero, may take a detour of so many jumps.
 _DETOUR_SPEEDUP = 4
 _DETOUR_JUMPS = 3
-_SPARE_JUMPS = 1  # An ancestor other than the guess may be one jump further.
+_SPARE_JUMPS = 1  # Even an ancestor that seems certain may be one jump further.
 _NODE_HASH, _FLAGS_HASH, _MIXING_HASH = HASH_FACTORS[-3:]
 
 
@@ -86,6 +87,15 @@ class PieceSolver:
         )
         is_direct = (guess.speedup > 0) & (guess.speedup < _DETOUR_SPEEDUP)
         self._jumps = guess.mutated * np.where(is_direct, np.int8(1), np.int8(_DETOUR_JUMPS))
+
+    def allowing_jumps(self, possible: Bool[np.ndarray, "#node position"]) -> Self:
+        """A copy whose series hold a jump at these places too, where the guess may have none.
+
+        Otherwise a short branch's series would end before the ancestors that need several jumps.
+        """
+        solver = copy.copy(self)
+        solver._jumps = np.maximum(self._jumps, possible)
+        return solver
 
     def series_length(self, width: int, time_margin: float = 1.0) -> int:
         """A power of two that holds every series, even with ``time_margin`` times the events."""

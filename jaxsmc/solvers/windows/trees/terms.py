@@ -23,6 +23,7 @@ from jaxsmc.solvers.windows.error_model import (
     ForecastInputs,
     TermsByWidth,
     UnsolvedTerms,
+    allowance,
     combined_error,
     squares_with_copies,
 )
@@ -161,7 +162,9 @@ class TreeTerms:
             pins_overran = spare >= error > tolerance - self._omitted_error()
             if not pins_overran:
                 break
-        self._sums.error += float(error) + self._omitted_error()
+        omitted = self._omitted_error()
+        # The error of the wide terms holds an allowance, unless all of them are solved.
+        self._sums.error += omitted + float(max(error, allowance(omitted, tolerance)))
         self._omit(unsolved.starts // self._row_size, unsolved.sizes)
         self._sums.omitted += self._omitted
 
