@@ -29,10 +29,10 @@ class ForecastWeights(NamedTuple):
     near: float = 0.62  # if each end is in the other's context
     # For each site with both ends in its context:
     leaving: float = 0.067  # on its fastest rate times T,
-    activity: float = 0.18  # on its activity,
+    activity: float = 0.17  # on its activity,
     speedup: float = 0.15  # and on the speed-up that another context could give its mutation
     chain: float = 0.24  # for each inner site, on the product of its terms with the two ends
-    neighbour: float = 0.15  # on the terms that join each end to the other end's neighbours
+    neighbour: float = 0.16  # on the terms that join each end to the other end's neighbours
     far_neighbour: float = 0.01  # how much such a neighbour counts, if it lies beyond the radius
 
 
