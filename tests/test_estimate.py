@@ -94,12 +94,19 @@ def test_long_pair_of_independent_copies_has_the_summed_value_and_an_honest_erro
         fixed = [estimate(key, model, *pair, time, num_particles=1024) for key in keys]
     assert_mean(np.exp([result.log_likelihood - exact for result in fixed]), 1, precision=0.03)
 
-    stopped = [estimate(key, model, *pair, time, tolerance=0.1) for key in keys[:40]]
-    errors = np.array([result.log_likelihood for result in stopped]) - exact
-    reported = np.array([result.standard_error for result in stopped])
-    assert_mean(np.exp(errors[:12]), 1, precision=0.1)
-    assert 0.5 < errors.std() / reported.mean() < 1.7
-    assert np.mean(np.abs(errors) < 2 * reported) >= 0.9
+    def stopped(tolerance, count):
+        runs = [estimate(key, model, *pair, time, tolerance=tolerance) for key in keys[:count]]
+        errors, bars = np.array(
+            [(run.log_likelihood - exact, run.standard_error) for run in runs]
+        ).T
+        assert 0.5 < errors.std() / bars.mean() < 1.7
+        return errors, bars
+
+    # Most of these stop after one population, which lacks the heavy paths, and so lie a little low.
+    errors, bars = stopped(0.1, 100)
+    assert abs(errors.mean()) < bars.mean() < 0.03
+    assert np.mean(np.abs(errors) < 2 * bars) >= 0.93
+    assert_mean(np.exp(stopped(0.01, 12)[0]), 1, precision=0.02)
 
 
 @pytest.mark.statistical
