@@ -79,8 +79,9 @@ def tree_function(query: TreeQuery) -> tuple[PureFunction, list[str]]:
         own = [part for part in counted if part.width == width]
         plan += _plan_calls(single_sites.solver, own, width)
     baseline = _plan_baseline(single_sites.solver, counted)
+    table = single_sites.solver.layout.rates.table
     most_error = _MOST_FORECAST * max(query.options.tolerance, sums.error)
-    reach = plan_reach(single_sites.solver.tables.rates, single_sites.judged_lengths, most_error)
+    reach = plan_reach(table, single_sites.judged_lengths, most_error)
     plan, baseline, reach, omitted = jax.device_put((plan, baseline, reach, as_float(sums.omitted)))
 
     def log_likelihood(words: Array, lengths: Array, model: Model) -> tuple[Array, SamplerState]:
