@@ -104,7 +104,7 @@ def test_long_pair_of_independent_copies_has_the_summed_value_and_an_honest_erro
 
     # Most of these stop after one population, which lacks the heavy paths, and so lie a little low.
     errors, bars = stopped(0.1, 100)
-    assert abs(errors.mean()) < bars.mean() < 0.03
+    assert abs(errors.mean()) < bars.mean() < 0.025
     assert np.mean(np.abs(errors) < 2 * bars) >= 0.93
     assert_mean(np.exp(stopped(0.01, 12)[0]), 1, precision=0.02)
 

@@ -67,7 +67,7 @@ def test_errors_cover_structured_problems(generator):
     ok = ~np.isnan(errors)
     assert ok.mean() >= 0.85
     assert np.all(misses[ok] < 5 * errors[ok] + 0.01)
-    assert np.mean(misses[ok] <= 2 * errors[ok]) >= 0.95
+    assert np.mean(misses[ok] < 2 * errors[ok]) >= 0.95
 
 
 @pytest.mark.statistical
