@@ -183,7 +183,7 @@ def hunt(count):
             ok, worst = ~np.isnan(errors), np.nanargmax(misses / (errors + 0.002))
             print(
                 f"{generator.__name__}: {ok.sum()} of {len(seeds)} settled, "
-                f"{np.mean(misses[ok] <= 2 * errors[ok]):.1%} of them within two errors, and "
+                f"{np.mean(misses[ok] < 2 * errors[ok]):.1%} of them within two errors, and "
                 f"{np.sum(misses > 5 * errors + 0.01)} beyond five errors plus 0.01. Seed "
                 f"{seeds[worst]} missed by {misses[worst]:.2g}, with an error of "
                 f"{errors[worst]:.2g}.",

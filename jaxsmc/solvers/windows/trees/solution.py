@@ -102,6 +102,8 @@ def _saturation(query: TreeQuery, rates: RateTable) -> str | None:
     """Why the tree is not to be handed to particles, should windows not settle."""
     if query.options.method != "auto" or not query.sites.contexts.size:
         return None
+    if not describe_saturated_lengths(query.lengths * rates.fastest, query.sites):
+        return None  # This spares the usual tree the median.
     return describe_saturated_lengths(query.lengths * rates.median(), query.sites)
 
 
@@ -129,9 +131,10 @@ def _sum_terms(
         left = (tolerance - sums.error) / (count - done)
         share = max(left, _LEAST_STRETCH_SHARE * tolerance / count)
         stretch = slice(first, stop)
-        with np.errstate(invalid="ignore"):
-            terms = TreeTerms(single_sites, stretch, sums, query, for_other_models=for_function)
-            terms.solve(share)
+        with np.errstate(invalid="ignore"):  # Unnamed, a stretch is freed before the next is built.
+            TreeTerms(single_sites, stretch, sums, query, for_other_models=for_function).solve(
+                share
+            )
         if not math.isfinite(sums.error + sums.value):
             return None
         hopeless = sums.error > _HOPELESS * tolerance * (done + 1) / count
