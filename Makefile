@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+CUDA := $(abspath $(VENV))/cuda
 
-.PHONY: demo test test-long lint
+.PHONY: demo test test-long test-gpu lint
 
 demo: $(VENV)/.core
 	$(BIN)/jaxsmc loglik --example --method smc
@@ -14,6 +15,9 @@ test: $(VENV)/.dev
 test-long: $(VENV)/.dev
 	XLA_FLAGS= $(BIN)/pytest -q -n 2 -rP -m statistical
 	$(BIN)/pytest -q -n 2 -m "distributed or notebooks or packaging"
+
+test-gpu: $(VENV)/.cuda
+	PYTHONPATH="$(CUDA)" JAX_PLATFORMS=cpu JAXSMC_TEST_NEEDS_CUDA=1 $(BIN)/pytest -q -n 2 -m gpu
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check
@@ -27,4 +31,11 @@ $(VENV)/.core: pyproject.toml
 
 $(VENV)/.dev: $(VENV)/.core
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+# XLA's GPU compiler alone, for Linux. In a folder of its own, JAX finds it only when told to.
+$(VENV)/.cuda: $(VENV)/.dev
+	version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)") && \
+	$(BIN)/pip install --quiet --upgrade --no-deps --target "$(CUDA)" \
+		jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12
 	touch $@

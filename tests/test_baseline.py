@@ -1,14 +1,9 @@
-import sys
-from pathlib import Path
-
+import baseline
 import numpy as np
 import pytest
 
 import jaxsmc
 from jaxsmc import InputError, models
-
-sys.path.append(str(Path(__file__).parents[1] / "scripts"))
-import baseline
 
 pytestmark = pytest.mark.skipif(not baseline.has_compiler(), reason="needs a C compiler, cc")
 
