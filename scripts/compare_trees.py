@@ -23,8 +23,8 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from measuring import describe_device, timed
-from tree_cases import TreeCase, genomes, lineage
+from benchmarks.cases import TreeCase, genomes, lineage
+from benchmarks.measuring import describe_device, timed
 
 import jaxsmc
 from jaxsmc.trees import Tree
@@ -125,7 +125,10 @@ def main() -> None:
     programs = {"jaxsmc": ours, "IQ-TREE": iqtree, "phyloFit": phylofit}
     results = collections.defaultdict(list)
     for seed in range(given.replicates):
-        case = lineage(seed, 16, 360, 0.03) if given.kind == "lineages" else genomes(seed, 20_001)
+        if given.kind == "lineages":
+            case = lineage(jaxsmc.io.named_s5f(), 16, 360, 0.03, seed)
+        else:
+            case = genomes(20_001, seed)
         with tempfile.TemporaryDirectory() as folder:
             _write(case, Path(folder))
             for name, program in programs.items():

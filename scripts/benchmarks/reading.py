@@ -1,16 +1,14 @@
-"""CPU seconds to read each format at two sizes, ten times apart. Linear reading gives about 10.
+"""Reading each format."""
 
-python scripts/benchmark_reading.py [COLUMNS]
-"""
-
+import functools
 import io
-import itertools
-import random
-import sys
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from jaxsmc.io import read_pairs
+
+from .cases import random_dna
+from .inputs import Inputs
+from .measuring import Row, warm
 
 WIDTH = 60
 
@@ -53,30 +51,23 @@ FORMATS: dict[str, Callable[[Blocks], str]] = {
 
 
 def made_up(columns: int) -> Blocks:
-    draw = random.Random(0)
-    rows = ("".join(draw.choices("ACGT", k=WIDTH)) for _ in itertools.count())
+    row = random_dna(columns)
     return [
-        (start, x, "A" + x[1:]) for start, x in zip(range(0, columns, WIDTH), rows, strict=False)
+        (start, row[start : start + WIDTH], "A" + row[start + 1 : start + WIDTH])
+        for start in range(0, columns, WIDTH)
     ]
 
 
-def seconds(text: str) -> float:
-    """The least of three runs."""
-    times = []
-    for _ in range(3):
-        start = time.process_time()
-        assert not any(pair.problem for pair in read_pairs(io.StringIO(text)))
-        times.append(time.process_time() - start)
-    return min(times)
+def read(text: str, _: object) -> bool:
+    return not any(pair.problem for pair in read_pairs(io.StringIO(text)))
 
 
-def main(columns: int = 300_000) -> None:
+def reading(inputs: Inputs) -> Iterator[Row]:
+    """Reading ten formats at two sizes, ten times apart. Linear reading takes ten times as long."""
+    columns = inputs.size(120_000, 600)
     sizes = made_up(columns), made_up(10 * columns)
-    print(f"format\t{columns:,} columns\t{10 * columns:,} columns\tratio")
     for name, write in FORMATS.items():
-        short, long = (seconds(write(blocks)) for blocks in sizes)
-        print(f"{name}\t{short:.3f}\t{long:.3f}\t{long / short:.1f}")
-
-
-if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+        calls = (functools.partial(read, write(blocks)) for blocks in sizes)
+        (_, short), (usable, long) = warm(*calls, repeats=inputs.size(3, 1))
+        result = f"{long / short:.1f} times as long as a tenth of it"
+        yield Row(f"{name}, {10 * columns:,} columns", long, result, usable)
