@@ -99,17 +99,24 @@ def test_values_and_gradients_of_any_minibatch():
     np.testing.assert_array_equal(values, [np.nan, np.nan, 0, run(1, [0, 1, 2, 3])[2]])
 
 
-@pytest.mark.statistical
-def test_a_pair_whose_pilot_collapses_is_tempered_beside_one_that_is_not(monkeypatch):
+@pytest.fixture
+def first_pair_collapses(monkeypatch):
     def has_collapsed(ensemble):
         return len(ensemble.engine.columns) == 6 and len(ensemble.summaries[0].temperatures) == 1
 
     monkeypatch.setattr("jaxsmc.solvers.smc.health.has_collapsed", has_collapsed)
+
+
+@pytest.mark.statistical
+@pytest.mark.usefixtures("first_pair_collapses")
+def test_a_pair_whose_pilot_collapses_is_tempered_beside_one_that_is_not():
     assert_exact(with_derivatives(build([PAIRS[0], PAIRS[1]])), [0, 1])
 
 
 @pytest.mark.statistical
+@pytest.mark.usefixtures("first_pair_collapses")
 def test_an_accelerators_program_takes_the_pairs_side_by_side(monkeypatch):
+    """Both take the steps and moves that only the first needs."""
     monkeypatch.setenv("JAXSMC_LOOPS", "accelerator")
     function = build(PAIRS[:2])
     assert_exact(with_derivatives(function), [1, 0], runs=20)

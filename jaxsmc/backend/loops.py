@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ class Loops:
     fixed: bool = False
     lanes: int = 1  # blocks drawn or scored in one kernel
     span: int = 1  # blocks that the sweep weighs side by side, before it may resample
+    substeps: int = 1  # of the backward equation between two grid points, if the loops are fixed
     uniformization: bool = False  # whether a pair's paths are drawn that way, and not from hazards
 
 
@@ -57,6 +58,11 @@ def repeat(
 
     indices = jnp.arange(limit, dtype=jnp.int32)
     return lax.scan(jax.checkpoint(step) if differentiable else step, state, indices)[0]
+
+
+def over_rows(function: Callable[[Any], _State], rows: Any, *, fixed: bool) -> _State:
+    """Map over a short first axis: in turn on a CPU, and side by side if the loops are fixed."""
+    return jax.vmap(function)(rows) if fixed else lax.map(function, rows)
 
 
 def once_if(needed: Array | np.ndarray, compute: Callable[[], _State]) -> _State:

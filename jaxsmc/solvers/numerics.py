@@ -76,6 +76,14 @@ def sum_rows(values: Array) -> Array:
     return sum(values[1:], values[0]) if len(values) <= _MOST_ROWS_WRITTEN_OUT else values.sum(0)
 
 
+def running_sum(values: Array) -> Array:
+    """Of terms that are not negative, along the first axis and in parallel.
+
+    In spite of rounding it never falls, and a term of 0 leaves it as it is. A search needs both.
+    """
+    return lax.cummax(jnp.where(values == 0, 0.0, jnp.cumsum(values, axis=0)), axis=0)
+
+
 def safe_log(rate: Array) -> Array:
     """The logarithm, whose derivative at 0 is 0 rather than NaN. NaN stays NaN."""
     return jnp.where(rate == 0, -jnp.inf, jnp.log(jnp.where(rate == 0, 1.0, rate)))
@@ -107,6 +115,12 @@ def batch_size(length: int, entries_each: int) -> int:
     small = small[length % small == 0]
     divisors = np.append(small, length // small)
     return int(divisors[divisors * entries_each <= _MOST_ENTRIES_AT_ONCE].max(initial=1))
+
+
+def round_up_finely(count: int) -> int:
+    """To 1, 2, 3, 4, 6, 8, 12, 16 and so on: few programs, and less padding than doubling has."""
+    unit = 1 << max(count.bit_length() - 2, 0)
+    return -(-count // unit) * unit
 
 
 def as_float(value: Any) -> np.ndarray:

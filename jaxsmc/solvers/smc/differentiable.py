@@ -11,16 +11,21 @@ Compiled code can mend nothing. A pilot run on the host therefore fixes the plan
 temperatures, and each call only judges whether they still serve.
 """
 
+import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxsmc.models.base import Model
 from jaxsmc.solvers.autodiff import SamplerState
 from jaxsmc.solvers.numerics import Data
 from jaxsmc.solvers.smc import health
 from jaxsmc.solvers.smc.engine import UNSEEN, Ensemble
+from jaxsmc.solvers.smc.kernel.density import DensityTerms
 from jaxsmc.solvers.smc.kernel.population import PopulationRun
 
 # The share of the likelihood that overflowing paths may hold, or else so many particles' worth.
@@ -29,6 +34,8 @@ _MOST_TRUNCATION = 0.05
 _UNLUCKY_PARTICLES = 3
 _MOST_FAR_VARIANCE = 0.05  # of log Z; more, under a model far from the pilot's, is a collapse
 _LEAST_TO_JUDGE = 32  # particles; fewer are noisy by the user's choice
+
+_Score = Callable[..., DensityTerms]  # from the model, a plan and a draw
 
 
 def count_populations(pilot: Ensemble) -> int:
@@ -73,3 +80,20 @@ def judge(
     unseen = UNSEEN / (num_particles * len(log_values))
     error = jnp.sqrt(variance + truncation**2 + unseen**2)
     return ~(overflowed | collapsed | extinct), SamplerState(error, extinct & ~overflowed)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def known_terms(score: _Score, model: Model, held: Any, known: DensityTerms) -> DensityTerms:
+    """The terms that the sampler found. Only a derivative in the model scores the paths again.
+
+    ``held`` has the plan and the paths, which carry no derivative.
+    """
+    return known
+
+
+@known_terms.defjvp
+def _known_terms_jvp(
+    score: _Score, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[DensityTerms, DensityTerms]:
+    model, held, _ = primals
+    return jax.jvp(lambda model: score(model, *held), (model,), (tangents[0],))

@@ -5,15 +5,23 @@ Both propose from the independent-site model. "smc" proposes in context, and tem
 must. No other module asks which method is running.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsmc.solvers.numerics import as_float
+from jaxsmc.backend.device import on_accelerator
+from jaxsmc.solvers.numerics import as_float, round_up_finely
 from jaxsmc.solvers.options import MAX_STEPS
-from jaxsmc.solvers.smc.kernel.tempering import Bridge, GeometricBridge, MultiplierBridge, Schedule
+from jaxsmc.solvers.smc.kernel.tempering import (
+    Bridge,
+    GeometricBridge,
+    MultiplierBridge,
+    Schedule,
+    Turns,
+)
 from jaxsmc.solvers.smc.moments import PopulationSummary
 from jaxsmc.solvers.smc.pairs.plan import PlanOptions
 
@@ -44,10 +52,25 @@ class SamplerMethod(NamedTuple):
 
 
 def make_schedule(temperatures: Any, num_moves: int = 0, least_ess: float = 0) -> Schedule:
-    """A schedule whose temperatures are padded to the one length that is compiled."""
+    """A schedule whose temperatures are padded to the one length that is compiled.
+
+    An accelerator adds no step to temperatures that reach 1, so that it never waits for the host.
+    """
     padded = np.ones(MAX_STEPS + 1)
     padded[: len(temperatures)] = temperatures
-    return Schedule(as_float(padded), np.asarray(num_moves, np.int32), as_float(least_ess))
+    schedule = Schedule(as_float(padded), np.asarray(num_moves, np.int32), as_float(least_ess))
+    if not on_accelerator():
+        return schedule
+    turns = Turns(steps=None, moves=int(num_moves), from_zero=bool(temperatures[0] == 0))
+    if temperatures[-1] < 1:
+        return schedule._replace(turns=turns)
+    turns = dataclasses.replace(turns, steps=len(temperatures) - 1)
+    return schedule._replace(least_ess=None, turns=turns)
+
+
+def _shared_steps(steps: int) -> int:
+    """An accelerator compiles a program for each count of steps, so a pilot's is rounded up."""
+    return round_up_finely(steps) if on_accelerator() else steps
 
 
 def _geometric_schedule(pilot: Pilot, steps: int | None, moves: int | None, _: int) -> Schedule:
@@ -61,6 +84,9 @@ def _geometric_schedule(pilot: Pilot, steps: int | None, moves: int | None, _: i
     temperatures = np.union1d([0, 1], trial.temperatures)
     if len(temperatures) <= _LEAST_STEPS:
         temperatures = np.linspace(0, 1, _LEAST_STEPS + 1)
+    steps = len(temperatures) - 1
+    places = np.linspace(0, steps, _shared_steps(steps) + 1)
+    temperatures = np.interp(places, np.arange(steps + 1), temperatures)
     return make_schedule(temperatures, num_moves=moves, least_ess=_SAFE_ESS)
 
 
@@ -69,6 +95,7 @@ def _even_schedule(pilot: Pilot, steps: int | None, moves: int | None, blocks: i
     if steps is None:
         spread = math.sqrt(pilot(make_schedule([1])).log_weight_variance)
         steps = int(np.clip(math.ceil(_STEPS_PER_NAT * spread), _LEAST_STEPS, _MOST_EVEN_STEPS))
+        steps = _shared_steps(steps)
     return make_schedule(np.arange(1, steps + 1) / steps, blocks if moves is None else moves)
 
 

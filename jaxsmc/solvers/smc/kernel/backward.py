@@ -6,17 +6,27 @@ condition the proposal on the data. A transition changes one member of the unit 
 """
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsmc.backend.loops import repeat
+from jaxsmc.backend.loops import Loops, over_rows, repeat
 from jaxsmc.data.sites import Sites
-from jaxsmc.solvers.numerics import Data, last_at_most, residues_at, row, sum_rows
+from jaxsmc.solvers.numerics import (
+    Data,
+    last_at_most,
+    residues_at,
+    row,
+    running_sum,
+    sum_rows,
+    with_row,
+)
 from jaxsmc.solvers.smc.kernel.rates import UNKNOWN_SURROUNDINGS, UnitRates
 from jaxsmc.solvers.smc.planning.units import USUAL_STATES, States
 
@@ -33,6 +43,8 @@ _LEAST_TERMS = 5
 _TERMS_PER_LENGTH = 2.5
 _LONGEST_SCALED_STEP = 32.0  # Large units take longer steps, which need fewer terms in all.
 _MOST_SCALED_TERMS = 48  # beyond the least
+_LENGTH_PER_TERM = 0.6  # A series of fixed length misses about 2% of a step this long.
+_LEAST_COVERED = 0.5  # of the time; with a fifth, estimates fall short and seem precise
 _MOST_STEPS = 4096  # bounds the work under absurd rates
 _TINY = 1e-30  # keeps a divisor positive
 _TINY_POWER = 0.9  # of the smallest float, which leaves a few decades below it
@@ -41,21 +53,24 @@ _UNREACHED = -1e4  # stands for log 0, without giving NaN in a difference
 _JUMPS_PER_MEMBER = 3  # A base reaches any other in so many, if at all.
 _MOST_LOG_SCALING = 60.0  # Its exponential fits in float32.
 
-_State = TypeVar("_State")
-
 
 class StateTable(NamedTuple):
     """How transitions connect the rows of ``States``."""
 
     destination: Int[np.ndarray, "transition row"]
     has_member: Bool[Data, "member row column"]
-    fixed: bool  # as in ``Loops``
+    loops: Loops
     residues: Int[Data, "member row column"]
+
+    @property
+    def size(self) -> int:
+        """Of the alphabet."""
+        return len(self.destination) // len(self.residues) + 1
 
     @property
     def is_tall(self) -> bool:
         """Large units leave few columns, and then reading whole rows no longer vectorises."""
-        return self.destination.shape[1] > USUAL_STATES and not self.fixed
+        return self.destination.shape[1] > USUAL_STATES and not self.loops.fixed
 
     def after_transitions(
         self, values: Float[Array, "row column"]
@@ -68,7 +83,7 @@ class StateTable(NamedTuple):
         if not self.is_tall:
             return lambda transition: take_rows(values, row(self.destination, transition))
         # A transition goes a fixed number of rows down, or up if the residue wraps round.
-        size = len(self.destination) // len(self.residues) + 1
+        size = self.size
         members, shifts = np.divmod(np.arange(len(self.destination), dtype=np.int32), size - 1)
         offsets = values.shape[1] * size**members
         padded = jnp.pad(values.ravel(), values.size)
@@ -90,6 +105,8 @@ class StateTable(NamedTuple):
         self, transitions: Array, values: Float[Array, "row column"]
     ) -> Float[Array, "row column"]:
         """The sum over transitions of their rate times the value after them."""
+        if self.loops.fixed:  # XLA repeats no reduction, so a series written out stays small.
+            return jnp.sum(transitions * self.after_transitions(values), axis=0)
         if not self.is_tall:
             return sum_rows(transitions * self.after_transitions(values))
         after = self.after_transition(values)
@@ -98,13 +115,42 @@ class StateTable(NamedTuple):
             0 * values,
         )
 
-    def fold(self, body: Callable[[Array, _State], _State], state: _State) -> _State:
+    def fold(self, body: Callable[[Array, Any], Any], state: Any) -> Any:
         """Run ``body`` for every transition."""
         count = len(self.destination)
         return repeat(count, count, body, state, fixed=True)
 
+    def of_each(self, term: Callable[[Array], Array]) -> Float[Array, "transition row column"]:
+        """A function of a transition, for all of them in one kernel."""
+        return jax.vmap(term)(jnp.arange(len(self.destination), dtype=jnp.int32))
+
+    def write_running_sum(
+        self, table: Array, first: Array, term: Callable[[Array], Array], *, adding: bool = False
+    ) -> tuple[Float[Array, "row column"], Array]:
+        """Write a running sum over the transitions from row ``first`` on, or add it to those rows.
+
+        Return its last entry, and the table.
+        """
+        if self.loops.fixed:
+            sums = running_sum(self.of_each(term))
+            rows = sums + lax.dynamic_slice_in_dim(table, first, len(sums)) if adding else sums
+            return sums[-1], lax.dynamic_update_slice_in_dim(table, rows, first, 0)
+
+        def add_term(transition: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            total, table = carry[0] + term(transition), carry[1]
+            place = first + transition
+            return total, with_row(table, place, total + row(table, place) if adding else total)
+
+        return self.fold(add_term, (jnp.zeros_like(table[0]), table))
+
     def unit_max(self, values: Float[Array, "row column"]) -> Float[Array, "row column"]:
         """For each state, the largest value among the states of its unit."""
+        if self.loops.fixed:
+            # A unit's first state is the one whose members all have the residue 0.
+            rows = sum(self.size**member * own for member, own in enumerate(self.residues))
+            states = jnp.arange(values.size, dtype=jnp.int32).reshape(values.shape)
+            first = states - values.shape[1] * rows
+            return jax.ops.segment_max(values.ravel(), first.ravel(), values.size)[first]
         # Shifts by 1, 2, 4 and so on carry the largest value round each member's residues.
         transitions = np.arange(len(self.destination), dtype=np.int32)
         members, shifts = np.divmod(transitions, len(transitions) // len(self.has_member))
@@ -119,7 +165,7 @@ class StateTable(NamedTuple):
         return lax.fori_loop(0, len(members), spread, values)
 
 
-def make_state_table(states: States, size: int, *, fixed: bool) -> StateTable:
+def make_state_table(states: States, size: int, loops: Loops) -> StateTable:
     """The transitions of units whose members have ``size`` residues."""
     num_members = len(states.sites)
     member, shift = np.divmod(np.arange(num_members * (size - 1))[:, None], size - 1)
@@ -130,7 +176,7 @@ def make_state_table(states: States, size: int, *, fixed: bool) -> StateTable:
     return StateTable(
         destination.astype(np.int32),
         has_member=states.sites >= 0,
-        fixed=fixed,
+        loops=loops,
         residues=states.residues,
     )
 
@@ -146,7 +192,7 @@ def limit_penalties(state_table: StateTable, rates: UnitRates, time: Array) -> U
     frozen = UnitRates(*(field[:UNKNOWN_SURROUNDINGS] for field in rates))
     unknown = slice(UNKNOWN_SURROUNDINGS, UNKNOWN_SURROUNDINGS + 1)
     induced = frozen.leave - rates.leave[unknown]
-    excess = induced + lax.map(state_table.unit_max, -induced)
+    excess = induced + over_rows(state_table.unit_max, -induced, fixed=state_table.loops.fixed)
     # A comparison with NaN is false, so a model that cannot take -1 keeps its frozen rates.
     unknown_share = jnp.where(
         time * excess > _MOST_PENALTY, 1 - _MOST_PENALTY / (time * excess), 0.0
@@ -204,12 +250,13 @@ def diagonal_scaling(
 
     def relax(_: Array, best: Array) -> Array:
         after = state_table.after_transition(best)
-        return state_table.fold(
-            lambda transition, top: jnp.maximum(
-                top, row(log_events, transition) + after(transition)
-            ),
-            best,
-        )
+
+        def by_way_of(transition: Array) -> Array:
+            return row(log_events, transition) + after(transition)
+
+        if state_table.loops.fixed:
+            return jnp.maximum(best, state_table.of_each(by_way_of).max(0))
+        return state_table.fold(lambda way, top: jnp.maximum(top, by_way_of(way)), best)
 
     best = jnp.where(final, 0.0, _UNREACHED).astype(events.dtype)
     best = lax.fori_loop(0, _JUMPS_PER_MEMBER * len(state_table.has_member), relax, best)
@@ -229,9 +276,12 @@ def propagate(
     The series is that of uniformization, whose terms are all positive. The result is right up to a
     factor for each unit. Return also the log of what a state that never jumps is multiplied by,
     that factor included.
+
+    Fixed loops take the planned substeps. Where the rates have outgrown those, they cover only a
+    part of the time, which makes a worse proposal; see ``is_outgrown``.
     """
     stay = state_table.unit_max(cost) - cost
-    norm = jnp.max(stay + sum_rows(transitions))
+    lengths = stay + sum_rows(transitions)
     if scaling is None:
         longest = _LONGEST_STEP
         least_terms = _LEAST_TERMS
@@ -242,22 +292,54 @@ def propagate(
         # y may be a jump of each member away, and a term of the series adds one jump.
         least_terms = _LEAST_TERMS + len(state_table.has_member)
         most_terms = _MOST_SCALED_TERMS + least_terms
-    num_steps = jnp.clip(jnp.ceil(norm / longest), 1, _MOST_STEPS)
-    needed = jnp.ceil(_TERMS_PER_LENGTH * norm / num_steps).astype(jnp.int32) + least_terms
-    num_terms = jnp.int32(most_terms) if state_table.fixed else jnp.minimum(needed, most_terms)
+    loops = state_table.loops
+    num_steps: Array | int
+    num_terms: Array | int
+    if loops.fixed:
+        num_steps, num_terms = loops.substeps, most_terms
+        parts = jnp.maximum(num_steps, lengths.max(0)[None] / (_LENGTH_PER_TERM * most_terms))
+        log_kept = stay * (num_steps / parts)
+    else:
+        parts = jnp.clip(jnp.ceil(lengths.max() / longest), 1, _MOST_STEPS)
+        needed = jnp.ceil(_TERMS_PER_LENGTH * lengths.max() / parts).astype(jnp.int32) + least_terms
+        num_steps, num_terms = parts.astype(jnp.int32), jnp.minimum(needed, most_terms)
+        log_kept = stay
 
     def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         partials, log_kept = carry
 
         def add_term(index: Array, total: Array) -> Array:
             flow = stay * total + state_table.flow(transitions, total)
-            return partials + flow / (num_steps * (num_terms - index).astype(partials.dtype))
+            return partials + flow / (parts * (num_terms - index).astype(partials.dtype))
 
-        total = repeat(num_terms, most_terms, add_term, partials, fixed=state_table.fixed)
+        # Written out, a term is one launch.
+        unroll = _MOST_TERMS if loops.fixed else None
+        total = lax.fori_loop(0, num_terms, add_term, partials, unroll=unroll)
         largest = jnp.maximum(state_table.unit_max(total), _TINY)
         return total / largest, log_kept - jnp.log(largest)
 
-    return lax.fori_loop(jnp.int32(0), num_steps.astype(jnp.int32), step, (partials, stay))
+    return lax.fori_loop(0, num_steps, step, (partials, log_kept))
+
+
+def series_length(
+    state_table: StateTable,
+    transitions: Float[Array, "surroundings transition row column"],
+    cost: Float[Array, "surroundings row column"],
+) -> Float[Array, ""]:
+    """The length of what ``propagate`` has to cover, in any of the surroundings or between them."""
+    return jnp.max(jax.vmap(state_table.unit_max)(cost) - cost + transitions.sum(1))
+
+
+def count_substeps(length: float, *, scaled: bool = False) -> int:
+    """For fixed loops. It is a power of 2, so that few programs are compiled."""
+    needed = np.nan_to_num(length / (_LONGEST_SCALED_STEP if scaled else _LONGEST_STEP))
+    return 2 ** math.ceil(math.log2(np.clip(needed, 1, _MOST_STEPS)))
+
+
+def is_outgrown(length: Array, loops: Loops, *, scaled: bool = False) -> Bool[Array, ""]:
+    """Whether fixed loops cover so little of a series that the proposal could miss likely paths."""
+    terms = _MOST_SCALED_TERMS if scaled else _MOST_TERMS
+    return _LEAST_COVERED * length > _LENGTH_PER_TERM * terms * loops.substeps
 
 
 def take_rows(values: Array, rows: Data) -> Array:

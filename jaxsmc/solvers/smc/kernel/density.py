@@ -65,6 +65,7 @@ class JumpReader(NamedTuple):
     # ``terms(site, residues, jump)`` gives the jump's terms. The readers of this module also take
     # ``only``, a test of sites, and then count the leaving rates of those sites alone.
     terms: Callable[..., DensityTerms]
+    packed: bool  # whether those residues are a word, so that those of all slots fit in memory
 
 
 def jump_reader(model: Model, sites: Sites, power: Array | None = None) -> JumpReader:
@@ -90,12 +91,17 @@ def score_jumps(
     """Sum the terms of the ``own`` jumps. ``near`` holds all that can matter, those included."""
     residues_before = _all_at_once(reader, near) if fixed else _in_steps(reader, near, near_counts)
 
-    def add_terms(slot: Array, total: DensityTerms) -> DensityTerms:
-        jump = jax.tree.map(lambda field: row(field, slot, 1), own)
-        real = jump.sites >= 0
+    def terms_of(jump: Paths) -> DensityTerms:
         site = jnp.maximum(jump.sites, 0)
         terms = reader.terms(site, residues_before(site, jump), jump)
-        terms = jax.tree.map(lambda term: jnp.where(real, term, 0.0), terms)
+        return jax.tree.map(lambda term: jnp.where(jump.sites >= 0, term, 0.0), terms)
+
+    if fixed and reader.packed:
+        each = jax.vmap(terms_of, 1, 1)(own)
+        return jax.tree.map(lambda term: term.sum(1), each)._replace(shifts=each.shifts)
+
+    def add_terms(slot: Array, total: DensityTerms) -> DensityTerms:
+        terms = terms_of(jax.tree.map(lambda field: row(field, slot, 1), own))
         return DensityTerms(
             total.log_rates + terms.log_rates,
             total.leave + terms.leave,
@@ -113,9 +119,17 @@ def score_jumps(
     )
 
 
+def masked(words: Array, keep: Array) -> Array:
+    """The words where ``keep``, and else 0.
+
+    ``jnp.where`` would make zeros for all pairs of slots, which reverse mode stores outside a loop.
+    """
+    return words & -keep.astype(words.dtype)
+
+
 def _altered_before(reader: JumpReader, site: Array, jump: Paths, other: Paths) -> Any:
     """What another jump XORs into the residues around a site, if it precedes this one."""
-    earlier = jnp.where(other.precede(jump), other.jumps, 0)
+    earlier = masked(other.jumps, other.precede(jump))
     return reader.altered(site, other._replace(jumps=earlier))
 
 
@@ -176,7 +190,7 @@ def _packed_reader(rates: RateFunction, size: int, sites: Sites) -> JumpReader:
     def altered(site: Array, other: Paths) -> Array:
         distance = other.sites - site
         shifted = placed(other.changes, centre + distance)
-        return jnp.where(jnp.abs(distance) <= 2 * radius, shifted, 0)
+        return masked(shifted, jnp.abs(distance) <= 2 * radius)
 
     def terms(site: Array, before: Array, jump: Paths, only: Any = None) -> DensityTerms:
         after = before ^ placed(jump.changes, centre)
@@ -190,7 +204,7 @@ def _packed_reader(rates: RateFunction, size: int, sites: Sites) -> JumpReader:
         log_rate = table.log_rate(from_place(before, radius), new)
         return DensityTerms(log_rate, jump.remaining * sum(shifts[1:], shifts[0]))
 
-    return JumpReader(lambda site: lookup(sites.start_word, site), altered, terms)
+    return JumpReader(lambda site: lookup(sites.start_word, site), altered, terms, packed=True)
 
 
 def _graph_reader(rates: RateFunction, sites: Sites) -> JumpReader:
@@ -204,7 +218,7 @@ def _graph_reader(rates: RateFunction, sites: Sites) -> JumpReader:
 
     def altered(site: Array, other: Paths) -> Array:
         here = members(site) == other.sites[..., None, None]
-        return jnp.where(here, other.changes[..., None, None], 0)
+        return masked(other.changes[..., None, None], here)
 
     def terms(site: Array, before: Array, jump: Paths, only: Any = None) -> DensityTerms:
         places = members(site)
@@ -220,4 +234,6 @@ def _graph_reader(rates: RateFunction, sites: Sites) -> JumpReader:
         rate = jnp.take_along_axis(found[0, :, :, 0], new, axis=-1, mode="clip")[..., 0]
         return DensityTerms(safe_log(rate), jump.remaining * jnp.sum(leave[1] - leave[0], axis=-1))
 
-    return JumpReader(lambda site: residues_at(sites.start, members(site)), altered, terms)
+    return JumpReader(
+        lambda site: residues_at(sites.start, members(site)), altered, terms, packed=False
+    )

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxsmc.backend.loops import once_if, repeat
+from jaxsmc.backend.loops import once_if, over_rows, repeat
 from jaxsmc.data.jumps import Paths
 from jaxsmc.solvers.numerics import lookup, row, with_row
 from jaxsmc.solvers.smc.kernel.density import DensityTerms, JumpReader, score_jumps
@@ -55,8 +55,9 @@ class MoveCounts(NamedTuple):
 
 
 # From a key, the proposal, the blocks, the target, the particles and the number of moves.
+# Fixed loops need that number as an int.
 Mover = Callable[
-    [PRNGKeyArray, Proposal, Blocks, Target, Particles, Array], tuple[Particles, MoveCounts]
+    [PRNGKeyArray, Proposal, Blocks, Target, Particles, Array | int], tuple[Particles, MoveCounts]
 ]
 
 
@@ -70,37 +71,55 @@ def scan_systematically(
     blocks: Blocks,
     target: Target,
     particles: Particles,
-    num_moves: Array,
+    num_moves: Array | int,
 ) -> tuple[Particles, MoveCounts]:
     """Update every block ``num_moves`` times, a group at a time."""
+    num_groups = len(blocks.groups) if blocks.loops.fixed else blocks.num_groups
 
     def update_group(
         index: Array, carry: tuple[Particles, MoveCounts]
     ) -> tuple[Particles, MoveCounts]:
         particles, counts = carry
-        chosen = blocks.groups[index % blocks.num_groups][:, None]
+        chosen = blocks.groups[index % num_groups][:, None]
         draw_key, accept_key = jax.random.split(jax.random.fold_in(key, index))
         fresh = proposal(draw_key, chosen, particles.draw.paths.jumps.shape[1:])
-        terms, ratios = rescore_around(
-            blocks, target, read=partial(take, particles), chosen=chosen, fresh=fresh
+        uniforms = jax.random.uniform(accept_key, fresh.counts.shape, float)
+        moved, accept = _update(
+            blocks, target, particles, chosen=chosen, fresh=fresh, uniforms=uniforms
         )
-        accept = accepts(jax.random.uniform(accept_key, fresh.counts.shape, float), ratios)
-
-        touched = neighbours_of(blocks, chosen)
-        draw = choose(accept, fresh, take(particles.draw, chosen))
-        terms = choose(accept[None], terms, take(particles.terms, touched))
-        moved = Particles(put(particles.draw, chosen, draw), put(particles.terms, touched, terms))
         outcome = MoveCounts(
             tried=jnp.ones_like(accept),
             accepted=accept,
-            overflowed=fresh.counts >= capacity_of(draw.paths),
+            overflowed=fresh.counts >= capacity_of(fresh.paths),
         )
         return moved, jax.tree.map(
             lambda old, new: old.at[chosen[:, 0]].add(new.sum(1, dtype=old.dtype)), counts, outcome
         )
 
     start = (particles, no_moves(blocks))
-    return lax.fori_loop(jnp.int32(0), num_moves * blocks.num_groups, update_group, start)
+    return lax.fori_loop(0, num_moves * num_groups, update_group, start)
+
+
+def _update(
+    blocks: Blocks,
+    target: Target,
+    particles: Particles,
+    *,
+    chosen: Int[Array, "lane #particle"],
+    fresh: Draw,
+    uniforms: Float[Array, "lane particle"],
+) -> tuple[Particles, Bool[Array, "lane particle"]]:
+    """One Metropolis update of the chosen blocks. Return also which were accepted."""
+    terms, ratios = rescore_around(
+        blocks, target, read=partial(take, particles), chosen=chosen, fresh=fresh
+    )
+    accept = accepts(uniforms, ratios)
+    touched = neighbours_of(blocks, chosen)
+    draw = choose(accept, fresh, take(particles.draw, chosen))
+    terms = choose(accept[None], terms, take(particles.terms, touched))
+    return Particles(
+        put(particles.draw, chosen, draw), put(particles.terms, touched, terms)
+    ), accept
 
 
 def rescore_around(
@@ -134,7 +153,7 @@ def rescore_around(
         ratios = [log_ratio(state, target.time) for state in (read(listed), Particles(own, terms))]
         return terms, temper_ratio(jnp.stack(ratios), target.exponent)
 
-    terms, ratios = lax.map(rescore, neighbours_of(blocks, chosen))
+    terms, ratios = over_rows(rescore, neighbours_of(blocks, chosen), fixed=blocks.loops.fixed)
     return terms, ratios.sum(0)
 
 
@@ -159,15 +178,17 @@ def scan_at_random(
     blocks: Blocks,
     target: Target,
     particles: Particles,
-    num_moves: Array,
+    num_moves: Array | int,
 ) -> tuple[Particles, MoveCounts]:
     """Update ``num_moves`` random blocks of each particle, one after another.
 
-    A proposal does not depend on the path that it may replace, so a batch of them is drawn at once,
-    and each is scored as if its block stood alone. Unless some jump lies at a border between
+    A proposal does not depend on the path that it may replace, so a batch of them is drawn at once.
+    On a CPU each is scored as if its block stood alone. Unless some jump lies at a border between
     blocks, that score is all that the update needs. Any other update rescores the neighbours, so
     every decision is that of the plain scan.
     """
+    if blocks.loops.fixed:
+        return _scan_plainly(key, proposal, blocks, target, particles, int(num_moves))
     num_rows, num_particles = particles.draw.counts.shape
     lanes = blocks.loops.lanes
     batch = -(-num_rows // lanes) * lanes
@@ -179,8 +200,7 @@ def scan_at_random(
         count = jnp.minimum(num_moves - index * batch, batch)
         shape = (2, batch, num_particles)
         picks, uniforms = once_if(count > 0, lambda: jax.random.uniform(scan_key, shape, float))
-        chosen = (picks * blocks.num_blocks.astype(picks.dtype)).astype(jnp.int32)
-        chosen = jnp.minimum(chosen, blocks.num_blocks - 1)
+        chosen = _pick_blocks(blocks, picks)
         candidates = _with_proposals(
             draw_key, proposal, blocks, target, particles=carry[0], chosen=chosen, count=count
         )
@@ -197,6 +217,52 @@ def scan_at_random(
     return lax.fori_loop(jnp.int32(0), num_batches, run_batch, (particles, no_moves(blocks)))
 
 
+def _pick_blocks(blocks: Blocks, uniforms: Array) -> Array:
+    chosen = (uniforms * blocks.num_blocks.astype(uniforms.dtype)).astype(jnp.int32)
+    return jnp.minimum(chosen, blocks.num_blocks - 1)
+
+
+def _scan_plainly(
+    key: PRNGKeyArray,
+    proposal: Proposal,
+    blocks: Blocks,
+    target: Target,
+    particles: Particles,
+    num_moves: int,
+) -> tuple[Particles, MoveCounts]:
+    """The random scan in fixed loops, where every update rescores the neighbours."""
+    if not num_moves:
+        return particles, no_moves(blocks)
+    num_rows, capacity, num_particles = particles.draw.paths.jumps.shape
+    num_batches = -(-num_moves // blocks.loops.lanes)
+    batch = -(-num_moves // num_batches)
+
+    def update(particles: Particles, move: tuple[Array, Draw, Array]) -> tuple[Particles, Array]:
+        chosen, fresh, uniforms = jax.tree.map(lambda field: field[None], move)
+        moved, accept = _update(
+            blocks, target, particles, chosen=chosen, fresh=fresh, uniforms=uniforms
+        )
+        return moved, accept[0]
+
+    def run_batch(
+        index: Array, carry: tuple[Particles, MoveCounts]
+    ) -> tuple[Particles, MoveCounts]:
+        scan_key, draw_key = jax.random.split(jax.random.fold_in(key, index))
+        picks, uniforms = jax.random.uniform(scan_key, (2, batch, num_particles), float)
+        count = num_moves - index * batch
+        # The moves beyond the count go to the empty block.
+        made = lax.broadcasted_iota(jnp.int32, picks.shape, 0) < count
+        chosen = jnp.where(made, _pick_blocks(blocks, picks), num_rows - 1)
+        fresh = proposal(draw_key, chosen, (capacity, num_particles))
+        particles, accepted = lax.scan(update, carry[0], (chosen, fresh, uniforms))
+        counts = _count_moves(
+            chosen, count, accepted=accepted, overflowed=fresh.counts >= capacity, num_rows=num_rows
+        )
+        return particles, jax.tree.map(jnp.add, carry[1], counts)
+
+    return lax.fori_loop(0, num_batches, run_batch, (particles, no_moves(blocks)))
+
+
 def _with_proposals(
     key: PRNGKeyArray,
     proposal: Proposal,
@@ -208,13 +274,13 @@ def _with_proposals(
 ) -> Particles:
     """The candidates: the particles' blocks, then a row for each proposal, scored on its own."""
     num_rows = len(blocks.required)
-    lanes, fixed = blocks.loops.lanes, blocks.loops.fixed
+    lanes = blocks.loops.lanes
 
     def add_chunk(chunk: Array, candidates: Particles) -> Particles:
         own = lax.dynamic_slice_in_dim(chosen, chunk * lanes, lanes)
         shape = particles.draw.paths.jumps.shape[1:]
         fresh = proposal(jax.random.fold_in(key, chunk), own, shape)
-        terms = _score_alone(target.reader, blocks, fresh)
+        terms = _score_alone(target.reader, fresh)
         return jax.tree.map(
             lambda old, new: lax.dynamic_update_slice_in_dim(old, new, num_rows + chunk * lanes, 0),
             candidates,
@@ -224,7 +290,7 @@ def _with_proposals(
     candidates = jax.tree.map(
         lambda field: jnp.pad(field, [(0, len(chosen))] + [(0, 0)] * (field.ndim - 1)), particles
     )
-    return repeat(-(-count // lanes), len(chosen) // lanes, add_chunk, candidates, fixed=fixed)
+    return repeat(-(-count // lanes), len(chosen) // lanes, add_chunk, candidates)
 
 
 def _scan(
@@ -285,29 +351,24 @@ def _scan(
     source = lax.broadcasted_iota(jnp.int32, (num_rows, chosen.shape[1]), 0)
     start = (source, candidates.terms, ratios_of(candidates), jnp.zeros(chosen.shape, bool))
     source, terms, _, accepted = lax.fori_loop(jnp.int32(0), count, update, start)
-    return gather(Particles(candidates.draw, terms), source, columns, blocks), accepted
+    return gather(Particles(candidates.draw, terms), source, columns), accepted
 
 
 def score_islands(reader: JumpReader, blocks: Blocks, draw: Draw) -> DensityTerms:
-    """As ``score_particles``, but neighbours are read only if some jump lies at a border."""
+    """As ``score_particles``, but a CPU reads neighbours only if some jump lies at a border."""
+    if blocks.loops.fixed:
+        return score_particles(reader, blocks, draw)
     needs_neighbours = _has_border_jump(blocks, draw.paths, draw.counts).any()
     return lax.cond(
         needs_neighbours,
         lambda: score_particles(reader, blocks, draw),
-        lambda: _score_alone(reader, blocks, draw),
+        lambda: _score_alone(reader, draw),
     )
 
 
-def _score_alone(reader: JumpReader, blocks: Blocks, draw: Draw) -> DensityTerms:
+def _score_alone(reader: JumpReader, draw: Draw) -> DensityTerms:
     near, near_counts = jax.tree.map(lambda field: field[None], (draw.paths, draw.counts))
-    return score_jumps(
-        reader,
-        draw.paths,
-        draw.counts,
-        near=near,
-        near_counts=near_counts,
-        fixed=blocks.loops.fixed,
-    )
+    return score_jumps(reader, draw.paths, draw.counts, near=near, near_counts=near_counts)
 
 
 def _has_border_jump(blocks: Blocks, paths: Paths, counts: Array) -> Bool[Array, "row particle"]:
@@ -319,7 +380,7 @@ def _has_border_jump(blocks: Blocks, paths: Paths, counts: Array) -> Bool[Array,
         return found | (lookup(blocks.at_border, jnp.maximum(sites, 0)) & (slot < counts))
 
     nowhere = jnp.zeros(counts.shape, bool)
-    return repeat(counts.max(), capacity_of(paths), look, nowhere, fixed=blocks.loops.fixed)
+    return repeat(counts.max(), capacity_of(paths), look, nowhere)
 
 
 def _count_moves(

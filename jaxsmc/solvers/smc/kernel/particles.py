@@ -71,8 +71,9 @@ def reorder(arrays: _Pytree, ancestors: Int[Array, "particle"]) -> _Pytree:
     )
 
 
-def gather(candidates: Particles, rows: Array, columns: Array, blocks: Blocks) -> Particles:
-    """Each block of each particle from a row and column of the candidates."""
+def gather(candidates: Particles, rows: Array, columns: Array) -> Particles:
+    """Each block of each particle from a row and column of the candidates, up to its last jump."""
+    capacity = capacity_of(candidates.draw.paths)
     counts = lookup(candidates.draw.counts, rows, columns)
 
     def copy_slot(slot: Array, copies: Particles) -> Particles:
@@ -91,11 +92,10 @@ def gather(candidates: Particles, rows: Array, columns: Array, blocks: Blocks) -
         ),
         candidates,
     )
-    capacity = capacity_of(candidates.draw.paths)
     branched = candidates.draw.paths.branches is not None
     empty = empty_paths(copies.draw.paths.jumps.shape, branched=branched)
     copies = copies._replace(draw=copies.draw._replace(paths=empty))
-    return repeat(counts.max(), capacity, copy_slot, copies, fixed=blocks.loops.fixed)
+    return repeat(counts.max(), capacity, copy_slot, copies)
 
 
 def neighbours_of(blocks: Blocks, chosen: Array) -> Int[Array, "neighbour lane #particle"]:
@@ -108,6 +108,11 @@ def consecutive_blocks(blocks: Blocks, first: Data, count: int) -> Int[Array, "l
     return jnp.where((chosen >= 0) & (chosen < blocks.num_blocks), chosen, len(blocks.required) - 1)
 
 
+def most_chunks(blocks: Blocks, width: int) -> int:
+    """Of ``width`` blocks each, without the last block, which is always empty."""
+    return -(-(len(blocks.required) - 1) // width)
+
+
 def over_blocks(
     blocks: Blocks,
     width: int,
@@ -118,7 +123,7 @@ def over_blocks(
 ) -> _Pytree:
     """Run ``body`` with the number of each chunk of ``width`` blocks."""
     count = -(-blocks.num_blocks // width)
-    limit = -(-len(blocks.required) // width)
+    limit = most_chunks(blocks, width)
     fixed = blocks.loops.fixed
     return repeat(count, limit, body, state, differentiable=differentiable, fixed=fixed)
 

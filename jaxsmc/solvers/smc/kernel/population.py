@@ -24,6 +24,7 @@ from jaxsmc.solvers.smc.kernel.particles import (
     consecutive_blocks,
     draw_particles,
     log_ratio,
+    most_chunks,
     over_blocks,
     put,
     reorder,
@@ -144,8 +145,9 @@ def sweep(
     num_blocks, num_particles = particles.draw.counts.shape
     unmoved = jnp.arange(num_particles, dtype=jnp.int32)
     reader, time, exponent = target
-    bandwidth = settings.bandwidth
-    span = blocks.loops.span
+    span, fixed = blocks.loops.span, blocks.loops.fixed
+    most_steps = most_chunks(blocks, span)
+    bandwidth = settings.bandwidth if most_steps > 1 else 0
 
     def weigh_span(step: Array, carry: _Carry) -> _Carry:
         (particles, weights, offsets), lineage, deferred = carry
@@ -167,9 +169,11 @@ def sweep(
         if bandwidth:
             weights, ancestors = _branch(
                 due,
-                lambda: resample(jax.random.fold_in(key, step), weights, settings.resampling),
+                lambda: resample(
+                    jax.random.fold_in(key, step), weights, settings.resampling, fixed=fixed
+                ),
                 (weights, unmoved),
-                fixed=blocks.loops.fixed,
+                fixed=fixed,
             )
             particles = _inherit_at_front(
                 particles, blocks, front=stop, bandwidth=bandwidth, ancestors=ancestors, due=due
@@ -181,16 +185,16 @@ def sweep(
     def trace_back(count: Array, carry: tuple[Particles, Array]) -> tuple[Particles, Array]:
         """Give the blocks behind the front the resamplings that came after them."""
         particles, ancestors = carry
-        step = (len(lineage) if blocks.loops.fixed else -(-blocks.num_blocks // span)) - 1 - count
+        step = (most_steps if fixed else -(-blocks.num_blocks // span)) - 1 - count
         ancestors = lookup(lineage, step, ancestors)
         behind = consecutive_blocks(blocks, step * span - bandwidth, span)
         return _inherit(particles, behind, ancestors), ancestors
 
     population = Population(particles, equal_weights(num_particles), jnp.zeros(num_blocks, float))
-    lineage = jnp.zeros((-(-num_blocks // span) if bandwidth else 0, num_particles), jnp.int32)
+    lineage = jnp.zeros((most_steps if bandwidth else 0, num_particles), jnp.int32)
     start = (population, lineage, population.weights.log_weights)
     population, lineage, _ = over_blocks(blocks, span, weigh_span, start)
-    if not bandwidth or len(lineage) == 1:
+    if not bandwidth:
         return population
     particles, _ = over_blocks(blocks, span, trace_back, (population.particles, unmoved))
     return population._replace(particles=particles)

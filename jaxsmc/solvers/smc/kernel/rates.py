@@ -17,6 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxsmc.backend.loops import over_rows
 from jaxsmc.backend.programs import program
 from jaxsmc.data.sites import Sites, is_packed
 from jaxsmc.data.words import (
@@ -92,7 +93,9 @@ class UnitRates(NamedTuple):
 
 
 @program
-def unit_rates(model: Model, sites: Sites, states: States, *, with_context: bool) -> UnitRates:
+def unit_rates(
+    model: Model, sites: Sites, states: States, *, with_context: bool, fixed: bool = False
+) -> UnitRates:
     """Rates in context, or without it the base rates, from which the paper starts."""
     base_rates = model.base_rates()
     members = jnp.maximum(states.sites, 0) % len(base_rates)
@@ -103,7 +106,7 @@ def unit_rates(model: Model, sites: Sites, states: States, *, with_context: bool
         leave = jnp.stack([base.sum(0)] * 3)
         return UnitRates(jnp.stack([base] * 3), leave, jnp.zeros_like(leave))
     in_surroundings = functools.partial(
-        _from_words if is_packed(model) else _from_graph, model, sites, states
+        _from_words if is_packed(model) else _from_graph, model, sites, states, fixed=fixed
     )
     found = in_surroundings(_frozen(model, sites))
     share = _FORBIDDEN_SHARE
@@ -167,7 +170,9 @@ def _mutation_log_rate(log_rate: Array, log_base: Array, outside: Array) -> Arra
     return jnp.where(outside & (log_base > -jnp.inf), covered, 0.0)
 
 
-def _from_words(model: Model, sites: Sites, states: States, words: Array) -> UnitRates:
+def _from_words(
+    model: Model, sites: Sites, states: States, words: Array, *, fixed: bool
+) -> UnitRates:
     """For a packed model. Each member's word holds the k-mers of all the sites that it affects."""
     size = len(model.alphabet)
     radius = sites.contexts.shape[1] // 2
@@ -202,16 +207,19 @@ def _from_words(model: Model, sites: Sites, states: States, words: Array) -> Uni
             )
 
         nothing = jnp.zeros(members.shape, base_rates.dtype)
-        sums = lax.fori_loop(jnp.int32(0), jnp.int32(2 * radius + 1), add_affected, (nothing,) * 2)
+        steps = np.int32(0), np.int32(2 * radius + 1)
+        sums = lax.fori_loop(*steps, add_affected, (nothing,) * 2, unroll=fixed)
         transitions = _by_transition(
             states, size, lambda new: table.rate(from_place(word, radius), new)
         )
         return UnitRates(transitions, *map(sum_rows, sums))
 
-    return lax.map(in_context, words)
+    return over_rows(in_context, words, fixed=fixed)
 
 
-def _from_graph(model: Model, sites: Sites, states: States, surroundings: Array) -> UnitRates:
+def _from_graph(
+    model: Model, sites: Sites, states: States, surroundings: Array, *, fixed: bool
+) -> UnitRates:
     """Evaluate the model at every affected site, a batch of states at a time."""
     size = len(model.alphabet)
     rates = model.rate_function()
@@ -251,12 +259,14 @@ def _from_graph(model: Model, sites: Sites, states: States, surroundings: Array)
     num_members = len(states.sites)
     count = len(surroundings)
     entries = _EVALUATIONS * num_members * sites.entries_per_jump(size)
-    batch = batch_size(states.final.size, max(entries, _LEAST_ENTRIES))
+    batch = batch_size(states.final.size, entries if fixed else max(entries, _LEAST_ENTRIES))
     batches = tuple(
         field.T.reshape(-1, batch, num_members) for field in (states.sites, states.residues)
     )
 
     def of_batch(states: tuple[Array, Array]) -> UnitRates:
+        if fixed:
+            return jax.vmap(of_state)(states)
         shapes = ((count, num_members * (size - 1)), (count,), (count,))
         padding = UnitRates(*(jnp.zeros((batch, *shape), float) for shape in shapes))
         return lax.cond(jnp.any(states[0] >= 0), jax.vmap(of_state), lambda _: padding, states)

@@ -52,7 +52,7 @@ def note_ess(weights: Weights, ess: Array) -> Weights:
 
 
 def choose_ancestors(
-    key: PRNGKeyArray, shares: Float[Array, "particle"], scheme: str
+    key: PRNGKeyArray, shares: Float[Array, "particle"], scheme: str, *, fixed: bool = False
 ) -> Int[Array, "particle"]:
     """Each particle is chosen, on average, in proportion to its share."""
     count = len(shares)
@@ -62,17 +62,24 @@ def choose_ancestors(
     else:
         points = jax.random.uniform(key, (count,), shares.dtype)
     totals = jnp.cumsum(shares)
-    chosen = last_at_most(lambda index: lookup(totals, index - 1), count, points * totals[-1])
+    chosen = last_at_most(
+        lambda index: lookup(totals, index - 1),
+        count,
+        points * totals[-1],
+        unrolled_for=count if fixed else None,
+    )
     # Rounding in the sums must never revive an impossible path.
     return jnp.where(lookup(shares, chosen) > 0, chosen, jnp.argmax(shares).astype(jnp.int32))
 
 
-def resample(key: PRNGKeyArray, weights: Weights, scheme: str) -> tuple[Weights, Array]:
+def resample(
+    key: PRNGKeyArray, weights: Weights, scheme: str, *, fixed: bool
+) -> tuple[Weights, Array]:
     """Return equal weights of the same mean, and each new particle's ancestor."""
     count = len(weights.eves)
     raw = jnp.exp(weights.log_weights)
     shares = raw / jnp.maximum(raw.sum(), _TINY)
-    ancestors = choose_ancestors(key, shares, scheme)
+    ancestors = choose_ancestors(key, shares, scheme, fixed=fixed)
     eves = lookup(weights.eves, ancestors)
     surprise = jnp.zeros_like(shares).at[weights.eves].add(shares).at[eves].add(-1 / count)
     resampled = Weights(

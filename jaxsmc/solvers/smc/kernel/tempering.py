@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxsmc.backend.loops import repeat
 from jaxsmc.data.sites import Sites
 from jaxsmc.models.base import Model
 from jaxsmc.solvers.numerics import Data, centre, ess_fraction
@@ -28,18 +29,36 @@ from jaxsmc.solvers.smc.kernel.moves import (
     scan_systematically,
     score_islands,
 )
-from jaxsmc.solvers.smc.kernel.particles import Particles, Proposal, gather, log_ratio, temper_ratio
+from jaxsmc.solvers.smc.kernel.particles import (
+    Particles,
+    Proposal,
+    gather,
+    log_ratio,
+    reorder,
+    temper_ratio,
+)
 from jaxsmc.solvers.smc.kernel.resampling import Population, note_ess, resample, reweigh
 from jaxsmc.solvers.smc.planning.blocks import Blocks, KernelSettings
 
 _BISECTIONS = 14  # They place a temperature to within 1e-4 of the step.
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Turns:
+    """The lengths of a schedule's loops, which an accelerator's program is compiled for."""
+
+    steps: int | None  # after the first temperature; None for a pilot, which chooses its own
+    moves: int
+    from_zero: bool  # whether the first step starts from fresh draws, which need no moves
+
+
 class Schedule(NamedTuple):
     temperatures: Float[Data, "step"]  # rising to 1, and padded with 1
     num_moves: Int[Data, ""]
     # The geometric bridge adds a step wherever the ESS fraction would fall below this.
-    least_ess: Float[Data, ""]
+    least_ess: Float[Data, ""] | None
+    turns: Turns | None = None  # None on a CPU, where loops stop on the data
 
 
 class TemperingHistory(NamedTuple):
@@ -53,6 +72,7 @@ class TemperingHistory(NamedTuple):
 
 
 Targets = Callable[[Array], Target]  # by temperature
+_Carry = tuple[Population, TemperingHistory]
 
 
 class BridgeStep(NamedTuple):
@@ -80,7 +100,7 @@ class Bridge(ABC):
         blocks: Blocks,
         particles: Particles,
         interval: tuple[Array, Array],
-        least_ess: Data,
+        least_ess: Data | None,
     ) -> BridgeStep:
         """Go from the first temperature of ``interval`` to the second, or to one in between."""
 
@@ -100,7 +120,7 @@ def first_history(
 
 def temper(
     key: PRNGKeyArray,
-    start: tuple[Population, TemperingHistory],
+    start: _Carry,
     *,
     bridge: Bridge,
     targets: Targets,
@@ -108,26 +128,39 @@ def temper(
     blocks: Blocks,
     schedule: Schedule,
     settings: KernelSettings,
-) -> tuple[Population, TemperingHistory]:
+) -> _Carry:
     """Carry a weighted population from its temperature to 1."""
 
-    def step(carry: tuple[Population, TemperingHistory]) -> tuple[Population, TemperingHistory]:
+    turns = schedule.turns
+
+    def step(carry: _Carry, *, moving: bool = True) -> _Carry:
         (particles, weights, offsets), history = carry
         index = history.num_steps
         now = history.temperatures[index - 1]
         resample_key, move_key = jax.random.split(jax.random.fold_in(key, index))
-        weights, ancestors = resample(resample_key, weights, settings.resampling)
-        rows = jnp.arange(len(blocks.required), dtype=jnp.int32)[:, None]
-        particles = gather(particles, rows, ancestors[None], blocks)
-        num_moves = jnp.where(now > 0, schedule.num_moves, 0)  # Fresh draws need none.
-        particles, moves = bridge.mover()(
-            move_key, proposal, blocks, targets(now), particles, num_moves
+        weights, ancestors = resample(
+            resample_key, weights, settings.resampling, fixed=blocks.loops.fixed
         )
+        if turns is None:
+            rows = jnp.arange(len(blocks.required), dtype=jnp.int32)[:, None]
+            particles = gather(particles, rows, ancestors[None])
+            num_moves: Array | int = jnp.where(
+                now > 0, schedule.num_moves, 0
+            )  # Fresh draws need none.
+        else:
+            particles, num_moves = reorder(particles, ancestors), turns.moves
+        moves = no_moves(blocks)
+        if moving:
+            particles, moves = bridge.mover()(
+                move_key, proposal, blocks, targets(now), particles, num_moves
+            )
 
         ceiling = jnp.min(jnp.where(schedule.temperatures > now, schedule.temperatures, 1.0))
         # The last step that the history has room for must reach 1.
         ceiling = jnp.where(index < MAX_STEPS, ceiling, 1.0)
-        least_ess = jnp.where(index < MAX_STEPS, schedule.least_ess, 0.0)
+        least_ess = jax.tree.map(
+            lambda ess: jnp.where(index < MAX_STEPS, ess, 0.0), schedule.least_ess
+        )
         following, particles, increments, constants = bridge.step(
             targets, blocks, particles, interval=(now, ceiling), least_ess=least_ess
         )
@@ -144,12 +177,18 @@ def temper(
         )
         return Population(particles, weights, (offsets + constants).at[-1].add(offset)), history
 
-    def unfinished(carry: tuple[Population, TemperingHistory]) -> Array:
+    def unfinished(carry: _Carry) -> Array:
         population, history = carry
         alive = population.weights.least_ess > 0
         return (history.temperatures[history.num_steps - 1] < 1) & alive
 
-    return lax.while_loop(unfinished, step, start)
+    if turns is not None and turns.from_zero:
+        start = step(start, moving=False)
+    if turns is None or turns.steps is None:
+        return lax.while_loop(unfinished, step, start)
+    if turns.steps == turns.from_zero:
+        return start
+    return lax.fori_loop(int(turns.from_zero), turns.steps, lambda _, carry: step(carry), start)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -173,11 +212,15 @@ class GeometricBridge(Bridge):
         blocks: Blocks,
         particles: Particles,
         interval: tuple[Array, Array],
-        least_ess: Data,
+        least_ess: Data | None,
     ) -> BridgeStep:
         now, ceiling = interval
         ratio, constants = centre(log_ratio(particles, targets(now).time))
-        following = _next_temperature(ratio.sum(0), now, ceiling, least_ess)
+        following = ceiling
+        if least_ess is not None:
+            following = _next_temperature(
+                ratio.sum(0), now, ceiling, least_ess, fixed=blocks.loops.fixed
+            )
         rise = following - now
         return BridgeStep(following, particles, temper_ratio(ratio.sum(0), rise), constants * rise)
 
@@ -198,7 +241,7 @@ class MultiplierBridge(Bridge):
         blocks: Blocks,
         particles: Particles,
         interval: tuple[Array, Array],
-        least_ess: Data,
+        least_ess: Data | None,
     ) -> BridgeStep:
         reader, time, _ = targets(interval[1])
         before = log_ratio(particles, time)
@@ -209,7 +252,7 @@ class MultiplierBridge(Bridge):
 
 
 def _next_temperature(
-    ratio: Float[Array, "particle"], now: Array, ceiling: Array, least_ess: Data
+    ratio: Float[Array, "particle"], now: Array, ceiling: Array, least_ess: Data, *, fixed: bool
 ) -> Array:
     """The ceiling if the ESS there is high enough, else the temperature where it just is."""
 
@@ -222,4 +265,5 @@ def _next_temperature(
         good = holds(middle)
         return jnp.where(good, middle, low), jnp.where(good, high, middle)
 
-    return lax.fori_loop(0, jnp.where(holds(ceiling), 0, _BISECTIONS), halve, (now, ceiling))[1]
+    count = jnp.where(holds(ceiling), 0, _BISECTIONS)
+    return repeat(count, _BISECTIONS, halve, (now, ceiling), fixed=fixed)[1]

@@ -33,6 +33,7 @@ from jaxsmc.solvers.smc.control import Control
 from jaxsmc.solvers.smc.differentiable import pilot_warnings
 from jaxsmc.solvers.smc.engine import Engine, EngineSetup, Ensemble, PopulationJob
 from jaxsmc.solvers.smc.kernel.rates import UnitRates, unit_rates
+from jaxsmc.solvers.smc.kernel.tempering import Schedule, Turns
 from jaxsmc.solvers.smc.methods import make_schedule
 from jaxsmc.solvers.smc.moments import PopulationSummary, reduce_run
 from jaxsmc.solvers.smc.pairs.differentiable import (
@@ -50,6 +51,7 @@ from jaxsmc.solvers.smc.pairs.plan import (
     make_plan,
     prepare_pair,
 )
+from jaxsmc.solvers.smc.pairs.tables import plan_substeps
 from jaxsmc.solvers.smc.planning.blocks import Blocks, KernelSettings
 from jaxsmc.solvers.smc.planning.units import States
 
@@ -79,14 +81,14 @@ def batch_function(
             pilot = _pilot(control, engine, number)
         engine = cast(_BatchEngine, pilot.engine)
         schedules.append(pilot.schedule)
-        fastest.append(float(fastest_rate(engine.own_plan()[1])))
+        fastest.append(float(fastest_rate(engine.plan_of(number)[1])))
         warnings += [f"Pair {number}: {one}" for one in pilot_warnings(pilot)]
 
     # A first entry, dropped again, pads all the others to the length of the plans.
     ruled_out = [np.zeros((engine.plans.sites.start.shape[1], len(first.model.alphabet)), bool)]
     constants = PairConstants(
         plan=engine.plans,
-        schedule=jax.tree.map(lambda *field: np.stack(field), *schedules),
+        schedule=_stack_schedules(schedules),
         ruled_out=stack([*ruled_out, *(~query.pair.allowed for query in queries)], False)[1:],
         max_time=as_float(max_times),
         fastest=as_float(fastest),
@@ -200,13 +202,14 @@ class _BatchEngine(Engine):
             return [_HARD_PLACES]
         return []
 
-    def own_plan(self) -> tuple[PairPlan, UnitRates]:
-        plan = jax.tree.map(lambda field: field[self._number], self.plans)
-        return plan, unit_rates(self._pairs[0].model, plan.sites, plan.states, with_context=True)
+    def plan_of(self, number: int) -> tuple[PairPlan, UnitRates]:
+        plan = jax.tree.map(lambda field: field[number], self.plans)
+        model, fixed = self._pairs[0].model, plan.blocks.loops.fixed
+        return plan, unit_rates(model, plan.sites, plan.states, with_context=True, fixed=fixed)
 
     def population(self, job: PopulationJob) -> PopulationSummary:
         model, time = self._pairs[0].model, self._times[self._number]
-        plan, rates = self.own_plan()
+        plan, rates = self.plan_of(self._number)
         run = run_population(
             job.seed,
             as_float(time),
@@ -243,6 +246,12 @@ class _BatchEngine(Engine):
                     )
             plans, settings, self._labels, _ = zip(*planned, strict=True)
             self.plans, self.settings = stack_plans(plans, settings)
+            if self.plans.blocks.loops.fixed:
+                substeps = max(
+                    plan_substeps(*self.plan_of(number), as_float(time))
+                    for number, time in enumerate(self._times)
+                )
+                self.plans = self.plans.with_substeps(substeps)
         self.block_of_site = self._labels[self._number]
         one = jax.tree.map(lambda field: field[0], self.plans)
         capacity = max(self.settings.capacity, setup.least_capacity)
@@ -277,6 +286,18 @@ def stack(arrays: Sequence[Any], fill: int) -> np.ndarray:
     for number, array in enumerate(arrays):
         stacked[number, ...][tuple(map(slice, array.shape))] = array
     return stacked
+
+
+def _stack_schedules(schedules: Sequence[Schedule]) -> Schedule:
+    """Fixed loops take the most turns that any pair needs. Steps at temperature 1 do no harm."""
+    if turns := [one.turns for one in schedules if one.turns is not None]:
+        most = Turns(
+            steps=max(one.steps or 0 for one in turns),
+            moves=max(one.moves for one in turns),
+            from_zero=any(one.from_zero for one in turns),
+        )
+        schedules = [one._replace(turns=most) for one in schedules]
+    return jax.tree.map(lambda *field: np.stack(field), *schedules)
 
 
 def _stack_site_field(arrays: Sequence[Any]) -> np.ndarray:

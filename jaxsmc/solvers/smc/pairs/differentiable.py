@@ -5,7 +5,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple, Self, cast
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,7 @@ from jaxsmc.solvers.smc.control import Control
 from jaxsmc.solvers.smc.differentiable import (
     count_populations,
     judge,
+    known_terms,
     pilot_warnings,
     symptoms_of,
 )
@@ -39,6 +40,7 @@ from jaxsmc.solvers.smc.kernel.tempering import Schedule
 from jaxsmc.solvers.smc.methods import SamplerMethod
 from jaxsmc.solvers.smc.pairs.engine import PairEngine, run_population
 from jaxsmc.solvers.smc.pairs.plan import PairPlan, prepare_pair
+from jaxsmc.solvers.smc.pairs.tables import outgrows_substeps
 from jaxsmc.solvers.smc.planning.blocks import KernelSettings
 
 # Times the pilot's fastest rate. Beyond it a collapse is blamed on the plan, not on bad luck.
@@ -109,7 +111,11 @@ def log_likelihood(
     fixed_model, fixed_time = lax.stop_gradient((model, positive))
     if rates is None:
         rates = unit_rates(
-            fixed_model, plan.sites, plan.states, with_context=method.plan_options.guided
+            fixed_model,
+            plan.sites,
+            plan.states,
+            with_context=method.plan_options.guided,
+            fixed=plan.blocks.loops.fixed,
         )
 
     def one_population(seed: Array) -> tuple[Array, Array]:
@@ -133,6 +139,7 @@ def log_likelihood(
     # The other methods are run as asked, however poorly they do.
     far = method.adaptive & (fastest_rate(rates) > _FAR * constants.fastest)
     healthy, sampled = judge(symptoms, lax.stop_gradient(values), settings.num_particles, far=far)
+    healthy = jnp.where(outgrows_substeps(plan, rates, fixed_time), False, healthy)
     value = jnp.where(time > 0, value, _at_zero(model, time, plan, constants.ruled_out))
     sampled = jax.tree.map(lambda field: jnp.where(time > 0, field, jnp.zeros_like(field)), sampled)
     return nan_unless(valid & (healthy | (time == 0)), value, time), sampled
@@ -153,7 +160,7 @@ def _reweighted(run: PopulationRun, model: Model, time: Array, plan: PairPlan) -
     """A population's log Z, less the term for x's leaving rate, with its derivatives."""
     assert run.particles is not None
     known = jax.tree.map(lambda field: field.sum(0), run.particles.terms)
-    terms = _path_terms(model, plan, run.particles.draw, known)
+    terms = known_terms(_score, model, (plan, run.particles.draw), known)
     # An extinct population adds nothing, and must not spoil the others' derivatives.
     extinct = run.weights.least_ess == 0
     log_weights = jnp.where(extinct, 0.0, run.weights.log_weights)
@@ -166,21 +173,7 @@ def _reweighted(run: PopulationRun, model: Model, time: Array, plan: PairPlan) -
     return jnp.where(extinct, -jnp.inf, value + mean + run.offsets.sum())
 
 
-@jax.custom_jvp
-def _path_terms(model: Model, plan: PairPlan, draw: Draw, known: DensityTerms) -> DensityTerms:
-    """The terms that the sampler found. Only a derivative in the model scores the paths again."""
-    return known
-
-
-@_path_terms.defjvp
-def _path_terms_jvp(
-    primals: tuple[Any, ...], tangents: tuple[Any, ...]
-) -> tuple[DensityTerms, DensityTerms]:
-    model, plan, draw, _ = primals
-
-    def score(model: Model) -> DensityTerms:
-        reader = jump_reader(model, plan.sites)
-        terms = score_particles(reader, plan.blocks, draw, differentiable=True)
-        return jax.tree.map(lambda field: field.sum(0), terms)
-
-    return jax.jvp(score, (model,), (tangents[0],))
+def _score(model: Model, plan: PairPlan, draw: Draw) -> DensityTerms:
+    reader = jump_reader(model, plan.sites)
+    terms = score_particles(reader, plan.blocks, draw, differentiable=True)
+    return jax.tree.map(lambda field: field.sum(0), terms)

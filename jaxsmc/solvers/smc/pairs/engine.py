@@ -25,7 +25,7 @@ from jaxsmc.solvers.smc.moments import PopulationSummary, reduce_run
 from jaxsmc.solvers.smc.pairs.curve import choose_knots
 from jaxsmc.solvers.smc.pairs.plan import PairPlan, PreparedPair, make_plan
 from jaxsmc.solvers.smc.pairs.proposal import pair_proposal
-from jaxsmc.solvers.smc.pairs.tables import Hazards, tabulate_hazards
+from jaxsmc.solvers.smc.pairs.tables import Hazards, plan_substeps, tabulate_hazards
 from jaxsmc.solvers.smc.pairs.uniformization import uniformization_proposal
 from jaxsmc.solvers.smc.planning.blocks import WORKING_ARRAYS, KernelSettings
 from jaxsmc.solvers.smc.planning.rate_summary import most_hidden_jumps
@@ -131,6 +131,7 @@ class PairEngine(Engine):
                 self.plan.sites,
                 self.plan.states,
                 with_context=self.method.plan_options.guided,
+                fixed=self.plan.blocks.loops.fixed,
             )
             if not np.isfinite(np.asarray(self.rates.leave)[:UNKNOWN_SURROUNDINGS]).all():
                 raise InputError(NOT_FINITE)
@@ -141,6 +142,9 @@ class PairEngine(Engine):
             self.prepared.rate_summary, self.prepared.sites, self.time
         )
         self.hidden_variance = self._planned_variance * (self.time / self._planned_time) ** 2
+        if self.plan.blocks.loops.fixed:
+            substeps = plan_substeps(self.plan, self.rates, as_float(self.time))
+            self.plan = self.plan.with_substeps(substeps)
         self._rates_or_hazards: UnitRates | Hazards = self.rates
         if self.has_hard_places:  # Its tables cost more than a population, so all share them.
             self._rates_or_hazards = _tabulate(self.plan, self.rates, as_float(self.time))

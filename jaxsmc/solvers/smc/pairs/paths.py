@@ -143,10 +143,11 @@ def _run(
         particles = jax.tree.map(lambda field: field[..., ancestors], particles)
 
     fixed = (engine.prepared.model, engine.plan, engine.rates, as_float(engine.time))
+    advance = _advance_in_fixed_loops if engine.plan.blocks.loops.fixed else _advance
     draws = []
     totals = np.zeros((3, engine.num_blocks))
     for draw, count in enumerate(moves):
-        particles, counts, possible = _advance(new_seed(random), *fixed, particles, np.int32(count))
+        particles, counts, possible = advance(new_seed(random), *fixed, particles, np.int32(count))
         totals += np.array(counts)[:, : engine.num_blocks]
         tried, accepted, overflowed = totals
         longest = np.asarray(particles.draw.counts).max(0)
@@ -166,8 +167,7 @@ def _run(
     return np.concatenate(draws), tried, accepted
 
 
-@jax.jit
-def _advance(
+def _move_chains(
     seed: Array,
     model: Model,
     plan: PairPlan,
@@ -183,3 +183,7 @@ def _advance(
         as_key(seed), proposal, plan.blocks, target, particles, num_moves
     )
     return particles, counts, jnp.isfinite(log_ratio(particles, time)).all()
+
+
+_advance = jax.jit(_move_chains)
+_advance_in_fixed_loops = jax.jit(_move_chains, static_argnames="num_moves")

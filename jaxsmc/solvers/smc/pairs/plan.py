@@ -4,7 +4,8 @@ Sizes are rounded up to a few values and every loop stops at the true size, so t
 one compiled program.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -88,6 +89,10 @@ class PairPlan(NamedTuple):
     states: States
     blocks: Blocks
     grid: TimeGrid
+
+    def with_substeps(self, substeps: int) -> Self:
+        loops = dataclasses.replace(self.blocks.loops, substeps=substeps)
+        return self._replace(blocks=self.blocks._replace(loops=loops))
 
 
 class PlannedPair(NamedTuple):

@@ -14,20 +14,25 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsmc.backend.loops import repeat
-from jaxsmc.solvers.numerics import lookup, row, sum_rows, with_row
+from jaxsmc.backend.programs import program
+from jaxsmc.solvers.numerics import lookup, row, running_sum, sum_rows
 from jaxsmc.solvers.smc.kernel.backward import (
     StateTable,
     boost_hidden_jumps,
+    count_substeps,
     diagonal_scaling,
     interpolate_context,
     interpolate_rates,
+    is_outgrown,
     limit_penalties,
     make_state_table,
     propagate,
+    series_length,
 )
 from jaxsmc.solvers.smc.kernel.rates import RANDOM_SURROUNDINGS, UnitRates
 from jaxsmc.solvers.smc.pairs.plan import PairPlan
@@ -56,16 +61,12 @@ def tabulate_hazards(plan: PairPlan, rates: UnitRates, time: Array) -> Hazards:
     """Solve the backward equation from T to 0, and turn it into hazards."""
     grid, states = plan.grid, plan.states
     num_transitions = rates.transitions.shape[1]
-    state_table = make_state_table(
-        states, num_transitions // len(states.sites) + 1, fixed=plan.blocks.loops.fixed
-    )
+    state_table = _state_table(plan, rates)
     num_points = grid.widths.shape[1] + 1
     final = states.final.ravel()
 
     table = jnp.zeros((num_points * num_transitions, *states.final.shape), time.dtype)
-    frozen = boost_hidden_jumps(
-        plan.sites, states, limit_penalties(state_table, rates, time), state_table
-    )
+    frozen = _frozen_rates(plan, state_table, rates, time)
     if states.random_surroundings is None:
         table = _add_hazards(
             table, plan, state_table, rates=frozen, time=time, share=jnp.ones_like(time)
@@ -85,9 +86,46 @@ def tabulate_hazards(plan: PairPlan, rates: UnitRates, time: Array) -> Hazards:
     totals = transitions[:, -1]
     widths = jnp.where(final[None], grid.widths[1][:, None], grid.widths[0][:, None])
     areas = jnp.where(widths < jnp.inf, (totals[:-1] + totals[1:]) / 2 * widths, jnp.inf)
-    integrated = _running_sum(areas)
+    integrated = _running_sum(areas, fixed=state_table.loops.fixed)
     optional = lookup(jnp.where(final, integrated[-1], 0.0), plan.blocks.unit_states)
     return Hazards(transitions, totals, integrated, _exact_running_sum(optional))
+
+
+def plan_substeps(plan: PairPlan, rates: UnitRates, time: Array | np.ndarray) -> int:
+    """The substeps that fixed loops need for times up to this one."""
+    scaled = plan.states.random_surroundings is not None
+    length = _longest_series(plan.with_substeps(1), rates, time)  # One program serves all.
+    return count_substeps(float(length), scaled=scaled)
+
+
+def outgrows_substeps(plan: PairPlan, rates: UnitRates, time: Array) -> Array | bool:
+    """Whether these rates are too fast for the substeps that were planned."""
+    loops, scaled = plan.blocks.loops, plan.states.random_surroundings is not None
+    return loops.fixed and is_outgrown(_longest_series(plan, rates, time), loops, scaled=scaled)
+
+
+@program
+def _longest_series(plan: PairPlan, rates: UnitRates, time: Array) -> Float[Array, ""]:
+    state_table = _state_table(plan, rates)
+    chains = [_frozen_rates(plan, state_table, rates, time)]
+    if plan.states.random_surroundings is not None:
+        chains.append(_defensive_rates(plan, state_table, rates, time))
+    transitions, leave, neighbours = map(jnp.concatenate, zip(*chains, strict=True))
+    cost = time * leave - _NEIGHBOUR_WEIGHT * neighbours
+    return series_length(state_table, time * transitions, cost) * plan.grid.widths[1].max()
+
+
+def _state_table(plan: PairPlan, rates: UnitRates) -> StateTable:
+    size = rates.transitions.shape[1] // len(plan.states.sites) + 1
+    return make_state_table(plan.states, size, plan.blocks.loops)
+
+
+def _frozen_rates(
+    plan: PairPlan, state_table: StateTable, rates: UnitRates, time: Array
+) -> UnitRates:
+    """The usual chain's rates, in x's surroundings and in y's."""
+    limited = limit_penalties(state_table, rates, time)
+    return boost_hidden_jumps(plan.sites, plan.states, limited, state_table)
 
 
 def _defensive_rates(
@@ -117,7 +155,7 @@ def _add_hazards(
     share: Array,
 ) -> Float[Array, "point*transition row column"]:
     """Add a share of the conditioned hazards, as running sums over the transitions."""
-    grid, final = plan.grid, plan.states.final
+    grid, final, fixed = plan.grid, plan.states.final, state_table.loops.fixed
     num_transitions = rates.transitions.shape[1]
     num_points = grid.widths.shape[1] + 1
     nothing = jnp.zeros(final.shape, time.dtype)
@@ -135,7 +173,7 @@ def _add_hazards(
 
     def step_back(step: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         partials, covered, table = carry
-        point = (num_points - 1 if state_table.fixed else grid.num_bins) - step
+        point = (num_points - 1 if fixed else grid.num_bins) - step
         remaining, later = row(grid.remaining, point), row(grid.remaining, point + 1)
         middle = (remaining + later) / 2
         to_go = jnp.where(remaining > 0, jnp.maximum(time * remaining, shortest), 0.0)
@@ -148,23 +186,22 @@ def _add_hazards(
         after = state_table.after_transition(partials)
         divisor = jnp.where(partials > 0, partials, 1.0)
 
-        def add_transition(transition: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def hazard(transition: Array) -> Array:
             rate = (
                 interpolate_rates([row(one, transition) for one in square_roots], remaining) * scale
             )
             if scaling is not None:
                 rate *= row(scaling, transition)
-            total, table = carry
-            total += rate * after(transition) / divisor
-            place = point * num_transitions + transition
-            # Only the defensive proposal, which is scaled, has a second chain to add to.
-            summed = total if scaling is None else total + row(table, place)
-            return total, with_row(table, place, summed)
+            return rate * after(transition) / divisor
 
-        return partials, to_go, state_table.fold(add_transition, (nothing, table))[1]
+        # Only the defensive proposal, which is scaled, has a second chain to add to.
+        _, table = state_table.write_running_sum(
+            table, point * num_transitions, hazard, adding=scaling is not None
+        )
+        return partials, to_go, table
 
     start: tuple[Array, ...] = (jnp.asarray(final, time.dtype), nothing, table)
-    return repeat(grid.num_bins + 1, num_points, step_back, start, fixed=state_table.fixed)[2]
+    return repeat(grid.num_bins + 1, num_points, step_back, start, fixed=fixed)[2]
 
 
 def _exact_running_sum(values: Float[Array, "block unit"]) -> Float[Array, "block unit+1"]:
@@ -174,8 +211,10 @@ def _exact_running_sum(values: Float[Array, "block unit"]) -> Float[Array, "bloc
     return jnp.cumsum(jnp.pad(jnp.round(values / quantum), ((0, 0), (1, 0))), axis=1) * quantum
 
 
-def _running_sum(values: Array) -> Array:
+def _running_sum(values: Array, *, fixed: bool) -> Array:
     """From 0. Unlike a tree of sums, it never decreases by rounding, which a search relies on."""
     values = jnp.concatenate([jnp.zeros_like(values[:1]), values])
+    if fixed:
+        return running_sum(values)
     _, sums = lax.scan(lambda total, row: (total + row,) * 2, values[0], values)
     return sums

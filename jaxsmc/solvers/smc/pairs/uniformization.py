@@ -69,7 +69,7 @@ def _tabulate(plan: PairPlan, rates: UnitRates, time: Array, most_events: int) -
     transitions = time * rates.transitions[0]
     leave = time * rates.leave[0]
     final = jnp.asarray(plan.states.final)
-    state_table = make_state_table(plan.states, len(transitions) + 1, fixed=False)
+    state_table = make_state_table(plan.states, len(transitions) + 1, plan.blocks.loops)
     stay = state_table.unit_max(leave) - leave
 
     def add_event(ways: Array, events: Array) -> tuple[Array, tuple[Array, Array]]:

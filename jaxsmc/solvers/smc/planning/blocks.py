@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsmc.backend.device import current_device
+from jaxsmc.backend.device import current_device, on_accelerator
 from jaxsmc.backend.loops import Loops
 from jaxsmc.data.pair import Pair
 from jaxsmc.data.sites import Sites, pad, ragged, round_up
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import Model
-from jaxsmc.solvers.numerics import Data
+from jaxsmc.solvers.numerics import Data, round_up_finely
 from jaxsmc.solvers.smc.planning.islands import edge_sites, order_by_dependence
 from jaxsmc.solvers.smc.planning.units import Links, States, uncaptured
 
@@ -43,6 +43,7 @@ _EQUAL_COST = 1e-9  # Running sums of the links' strengths differ by this much t
 _MOST_UNITS = 1024
 _MOST_UNITS_IF_SHORT = 512  # in a sequence of up to ``_MOST_UNITS`` sites
 _LEAST_BLOCKS = 16  # Their number is padded to this at least, so that pairs share a program.
+_LEAST_FIXED_BLOCKS = 4  # Fixed loops work on the padding too, so they get less.
 _LINEAR_NEIGHBOURS = 3  # of a block in a row, with itself; only every third can move at once
 # Particles times blocks in one kernel.
 _CPU_LOAD = 512  # So few stay in the cache.
@@ -275,6 +276,9 @@ def _arrange(
     listed = ragged(block[order], order, padded, columns)
     width = min(loops.lanes, -(-padded // _LINEAR_NEIGHBOURS))
     groups = group_blocks(colour_blocks(neighbours), width)
+    # Fixed loops move the padding too, so they get only what a row of blocks would fill.
+    usual_groups = _LINEAR_NEIGHBOURS if shared else 1
+    padded_groups = max(len(groups), usual_groups) if loops.fixed else padded
 
     def block_list(rows: np.ndarray, length: int) -> np.ndarray:
         return pad(np.where(rows < 0, padded - 1, rows).astype(np.int32), length, padded - 1)
@@ -286,7 +290,7 @@ def _arrange(
         required=np.bincount(block[required], minlength=padded).astype(np.int32),
         neighbours=block_list(neighbours if shared else neighbours[:, :count], padded),
         last_neighbour=block_list(np.maximum.accumulate(neighbours.max(1)), padded),
-        groups=block_list(groups, padded),
+        groups=block_list(groups, padded_groups),
         num_groups=np.asarray(len(groups), np.int32),
         loops=loops,
     )
@@ -308,13 +312,20 @@ def choose_capacity(
             f"{MAX_CAPACITY}, or {slots * 8192 / 2**30:.2g} GiB a block for 1,024 particles. "
             "Check the units of the time and the rates: such sequences are long saturated."
         )
-    if tight:
-        return round_up(math.ceil(slots) - _ISLAND_SLOTS_SAVED, _LEAST_ISLAND_CAPACITY)
-    return round_up(math.ceil(slots), _LEAST_CAPACITY)
+    needed = math.ceil(slots) - (_ISLAND_SLOTS_SAVED if tight else 0)
+    least = _LEAST_ISLAND_CAPACITY if tight else _LEAST_CAPACITY
+    if on_accelerator():  # Its loops run through every slot.
+        return round_up_finely(max(needed, least))
+    return round_up(needed, least)
 
 
 def _padded_blocks(count: int, shared: bool) -> int:
-    return round_up(count + 1, _LEAST_BLOCKS) if shared else count + 1
+    """With the empty one."""
+    if not shared:
+        return count + 1
+    if on_accelerator():
+        return round_up(count, _LEAST_FIXED_BLOCKS) + 1
+    return round_up(count + 1, _LEAST_BLOCKS)
 
 
 def _loops(
@@ -339,8 +350,9 @@ def _loops(
     # A slot holds a time and a jump. Each of those, and each entry, takes 4 bytes.
     lane_bytes = 4 * (2 * settings.capacity * (neighbours.shape[1] + 1) + WORKING_ARRAYS * entries)
     load = min(_ACCELERATOR_LOAD, device.population_bytes // lane_bytes)
-    steps = -(-padded // max(1, load // settings.num_particles))
-    lanes = span = -(-padded // steps)
+    room = padded - 1  # The last block is always empty.
+    steps = -(-room // max(1, load // settings.num_particles))
+    lanes = span = -(-room // steps)
     while span > 1 and variance * min(span / len(neighbours), 1) > _WORTH_RESAMPLING:
         span = -(-span // 2)
     return Loops(fixed=True, lanes=lanes, span=span)

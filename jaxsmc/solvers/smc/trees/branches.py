@@ -10,13 +10,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxsmc.backend.loops import Loops
 from jaxsmc.data.jumps import pack_branches
 from jaxsmc.data.root_chain import RootChain
-from jaxsmc.data.sites import Sites, is_packed, pack_words, pad
+from jaxsmc.data.sites import Sites, is_packed, pack_words, pad, round_up
 from jaxsmc.models.base import Model
 from jaxsmc.solvers.numerics import Data, as_float
+from jaxsmc.solvers.smc.planning.blocks import group_blocks
 
 _LEAST_TRANSITION = 1e-30  # in place of zero, so that the root branch's terms can cancel
+# Levels double from these sizes, so that similar trees share a program.
+_LEAST_LEVELS = 8
+_LEAST_LANES = 4
+_MOST_LANES = 64  # bounds the memory
 
 
 class Ancestry(NamedTuple):
@@ -35,6 +41,13 @@ class Segments(NamedTuple):
     beyond: Int[Data, "segment"]  # the first segment that is not below it
     end: Float[Data, "segment"]  # the share of the branch still to come at its end
     width: Float[Data, "segment"]  # as a share of the branch
+
+
+class Levels(NamedTuple):
+    """For fixed loops: rows of segments of one depth, from the root down, to take side by side."""
+
+    segments: Int[Data, "level lane"]  # padded with a number that is out of range
+    loops: Loops
 
 
 class RootPrior(NamedTuple):
@@ -107,6 +120,21 @@ def cut_segments(
         beyond=pad(first[last[node] + 1], padded_segments, 0),
         end=as_float(pad(later / counts[node], padded_segments, 0)),
         width=as_float(pad(1 / counts[node], padded_segments, 1)),
+    )
+
+
+def arrange_levels(branches: Branches, substeps: int) -> Levels:
+    """A segment's depth is the number of those above it. A crowded depth takes several rows."""
+    segments = branches.segments
+    count = int(segments.first[-1])
+    ended = np.cumsum(np.bincount(segments.beyond[:count]))[:count]
+    depths = np.arange(count) - ended
+    lanes = min(round_up(2 * count // int(depths.max() + 1), _LEAST_LANES), _MOST_LANES)
+    rows = group_blocks(depths, lanes)
+    rows = pad(rows, round_up(len(rows), _LEAST_LEVELS), -1)
+    return Levels(
+        np.where(rows < 0, len(segments.end), rows).astype(np.int32),
+        Loops(fixed=True, substeps=substeps),
     )
 
 

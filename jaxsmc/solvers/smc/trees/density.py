@@ -9,6 +9,7 @@ the later one. Across a border between blocks, both weights would swing with the
 so the sweep keeps that part pending until it has weighed the next block.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from jaxsmc.data.jumps import Paths
 from jaxsmc.data.sites import Sites
 from jaxsmc.models.base import Model
 from jaxsmc.solvers.numerics import lookup, residues_at, row, with_row
-from jaxsmc.solvers.smc.kernel.density import DensityTerms, JumpReader, jump_reader
+from jaxsmc.solvers.smc.kernel.density import DensityTerms, JumpReader, jump_reader, masked
 from jaxsmc.solvers.smc.trees.branches import RootPrior
 from jaxsmc.solvers.smc.trees.plan import TreePlan
 
@@ -36,7 +37,7 @@ def branch_reader(
     """The pair's reader, with the lengths. ``log_lengths`` is what each jump adds for them."""
     sites, branches, borders = plan.sites, plan.branches, plan.borders
     pair = jump_reader(model, sites)
-    below = _length_below(branches.parents, lengths)
+    below = _length_below(branches.parents, lengths, fixed=plan.blocks.loops.fixed)
 
     def terms(site: Array, residues: Any, jump: Paths) -> DensityTerms:
         def reads_ahead(affected: Array) -> Array:
@@ -72,7 +73,7 @@ def _with_root_branch(reader: JumpReader, sites: Sites, root: RootPrior) -> Jump
 
     def altered(site: Array, other: Paths) -> tuple[Any, Array]:
         distance = other.sites - site
-        word = jnp.where(abs(distance) <= 1, other.changes << _FLANK_BITS * (distance + 1), 0)
+        word = masked(other.changes << _FLANK_BITS * (distance + 1), abs(distance) <= 1)
         return reader.altered(site, other), word
 
     def terms(site: Array, residues: tuple[Any, Array], jump: Paths) -> DensityTerms:
@@ -87,7 +88,9 @@ def _with_root_branch(reader: JumpReader, sites: Sites, root: RootPrior) -> Jump
             log_rates=jnp.where(jump.nodes == 0, logs[1] - logs[0], found.log_rates)
         )
 
-    return JumpReader(lambda site: (reader.in_x(site), lookup(words, site)), altered, terms)
+    return reader._replace(
+        in_x=lambda site: (reader.in_x(site), lookup(words, site)), altered=altered, terms=terms
+    )
 
 
 def length_factors(
@@ -103,8 +106,12 @@ def length_factors(
     )
 
 
-def sum_above(parents: Int[Any, "node"], values: Array) -> Array:
+def sum_above(parents: Int[Any, "node"], values: Array, *, fixed: bool) -> Array:
     """For each node, the sum of the values on the way from the root, its own included."""
+    if fixed:
+        return _by_doubling(
+            parents, values, lambda sums, up: sums + sums.at[up].get(mode="fill", fill_value=0)
+        )
 
     def add(node: Array, sums: Array) -> Array:
         return with_row(sums, node, row(sums, node) + row(sums, row(parents, node)))
@@ -112,9 +119,34 @@ def sum_above(parents: Int[Any, "node"], values: Array) -> Array:
     return lax.fori_loop(1, len(values), add, values)
 
 
-def _length_below(parents: Int[Any, "node"], lengths: Float[Array, "node"]) -> Array:
+def _length_below(
+    parents: Int[Any, "node"], lengths: Float[Array, "node"], *, fixed: bool
+) -> Array:
+    if fixed:
+        of_children = jnp.zeros_like(lengths).at[parents[1:]].add(lengths[1:])
+        return _by_doubling(
+            parents, of_children, lambda sums, up: sums.at[up].add(sums, mode="drop")
+        )
+
     def add(step: Array, sums: Array) -> Array:
         node = len(lengths) - step
         return sums.at[row(parents, node)].add(row(sums, node) + row(lengths, node))
 
     return lax.fori_loop(1, len(lengths), add, jnp.zeros_like(lengths))
+
+
+def _by_doubling(
+    parents: Int[Any, "node"], sums: Array, join: Callable[[Array, Array], Array]
+) -> Array:
+    """Call ``join(sums, ancestors)`` for the ancestors 1, 2, 4 and so on generations up.
+
+    An ancestor beyond the root is out of range.
+    """
+    count = len(parents)
+
+    def double(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        sums, up = carry
+        return join(sums, up), up.at[up].get(mode="fill", fill_value=count)
+
+    start = (sums, jnp.asarray(parents).at[0].set(count))
+    return lax.fori_loop(0, (count - 1).bit_length(), double, start)[0]

@@ -21,28 +21,32 @@ from jaxsmc.solvers.autodiff import (
     nan_unless,
 )
 from jaxsmc.solvers.interface import PureFunction, TreeQuery, Unreachable
-from jaxsmc.solvers.numerics import as_float, leave_in_x, row, with_row
+from jaxsmc.solvers.numerics import as_float, leave_in_x
 from jaxsmc.solvers.smc.control import Control
 from jaxsmc.solvers.smc.differentiable import (
     count_populations,
     judge,
+    known_terms,
     pilot_warnings,
     symptoms_of,
 )
-from jaxsmc.solvers.smc.kernel.particles import score_particles
+from jaxsmc.solvers.smc.kernel.density import DensityTerms
+from jaxsmc.solvers.smc.kernel.particles import Draw, Particles, score_particles
 from jaxsmc.solvers.smc.kernel.population import PopulationRun
 from jaxsmc.solvers.smc.kernel.tempering import Schedule
 from jaxsmc.solvers.smc.planning.blocks import KernelSettings
+from jaxsmc.solvers.smc.trees.branches import Levels
 from jaxsmc.solvers.smc.trees.density import branch_reader, length_factors
 from jaxsmc.solvers.smc.trees.engine import TreeEngine, evolve_on_tree, tally_branches
 from jaxsmc.solvers.smc.trees.plan import TreePlan
-from jaxsmc.solvers.smc.trees.tables import tabulate_tree
+from jaxsmc.solvers.smc.trees.tables import outgrows_substeps, tabulate_tree
 
 
 class _TreeConstants(NamedTuple):
     """What the pilot runs and the tree have fixed."""
 
     plan: TreePlan
+    levels: Levels | None
     schedule: Schedule
     log_root_prior: Float[np.ndarray, ""]
 
@@ -62,7 +66,7 @@ def tree_function(query: TreeQuery) -> tuple[PureFunction, list[str]]:
         ) from None
     engine = cast(TreeEngine, pilot.engine)
     constants = _TreeConstants(
-        engine.plan, jax.device_put(pilot.schedule), as_float(engine.log_root_prior)
+        engine.plan, engine.levels, jax.device_put(pilot.schedule), as_float(engine.log_root_prior)
     )
     function = functools.partial(
         _log_likelihood,
@@ -89,7 +93,7 @@ def _log_likelihood(
     valid = in_domain(model, given).all()
     lengths = jnp.where(valid, given, plan.lengths)
     fixed_model, plan = lax.stop_gradient((model, plan._replace(lengths=lengths)))
-    tables = tabulate_tree(fixed_model, plan)
+    tables = tabulate_tree(fixed_model, plan, constants.levels)
 
     def one_population(key: Array) -> tuple[tuple[Array, Array], Array]:
         run = evolve_on_tree(
@@ -107,6 +111,7 @@ def _log_likelihood(
     value = jnp.log(parts.mean()) + top + constants.log_root_prior
     value -= lengths.sum() * leave_in_x(model, plan.sites).sum()
     healthy, sampled = judge(symptoms, jnp.log(lax.stop_gradient(parts)), settings.num_particles)
+    healthy = jnp.where(outgrows_substeps(fixed_model, plan, constants.levels), False, healthy)
     # No jump is drawn on a branch that stays at length zero, so its slope is unknown. The square
     # root adds nothing to the value, and makes that slope NaN.
     first_segment = plan.branches.segments.first
@@ -122,26 +127,35 @@ def _reweighted(
     """The weights at the true lengths, and the log of their scale. Both carry derivatives."""
     assert run.particles is not None
     draw, drawn_terms = run.particles
-    reader = branch_reader(model, plan, lengths, jnp.zeros_like(lengths))
-    terms = score_particles(reader, plan.blocks, draw, differentiable=True)
+    if plan.blocks.loops.fixed:  # Their tally has derivatives, so the lengths need no scoring.
+        terms = known_terms(_score, model, (plan, draw), drawn_terms)
+        jumps, leave = tally_branches(plan, Particles(draw, terms))
+        drawn_leave = lax.stop_gradient(plan.drawn_lengths[:, None] * leave)
+        change = (terms.log_rates - lax.stop_gradient(terms.log_rates)).sum(0)
+        change += (drawn_leave - lengths[:, None] * leave).sum(0)
+    else:
+        terms = _score(model, plan._replace(lengths=lengths), draw)
+        jumps, _ = tally_branches(plan, run.particles)
+        change = terms.log_rates - lax.stop_gradient(terms.log_rates)
+        change = (change + drawn_terms.leave - terms.leave).sum(0)
     log_weights = run.weights.log_weights
-    change = terms.log_rates - lax.stop_gradient(terms.log_rates) + drawn_terms.leave - terms.leave
-    change = jnp.where(log_weights > -jnp.inf, change.sum(0), 0.0)
+    change = jnp.where(log_weights > -jnp.inf, change, 0.0)
     # Taking out the mean keeps the Hessian from being a difference of two large numbers.
     mean = jnp.sum(jnp.nan_to_num(jax.nn.softmax(log_weights)) * change)
-    jumps, _ = tally_branches(plan, run.particles)
     factors = length_factors(lengths[:, None], plan.drawn_lengths, jumps)
     return jnp.exp(log_weights + (change - mean)) * factors, mean + run.offsets.sum()
 
 
+def _score(model: Model, plan: TreePlan, draw: Draw) -> DensityTerms:
+    """At the true lengths, whose factor for each jump is left to ``length_factors``."""
+    lengths = jnp.asarray(plan.lengths)
+    reader = branch_reader(model, plan, lengths, jnp.zeros_like(lengths))
+    return score_particles(reader, plan.blocks, draw, differentiable=True)
+
+
 def _is_ruled_out(plan: TreePlan) -> Bool[Array, ""]:
     """Whether zero lengths join nodes that no residue suits."""
-    branches = plan.branches
-
-    def join(step: Array, allowed: Array) -> Array:
-        node = len(plan.lengths) - step
-        parent = row(branches.parents, node)
-        suited = row(allowed, node) | (row(plan.lengths, node) > 0)
-        return with_row(allowed, parent, row(allowed, parent) & suited)
-
-    return ~lax.fori_loop(1, len(plan.lengths), join, branches.ancestry.allowed).any(2).all()
+    allowed, count = plan.branches.ancestry.allowed, len(plan.lengths)
+    tops = jnp.where(plan.lengths > 0, jnp.arange(count, dtype=jnp.int32), plan.branches.parents)
+    tops = lax.fori_loop(0, (count - 1).bit_length(), lambda _, tops: tops[tops], tops)
+    return ~jnp.ones_like(allowed).at[tops].min(allowed).any(2).all()

@@ -6,17 +6,19 @@ jumps have, even at length zero.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxsmc.backend.keys import as_key
-from jaxsmc.backend.loops import repeat
 from jaxsmc.backend.programs import program
+from jaxsmc.data.jumps import Paths
 from jaxsmc.data.tree_sites import describe_saturated_lengths
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import NOT_FINITE, Model
@@ -35,7 +37,7 @@ from jaxsmc.solvers.smc.trees.density import branch_reader, length_factors, sum_
 from jaxsmc.solvers.smc.trees.plan import TreePlan, check_size, design_tree, plan_tree
 from jaxsmc.solvers.smc.trees.proposal import tree_proposal
 from jaxsmc.solvers.smc.trees.reconstruction import reconstruct
-from jaxsmc.solvers.smc.trees.tables import TreeTables, tabulate_tree
+from jaxsmc.solvers.smc.trees.tables import TreeTables, plan_levels, tabulate_tree
 
 MAX_JUMPS = 100_000  # expected in one history; more would leave room for too few particles
 _TINY = 1e-30  # keeps a divisor positive when every particle has died
@@ -127,7 +129,8 @@ class TreeEngine(Engine):
         capacity = max(self.settings.capacity, setup.least_capacity)
         self.bytes_per_particle = _particle_bytes(self.query.model, plan, capacity)
         if self._tempered_tables != setup.tempered:  # They depend on the blocks.
-            self.tables = tabulate_tree(self.query.model, self.plan)
+            self.levels = plan_levels(self.query.model, plan)
+            self.tables = tabulate_tree(self.query.model, self.plan, self.levels)
             self._tempered_tables = setup.tempered
             if np.isnan(np.asarray(self.tables.no_jump)).any():
                 raise InputError(NOT_FINITE)
@@ -222,25 +225,34 @@ def tally_branches(plan: TreePlan, particles: Particles) -> tuple[Array, Array]:
     assert shifts is not None
     particle = jnp.arange(paths.jumps.shape[2], dtype=jnp.int32)
 
+    def terms_of(jump: Paths, shift: Array) -> list[Array]:
+        terms = jnp.ones_like(shift), shift, shift * (jump.remaining - 1)
+        return [jnp.where(jump.sites >= 0, term, 0.0) for term in terms]
+
     def add(block: Array, slot: Array, sums: Array) -> Array:
         jump, shift = jax.tree.map(lambda field: row(row(field, block), slot), (paths, shifts))
-        real = jump.sites >= 0
-        terms = jnp.stack([jnp.ones_like(shift), shift, shift * (jump.remaining - 1)], axis=1)
         return sums.at[jump.nodes, particle].add(
-            jnp.where(real[:, None], terms, 0.0),
+            jnp.stack(terms_of(jump, shift), axis=1),
             mode="promise_in_bounds",
             unique_indices=True,
             wrap_negative_indices=False,
         )
 
-    fixed = plan.blocks.loops.fixed
-    room, slots, _ = paths.jumps.shape
-
     def add_block(block: Array, sums: Array) -> Array:
         filled = row(particles.draw.counts, block).max()
-        return repeat(filled, slots, functools.partial(add, block), sums, fixed=fixed)
+        return lax.fori_loop(jnp.int32(0), filled, functools.partial(add, block), sums)
 
-    sums = jnp.zeros((len(plan.lengths), len(particle), 3), float)
-    sums = repeat(plan.blocks.num_blocks, room, add_block, sums, fixed=fixed)
-    jumps, shift, unspent = jnp.moveaxis(sums, 2, 0)
-    return jumps, sum_above(plan.branches.parents, shift) + unspent
+    fixed = plan.blocks.loops.fixed
+    shape = (len(plan.lengths), len(particle))
+    if fixed:
+        size = math.prod(shape)
+        places = jnp.where(paths.sites >= 0, paths.nodes * shape[1] + particle[None, None], size)
+        jumps, shift, unspent = (
+            jax.ops.segment_sum(term.ravel(), places.ravel(), size).reshape(shape)
+            for term in terms_of(paths, shifts)
+        )
+    else:
+        sums = jnp.zeros((*shape, 3), float)
+        sums = lax.fori_loop(jnp.int32(0), plan.blocks.num_blocks, add_block, sums)
+        jumps, shift, unspent = jnp.moveaxis(sums, 2, 0)
+    return jumps, sum_above(plan.branches.parents, shift, fixed=fixed) + unspent

@@ -5,9 +5,9 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Int
 
+from jaxsmc.backend.loops import over_rows, repeat
 from jaxsmc.backend.programs import program
 from jaxsmc.data.jumps import Paths
 from jaxsmc.data.sites import Sites
@@ -58,7 +58,9 @@ def list_branch_jumps(
     """The jumps of the chosen particles, which are numbered anew, with the root branch's."""
     assert run.particles is not None
     draw = run.particles.draw
-    paths, before = jax.device_get((draw.paths, residues_before(plan.sites, draw)))
+    paths, before = jax.device_get(
+        (draw.paths, residues_before(plan.sites, draw, fixed=plan.blocks.loops.fixed))
+    )
     block, slot, particle = np.nonzero((paths.jumps >= 0)[..., chosen])
     real = block, slot, chosen[particle]
     found: Paths = jax.tree.map(lambda field: field[real], paths)
@@ -73,7 +75,7 @@ def list_branch_jumps(
 
 
 @program
-def residues_before(sites: Sites, draw: Draw) -> Int[Array, "block slot particle"]:
+def residues_before(sites: Sites, draw: Draw, *, fixed: bool) -> Int[Array, "block slot particle"]:
     """The residue that each jump leaves."""
 
     def of_block(block: tuple[Paths, Array]) -> Array:
@@ -86,6 +88,6 @@ def residues_before(sites: Sites, draw: Draw) -> Int[Array, "block slot particle
             )
 
         start = lookup(sites.start, jnp.maximum(paths.sites, 0))
-        return lax.fori_loop(jnp.int32(0), counts.max(), apply, start).astype(jnp.int8)
+        return repeat(counts.max(), len(paths.jumps), apply, start, fixed=fixed).astype(jnp.int8)
 
-    return lax.map(of_block, (draw.paths, draw.counts))
+    return over_rows(of_block, (draw.paths, draw.counts), fixed=fixed)

@@ -6,11 +6,14 @@ figures only shape the proposal and size the plan. No result depends on them bei
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsmc.backend.device import on_accelerator
+from jaxsmc.backend.loops import Loops
 from jaxsmc.backend.programs import program
 from jaxsmc.data.pair import Pair
 from jaxsmc.data.sites import Sites, is_packed, make_sites, pad, round_up
@@ -18,17 +21,19 @@ from jaxsmc.data.tree_sites import TreeSites
 from jaxsmc.errors import InputError
 from jaxsmc.models.base import NOT_FINITE, Model
 from jaxsmc.solvers.numerics import as_float, row, with_row
-from jaxsmc.solvers.smc.kernel.backward import make_state_table, propagate
+from jaxsmc.solvers.smc.kernel.backward import count_substeps, make_state_table, propagate
 from jaxsmc.solvers.smc.planning.rate_summary import summarise_rates
 from jaxsmc.solvers.smc.planning.units import States
 from jaxsmc.solvers.smc.trees.branches import (
     Ancestry,
     Branches,
+    Levels,
+    arrange_levels,
     cut_segments,
     lay_out_root,
     with_residues,
 )
-from jaxsmc.solvers.smc.trees.pruning import SegmentSolution, prune
+from jaxsmc.solvers.smc.trees.pruning import Pruning, SegmentSolution, prune
 
 _ROUNDS = 3  # Few will do, since a wrong ancestor only adds variance.
 _ROUNDS_WITHOUT_CONTEXT = 2  # The second only follows the zero lengths that the first has kept.
@@ -41,6 +46,10 @@ _LEAST_PACKED_SITES = 128
 _LEAST_GRAPH_SITES = 16
 _LEAST_NODES = 16
 _NODE_STEP = 64
+# A rough length of a branch's series: a site leaves a state or pays for it, and its surroundings
+# add a few nats.
+_SERIES_PER_STIFFNESS = 2
+_SERIES_OF_SURROUNDINGS = 4
 _TINY = 1e-37  # keeps a divisor positive
 
 
@@ -78,10 +87,15 @@ def reconstruct(
     shortest = _SHORTEST / (float(rate_summary.fastest.max()) or 1.0)
     spread = float(np.linalg.norm(rate_summary.fastest)) or 1.0
 
+    levels = None
+    if on_accelerator():
+        longest = _SERIES_PER_STIFFNESS * lengths.max() * rate_summary.fastest.max()
+        levels = arrange_levels(branches, count_substeps(longest + _SERIES_OF_SURROUNDINGS))
+
     tried_lengths = np.maximum(lengths, shortest)
     for _ in range(_ROUNDS if tree.contexts.size else _ROUNDS_WITHOUT_CONTEXT):
         found = _posteriors(
-            model, sites, branches, as_float(pad(tried_lengths, len(branches.parents), 0))
+            model, sites, branches, as_float(pad(tried_lengths, len(branches.parents), 0)), levels
         )
         posterior, jumps = (np.asarray(field)[:num_nodes, ..., :length] for field in found)
         if np.isnan(posterior).any():
@@ -174,7 +188,11 @@ def _is_possible(
 
 @program
 def _posteriors(
-    model: Model, sites: Sites, branches: Branches, lengths: Float[Array, "node"]
+    model: Model,
+    sites: Sites,
+    branches: Branches,
+    lengths: Float[Array, "node"],
+    levels: Levels | None,
 ) -> tuple[Float[Array, "node residue site"], Float[Array, "node site"]]:
     """Each node's posterior, and the jumps expected on each branch."""
     size = len(model.alphabet)
@@ -184,7 +202,7 @@ def _posteriors(
     )
     real = jnp.broadcast_to(sites.start >= 0, site.shape)
     states = States(jnp.where(real, site, -1)[None], jnp.where(real, residue, 0)[None], real)
-    state_table = make_state_table(states, size, fixed=False)
+    state_table = make_state_table(states, size, Loops() if levels is None else levels.loops)
     sources = np.argsort(state_table.destination, axis=1).astype(np.int32)
 
     def keep(record: tuple[Array, ...], node: Array, step: SegmentSolution) -> tuple[Array, ...]:
@@ -193,21 +211,12 @@ def _posteriors(
 
     nothing = jnp.zeros((len(lengths), size, length), lengths.dtype)
     empty = (jnp.zeros((len(lengths), size - 1, size, length), lengths.dtype), *[nothing] * 3)
-    record = prune(
-        model,
-        sites,
-        branches,
-        states=states,
-        state_table=state_table,
-        lengths=lengths,
-        visit=keep,
-        record=empty,
-        boost=False,
-    )
+    pruning = Pruning(model, sites, branches, states, state_table, lengths, boost=False)
+    record = prune(pruning, levels, keep, empty)
 
-    def descend(node: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def below(posteriors: Array, node: Array) -> tuple[Array, Array]:
         transitions, cost, later, earlier = (row(field, node) for field in record)
-        above = row(carry[0], row(branches.parents, node))
+        above = row(posteriors, row(branches.parents, node))
         start = _normalised(jnp.where(earlier > 0, above / earlier, 0.0))
         arriving = jnp.take_along_axis(transitions, sources[..., None], axis=1)
         end, _ = propagate(state_table._replace(destination=sources), arriving, cost, start)
@@ -219,10 +228,22 @@ def _posteriors(
             return flow / jnp.maximum(jnp.sum(law * partials, axis=0), _TINY)
 
         mean = (jumps(start, earlier) + jumps(end, later)) / 2
-        return with_row(carry[0], node, _normalised(end * later)), with_row(carry[1], node, mean)
+        return _normalised(end * later), mean
 
-    start = nothing.at[0].set((residue == sites.start[None]).astype(lengths.dtype))
-    return lax.fori_loop(jnp.int32(0), branches.num_nodes, descend, (start, nothing[:, 0]))
+    def descend(node: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        new = below(found[0], node)
+        return jax.tree.map(lambda old, new: with_row(old, node, new), found, new)
+
+    def descend_level(found: tuple[Array, Array], nodes: Array) -> tuple[tuple[Array, Array], None]:
+        new = jax.vmap(below, (None, 0))(found[0], nodes)
+        return jax.tree.map(lambda old, new: old.at[nodes].set(new, mode="drop"), found, new), None
+
+    in_x = nothing.at[0].set((residue == sites.start[None]).astype(lengths.dtype))
+    start = (in_x, nothing[:, 0])
+    if levels is None:
+        return lax.fori_loop(jnp.int32(0), branches.num_nodes, descend, start)
+    # Each branch is one segment here, so a level's segments are its nodes.
+    return lax.scan(descend_level, start, jnp.asarray(levels.segments))[0]
 
 
 def _normalised(weights: Float[Array, "residue site"]) -> Array:

@@ -10,18 +10,26 @@ Cumulative hazards, over the segments and over a block's units, let one exponent
 next segment or unit with a jump.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsmc.backend.loops import Loops
 from jaxsmc.backend.programs import program
 from jaxsmc.models.base import Model
 from jaxsmc.solvers.numerics import last_at_most, lookup, row, with_row
-from jaxsmc.solvers.smc.kernel.backward import StateTable, make_state_table
+from jaxsmc.solvers.smc.kernel.backward import (
+    StateTable,
+    count_substeps,
+    is_outgrown,
+    make_state_table,
+)
+from jaxsmc.solvers.smc.trees.branches import Levels, arrange_levels
 from jaxsmc.solvers.smc.trees.plan import TreePlan
-from jaxsmc.solvers.smc.trees.pruning import SegmentSolution, prune
+from jaxsmc.solvers.smc.trees.pruning import Pruning, SegmentSolution, longest_series, prune
 
 _CERTAIN = 17.0  # a hazard that no exponential variate in float32 reaches
 # Limits on a log weight of staying. However stiff a segment is, a state can outlast it, and
@@ -66,11 +74,41 @@ class TreeTables(NamedTuple):
     units: CumulativeHazards  # a series for each block, with its units in their states in x
 
 
+def plan_levels(model: Model, plan: TreePlan) -> Levels | None:
+    """How fixed loops go through the tree; None on a CPU."""
+    if not plan.blocks.loops.fixed:
+        return None
+    return arrange_levels(plan.branches, count_substeps(float(_longest_series(model, plan))))
+
+
+def outgrows_substeps(model: Model, plan: TreePlan, levels: Levels | None) -> Array | bool:
+    """Whether these rates and lengths are too large for the substeps that were planned."""
+    return levels is not None and is_outgrown(_longest_series(model, plan), levels.loops)
+
+
 @program
-def tabulate_tree(model: Model, plan: TreePlan) -> TreeTables:
+def _longest_series(model: Model, plan: TreePlan) -> Float[Array, ""]:
+    return longest_series(_pruning(model, plan, plan.blocks.loops))
+
+
+def _pruning(model: Model, plan: TreePlan, loops: Loops) -> Pruning:
+    drawn = plan.drawn_lengths
+    return Pruning(
+        model=model,
+        sites=plan.sites,
+        branches=plan.branches,
+        states=plan.states,
+        state_table=make_state_table(plan.states, len(model.alphabet), loops),
+        lengths=jnp.where(drawn > 0, jnp.maximum(drawn, plan.shortest), 0.0),
+        boost=True,
+    )
+
+
+@program
+def tabulate_tree(model: Model, plan: TreePlan, levels: Levels | None) -> TreeTables:
     """Prune the tree, and turn each segment's partial likelihoods into the tables."""
-    states = plan.states
-    state_table = make_state_table(states, len(model.alphabet), fixed=plan.blocks.loops.fixed)
+    pruning = _pruning(model, plan, Loops() if levels is None else levels.loops)
+    states, state_table = plan.states, pruning.state_table
     num_transitions = len(state_table.destination)
     room = len(plan.branches.segments.end)
 
@@ -88,9 +126,8 @@ def tabulate_tree(model: Model, plan: TreePlan) -> TreeTables:
         jumped = jnp.zeros_like(kept)
         for end, (transitions, partials, scale) in enumerate(ends):
             first = (2 * segment + end) * num_transitions
-            total, table = _add_transitions(
-                table, first, state_table, transitions=transitions, partials=partials, scale=scale
-            )
+            density = _densities(state_table, transitions, partials, scale)
+            total, table = state_table.write_running_sum(table, first, density)
             jumped += total / 2
         # The equation knows the odds of a jump better than the straight line does.
         no_jump = kept * later * per_partial
@@ -103,49 +140,35 @@ def tabulate_tree(model: Model, plan: TreePlan) -> TreeTables:
         jnp.zeros((count * room, *states.final.shape), float)
         for count in (2 * num_transitions, 1, 1)
     )
-    drawn = plan.drawn_lengths
-    lengths = jnp.where(drawn > 0, jnp.maximum(drawn, plan.shortest), 0.0)
-    table, no_jump, hazards = prune(
-        model,
-        plan.sites,
-        plan.branches,
-        states=states,
-        state_table=state_table,
-        lengths=lengths,
-        visit=visit,
-        record=empty,
-        boost=True,
-    )
-    segments = accumulate(hazards.reshape(room, -1))
-    units = accumulate(lookup(segments.totals, plan.blocks.unit_states).T)
+    table, no_jump, hazards = prune(pruning, levels, visit, empty)
+    fixed = state_table.loops.fixed
+    segments = accumulate(hazards.reshape(room, -1), fixed=fixed)
+    units = accumulate(lookup(segments.totals, plan.blocks.unit_states).T, fixed=fixed)
     return TreeTables(
         table.reshape(room, 2, num_transitions, -1), no_jump.reshape(room, -1), segments, units
     )
 
 
-def _add_transitions(
-    table: Array,
-    first: Array,
-    state_table: StateTable,
-    *,
-    transitions: Array,
-    partials: Array,
-    scale: Array,
-) -> tuple[Float[Array, "row column"], Array]:
-    """Write the transitions' running sum of densities from row ``first`` on. Return its last."""
+def _densities(
+    state_table: StateTable, transitions: Array, partials: Array, scale: Array
+) -> Callable[[Array], Float[Array, "row column"]]:
+    """As a function of the transition."""
     after = state_table.after_transition(partials)
-
-    def add_transition(transition: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        total = carry[0] + row(transitions, transition) * after(transition) * scale
-        return total, with_row(carry[1], first + transition, total)
-
-    return state_table.fold(add_transition, (jnp.zeros_like(partials), table))
+    return lambda transition: row(transitions, transition) * after(transition) * scale
 
 
-def accumulate(hazards: Float[Array, "place series"]) -> CumulativeHazards:
+def accumulate(hazards: Float[Array, "place series"], *, fixed: bool) -> CumulativeHazards:
     hazards = jnp.pad(hazards, ((0, 1), (0, 0)), constant_values=jnp.inf)
     certain = hazards >= _CERTAIN
     places = jnp.arange(len(hazards), dtype=jnp.int32)
+    if fixed:
+        stop = lax.cummin(jnp.where(certain, places[:, None], places[-1]), reverse=True)
+        # The last place is certain, so the roll brings a 0 to the first.
+        passed = jnp.roll(jnp.where(certain, 0.0, hazards), 1, axis=0)
+        sums = _within_runs(jnp.add, passed, runs=stop)
+        # As in ``running_sum``, rounding must not make it fall, or rise where the hazard is 0.
+        behind = _within_runs(jnp.maximum, jnp.where(passed == 0, 0.0, sums), runs=stop)
+        return CumulativeHazards(behind.T, stop.T)
 
     def add(total: Array, hazard: Array) -> tuple[Array, Array]:
         return jnp.where(hazard >= _CERTAIN, 0.0, total + hazard), total
@@ -158,6 +181,18 @@ def accumulate(hazards: Float[Array, "place series"]) -> CumulativeHazards:
         nearest, jnp.zeros(hazards.shape[1], jnp.int32), (certain, places), reverse=True
     )
     return CumulativeHazards(behind.T, stop.T)
+
+
+def _within_runs(combine: Callable[[Array, Array], Array], values: Array, runs: Array) -> Array:
+    """Combine each value with all earlier ones of its run, in steps that double the reach."""
+    places = jnp.arange(len(values), dtype=jnp.int32)
+
+    def double(step: Array, values: Array) -> Array:
+        back = places - (1 << step).astype(jnp.int32)
+        joined = (back >= 0)[:, None] & (runs[back] == runs)
+        return jnp.where(joined, combine(values, values[back]), values)
+
+    return lax.fori_loop(0, len(values).bit_length(), double, values)
 
 
 def finds_jump(
