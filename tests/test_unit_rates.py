@@ -19,8 +19,11 @@ def with_zeros():
     return models.kmer(rates)
 
 
-@pytest.mark.parametrize("model", [cpg_model(), kmer_model(), with_zeros()])
-def test_packed_words_give_the_rates_that_the_context_graph_does(model):
+@pytest.mark.parametrize(
+    ("model", "fixed"),
+    [(cpg_model(), False), (kmer_model(), False), (with_zeros(), False), (with_zeros(), True)],
+)
+def test_packed_words_give_the_rates_that_the_context_graph_does(model, fixed):
     plan, *_ = make_plan(
         problem_of(model, X, Y),
         0.5,
@@ -30,7 +33,9 @@ def test_packed_words_give_the_rates_that_the_context_graph_does(model):
     )
     assert (plan.states.sites[2] >= 0).any()
     packed, general = (
-        jax.jit(way)(model, plan.sites, plan.states, surroundings)
+        jax.jit(way, static_argnames="fixed")(
+            model, plan.sites, plan.states, surroundings, fixed=fixed
+        )
         for way, surroundings in (
             (unit_rates._from_words, unit_rates._frozen(model, plan.sites)),
             (unit_rates._from_graph, np.stack([*plan.sites[:2], 0 * plan.sites.start - 1])),
