@@ -131,6 +131,8 @@ def host_share(inputs: Inputs) -> Iterator[Row]:
             os.sched_setaffinity(int(thread), [min(os.sched_getaffinity(0))])
     with _workplace(inputs) as (folder, model):
         path = _write_table(folder / "large.tsv", _distinct(inputs.batch().pairs, count))
+        output = folder / "times.tsv"
+        output.touch()
 
         def fit() -> None:
             try:
@@ -138,9 +140,7 @@ def host_share(inputs: Inputs) -> Iterator[Row]:
             except SystemExit as stop:
                 _rows_of(output.read_text(), stop.code not in (0, 1))
 
-        output = folder / "times.tsv"
-        output.touch()
-        fit()
+        fit()  # to compile
         with counting.recorded_calls() as calls:
             _, seconds = timed(fit)
     outside = 1 - counting.busy_seconds(calls) / seconds

@@ -36,7 +36,7 @@ def device_calls(inputs: Inputs) -> Iterator[Row]:
         )
 
 
-def _count(name: str, case: Any, in_model: bool = False, **options: Any) -> Row:
+def _count(name: str, case: Any, *, in_model: bool = False, **options: Any) -> Row:
     f, times = case.function(**options)
 
     def total(key: Any, times: Any, model: Any = case.model) -> Any:
@@ -63,12 +63,13 @@ def gpu_counts(inputs: Inputs) -> Iterator[Row]:
     jax.config.update("jax_platforms", "cpu")
     os.environ["JAXSMC_LOOPS"] = "accelerator"
     pair, tree, islands = inputs.pair(), inputs.lineage(), cases.islands(inputs.size(20, 2))
+    batch = inputs.batch(inputs.size(64, 4))
     few, many, million = inputs.size((2**14, 2**16, 2**20), (2**8, 2**8, 2**10))
-    paper = {"method": "paper", "num_steps": 20, "num_moves": 20}
+    paper: dict[str, Any] = {"method": "paper", "num_steps": 20, "num_moves": 20}
     yield _count("windows", pair)
-    yield _count("windows, with the model's gradient", inputs.batch(inputs.size(64, 4)), True)
+    yield _count("windows, with the model's gradient", batch, in_model=True)
     yield _count("windows", tree)
     yield _count(f"{many:,} particles", pair, num_particles=many)
     yield _count(f"{million:,} particles", pair, num_particles=million)
-    yield _count(f"Algorithm 1, {many:,} particles", islands, False, num_particles=many, **paper)
+    yield _count(f"Algorithm 1, {many:,} particles", islands, num_particles=many, **paper)
     yield _count(f"{few:,} particles", tree, num_particles=few)

@@ -127,4 +127,4 @@ class Inputs:
         family = io.read_families(self.tree, self.alignment, root=self.root)[0]
         if family.problem:
             raise InputError(f"{family.id}: {family.problem}")
-        return TreeCase(family.id, self.model(), family.tree, family.sequences, {})
+        return TreeCase(f"tree {family.id}", self.model(), family.tree, family.sequences, {})

@@ -20,11 +20,9 @@ def _warm_row(case: cases.TreeCase, tolerance: float) -> tuple[Row, float]:
 
 def tree(inputs: Inputs) -> Iterator[Row]:
     """A warm trees.estimate on a lineage and on genomes, or on your tree."""
-    chosen = (
-        [inputs.lineage()]
-        if inputs.tree or inputs.quick
-        else [inputs.lineage(), cases.genomes(3000)]
-    )
+    chosen = [inputs.lineage()]
+    if not (inputs.tree or inputs.quick):
+        chosen.append(cases.genomes(3000))
     for case in chosen:
         for tolerance in inputs.size((0.05, 0.01), (0.05,)):
             yield _warm_row(case, tolerance)[0]
