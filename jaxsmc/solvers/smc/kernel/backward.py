@@ -8,7 +8,7 @@ condition the proposal on the data. A transition changes one member of the unit 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +52,8 @@ _TINY_POWER = 0.9  # of the smallest float, which leaves a few decades below it
 _UNREACHED = -1e4  # stands for log 0, without giving NaN in a difference
 _JUMPS_PER_MEMBER = 3  # A base reaches any other in so many, if at all.
 _MOST_LOG_SCALING = 60.0  # Its exponential fits in float32.
+
+_State = TypeVar("_State")
 
 
 class StateTable(NamedTuple):
@@ -115,7 +117,7 @@ class StateTable(NamedTuple):
             0 * values,
         )
 
-    def fold(self, body: Callable[[Array, Any], Any], state: Any) -> Any:
+    def fold(self, body: Callable[[Array, _State], _State], state: _State) -> _State:
         """Run ``body`` for every transition."""
         count = len(self.destination)
         return repeat(count, count, body, state, fixed=True)

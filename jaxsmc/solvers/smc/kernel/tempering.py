@@ -56,7 +56,7 @@ class Turns:
 class Schedule(NamedTuple):
     temperatures: Float[Data, "step"]  # rising to 1, and padded with 1
     num_moves: Int[Data, ""]
-    # The geometric bridge adds a step wherever the ESS fraction would fall below this.
+    # The geometric bridge adds a step wherever the ESS fraction would fall below this, if given.
     least_ess: Float[Data, ""] | None
     turns: Turns | None = None  # None on a CPU, where loops stop on the data
 
@@ -182,13 +182,12 @@ def temper(
         alive = population.weights.least_ess > 0
         return (history.temperatures[history.num_steps - 1] < 1) & alive
 
+    taken = 0
     if turns is not None and turns.from_zero:
-        start = step(start, moving=False)
+        start, taken = step(start, moving=False), 1
     if turns is None or turns.steps is None:
         return lax.while_loop(unfinished, step, start)
-    if turns.steps == turns.from_zero:
-        return start
-    return lax.fori_loop(int(turns.from_zero), turns.steps, lambda _, carry: step(carry), start)
+    return lax.fori_loop(taken, turns.steps, lambda _, carry: step(carry), start)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,6 +4,7 @@ A path has the required jumps that lead from x to y, and perhaps hidden ones, wh
 extra jumps (section 2.1). The figures here are rough, and only size and shape the plan.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -51,6 +52,15 @@ def summarise_rates(
 ) -> tuple[RateSummary, Float[np.ndarray, "#site from to"]]:
     """Return the summary and the base rates, or say where the model has no finite rate."""
     rate_summary, base_rates = jax.device_get(_summarise(model, sites))
+    return _checked(rate_summary), base_rates
+
+
+def summarise_each(model: Model, pairs: Sequence[Sites]) -> list[RateSummary]:
+    """The summaries of many pairs, for which the host waits only once."""
+    return list(map(_checked, jax.device_get([_summarise(model, sites)[0] for sites in pairs])))
+
+
+def _checked(rate_summary: RateSummary) -> RateSummary:
     broken = np.flatnonzero(~np.isfinite(rate_summary.fastest + rate_summary.leave_shift.sum(1)))
     if len(broken):
         site = broken[0]
@@ -58,7 +68,7 @@ def summarise_rates(
             f"The model's rate or multiplier is NaN or infinite at site {site} (counted from 0); "
             "check its parameters, and that it copes with -1 in a context."
         )
-    return rate_summary, base_rates
+    return rate_summary
 
 
 def hidden_jumps(rate_summary: RateSummary, sites: Sites, time: float) -> Float[np.ndarray, "site"]:

@@ -127,7 +127,8 @@ def _reweighted(
     """The weights at the true lengths, and the log of their scale. Both carry derivatives."""
     assert run.particles is not None
     draw, drawn_terms = run.particles
-    if plan.blocks.loops.fixed:  # Their tally has derivatives, so the lengths need no scoring.
+    if plan.blocks.loops.fixed:
+        # A fixed tally can be differentiated, so a slope in the lengths scores no path again.
         terms = known_terms(_score, model, (plan, draw), drawn_terms)
         jumps, leave = tally_branches(plan, Particles(draw, terms))
         drawn_leave = lax.stop_gradient(plan.drawn_lengths[:, None] * leave)

@@ -23,7 +23,7 @@ from jaxsmc.solvers.smc.planning.blocks import (
     choose_capacity,
 )
 from jaxsmc.solvers.smc.planning.hard_places import Risks, find_risks
-from jaxsmc.solvers.smc.planning.rate_summary import summarise_rates
+from jaxsmc.solvers.smc.planning.rate_summary import summarise_each
 from jaxsmc.solvers.smc.planning.units import (
     DENSE_MEMBERS,
     USUAL_MEMBERS,
@@ -216,8 +216,9 @@ def _links_of_branches(reconstruction: Reconstruction, most: int) -> tuple[Links
     """The links and the risks of the busiest branches, each taken as a pair, added up."""
     model, sites, branches = reconstruction.model, reconstruction.sites, reconstruction.branches
     links, risks = list[Links](), list[Risks]()
-    for node in np.argsort(-reconstruction.jumps[1:].sum(1), kind="stable")[:most] + 1:
-        ends = ends_of(sites, branches, node)
+    nodes = np.argsort(-reconstruction.jumps[1:].sum(1), kind="stable")[:most] + 1
+    pairs = [ends_of(sites, branches, node) for node in nodes]
+    for node, ends, rate_summary in zip(nodes, pairs, summarise_each(model, pairs), strict=True):
         time = reconstruction.lengths[node]
         # An uncertain ancestor unsettles its neighbours as a hidden jump does.
         uncertainty = np.maximum(
@@ -227,10 +228,9 @@ def _links_of_branches(reconstruction: Reconstruction, most: int) -> tuple[Links
             pad(field, len(sites.start), 0) for field in (reconstruction.jumps[node], uncertainty)
         )
         hidden = np.maximum(jumps - (ends.start != ends.end), 0) + uncertainty
-        rate_summary, _ = summarise_rates(model, ends)
         links.append(find_links(rate_summary, ends, hidden, time))
-        ends = ends._replace(open_ended=uncertainty > _OPEN_UNCERTAINTY)
-        found = find_risks(rate_summary, ends, links[-1], hidden=hidden, time=time)
+        unsure = ends._replace(open_ended=uncertainty > _OPEN_UNCERTAINTY)
+        found = find_risks(rate_summary, unsure, links[-1], hidden=hidden, time=time)
         if found is not None:
             risks.append(found)
     if not risks:
