@@ -8,8 +8,7 @@ from plain import assert_at_maximum, assert_mean, cpg_model, graph_model
 from plain_trees import CHAIN
 
 from jaxsmc import InputError, SamplerWarning, io, to_frame, trees
-from jaxsmc.solvers.windows.trees import solution
-from jaxsmc.solvers.windows.trees.solving import lanes_for
+from jaxsmc.solvers.windows.trees import schedule, solution
 
 KEY, MODEL = jax.random.key(0), cpg_model()
 TREE = io.read_tree("((a:0.3,b:0.2):0.1,c:0.1)r;")
@@ -177,8 +176,8 @@ def test_progress_names_the_tolerance_that_has_been_met(monkeypatch, capsys):
 @pytest.mark.statistical
 def test_very_large_pieces_take_fewer_lanes_and_give_the_same_value(monkeypatch):
     usual = trees.estimate(KEY, MODEL, TREE, CROWDED, **HIDDEN_ROOT)
-    monkeypatch.setattr("jaxsmc.solvers.windows.trees.solving._MOST_ROWS_WITH_IDLE_LANES", 2)
-    assert lanes_for(np.full(3, len(TREE)), width=1) == 4
+    monkeypatch.setattr(schedule, "_MOST_ROWS_WITH_IDLE_LANES", 2)
+    assert schedule.lanes_on_a_cpu(np.full(len(TREE), 3), width=1) == 4
     narrow = trees.estimate(KEY, MODEL, TREE, CROWDED, **HIDDEN_ROOT)
     assert narrow.log_likelihood == pytest.approx(usual.log_likelihood, abs=1e-4)
 

@@ -14,9 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxsmc.backend.device import on_accelerator
 from jaxsmc.backend.programs import program
 from jaxsmc.backend.pytrees import pytree, static
-from jaxsmc.data.sites import pad
+from jaxsmc.data.sites import round_up
 from jaxsmc.models.base import Model
 from jaxsmc.solvers.autodiff import (
     NOT_SAMPLED,
@@ -31,16 +32,21 @@ from jaxsmc.solvers.kmer_table import COLUMNS, LEAVE, Table, tabulate
 from jaxsmc.solvers.numerics import Data, as_float, lookup
 from jaxsmc.solvers.windows.error_model import combined_error
 from jaxsmc.solvers.windows.reach import Reach, growth, plan_reach
-from jaxsmc.solvers.windows.series import SeriesLoop, loop_for_function
+from jaxsmc.solvers.windows.series import SeriesLoop
 from jaxsmc.solvers.windows.symbols import unpack
-from jaxsmc.solvers.windows.trees.layout import join_pieces
-from jaxsmc.solvers.windows.trees.pruning import PruningSteps, PruningTables, prune
+from jaxsmc.solvers.windows.trees.layout import Pieces, join_pieces
+from jaxsmc.solvers.windows.trees.pruning import PruningSteps, PruningTables, Rows, prune
+from jaxsmc.solvers.windows.trees.schedule import CallShape, shape_on_a_cpu, shape_on_an_accelerator
 from jaxsmc.solvers.windows.trees.solution import LEAST_RADIUS, expand
-from jaxsmc.solvers.windows.trees.solving import PieceSolver, split_into_calls
+from jaxsmc.solvers.windows.trees.solving import PieceSolver, in_cells
 from jaxsmc.solvers.windows.trees.terms import CountedPieces
 
-_EVENTS_MARGIN = 4.0  # The series can hold so many times the events, for longer or faster branches.
-_LEAST_LENGTH_ON_AN_ACCELERATOR = 32  # less than a CPU's, since every order is paid for
+# The series can hold so many times the events of the longest branch, for longer or faster ones.
+_EVENTS_MARGIN = 4.0
+_LEAST_EVENTS = 6.0  # The windows of a short tree reach much further than that margin.
+# A CPU skips the orders that it does not need, and so can afford more room.
+_EVENTS_MARGIN_ON_A_CPU = 16.0
+_LEAST_LENGTH_ON_A_CPU = 96
 # In tolerances, the forecast of the error at which the function has outgrown its plan. That far
 # out, the forecast is usually over ten times the true error.
 _MOST_FORECAST = 10.0
@@ -48,8 +54,8 @@ _MOST_FORECAST = 10.0
 
 class _WeightedCall(NamedTuple):
     steps: PruningSteps
-    weights: Float[Data, "*call row lane"]
-    used_rows: Int[Data, "*call"]
+    rows: Rows
+    weights: Int[Data, "*call cell"]
 
 
 @pytree
@@ -58,6 +64,7 @@ class StackedCalls:
 
     tables: PruningTables
     calls: _WeightedCall
+    shape: CallShape = static()
     loop: SeriesLoop = static()
 
 
@@ -95,28 +102,46 @@ def tree_function(query: TreeQuery) -> tuple[PureFunction, list[str]]:
 
 def _plan_calls(
     solver: PieceSolver, counted: list[CountedPieces], width: int
-) -> list[tuple[StackedCalls, Int[np.ndarray, "call row lane"]]]:
-    """The calls for one width, stacked by their number of rows, and the node of each step."""
-    pieces = join_pieces([part.pieces for part in counted])
-    weights = np.concatenate([np.full(len(part.pieces.nodes), part.weight) for part in counted])
-    by_rows: dict[int, list[tuple[_WeightedCall, np.ndarray]]] = {}
-    for call in split_into_calls(pieces, width):
-        steps, nodes = solver.steps_of(pieces, width, call)
-        own = pad(as_float(np.where(call.grid >= 0, weights[call.grid], 0)), call.rows, 0)
-        weighted = _WeightedCall(steps, own, used_rows=np.array(len(call.grid), np.int32))
-        by_rows.setdefault(call.rows, []).append((weighted, nodes))
-    loop = loop_for_function(
-        solver.series_length(width, _EVENTS_MARGIN),
-        least_on_an_accelerator=_LEAST_LENGTH_ON_AN_ACCELERATOR,
-    )
+) -> list[tuple[StackedCalls, Int[np.ndarray, "call cell"]]]:
+    """The calls for one width, stacked by their shape, and the node of each step."""
+    pieces, weights = _net_pieces(solver, counted, width)
+    if not len(weights):
+        return []
+    calls = solver.order_calls(pieces, width, ancestors=False)
+    if on_accelerator():
+        shapes = [shape_on_an_accelerator(calls, width)] * len(calls)
+        events = max(_EVENTS_MARGIN * solver.most_events(width), _LEAST_EVENTS)
+        loop = SeriesLoop(solver.series_length(pieces, width, events), fixed=True)
+    else:
+        shapes = [shape_on_a_cpu(ordered, width) for ordered in calls]
+        events = _EVENTS_MARGIN_ON_A_CPU * solver.most_events(width)
+        length = round_up(solver.series_length(pieces, width, events), _LEAST_LENGTH_ON_A_CPU)
+        loop = SeriesLoop(min(length, len(solver.tables.thresholds)), fixed=False)
+
+    by_shape: dict[CallShape, list[tuple[_WeightedCall, np.ndarray]]] = {}
+    for ordered, shape in zip(calls, shapes, strict=True):
+        steps, rows, nodes = solver.call_of(pieces, width, ordered, shape)
+        call = _WeightedCall(steps, rows, in_cells(weights[ordered.numbers], shape))
+        by_shape.setdefault(shape, []).append((call, nodes))
     planned = []
-    for calls in by_rows.values():
-        first, nodes = calls[0]
-        idle = first._replace(weights=0 * first.weights, used_rows=0 * first.used_rows)
-        padding = [(idle, nodes)] * (2 ** (len(calls) - 1).bit_length() - len(calls))
-        stacked, nodes = jax.tree.map(lambda *fields: np.stack(fields), *calls, *padding)
-        planned.append((StackedCalls(solver.tables, stacked, loop), nodes))
+    for shape, own in by_shape.items():
+        first, nodes = own[0]
+        no_rows = first.rows._replace(count=np.int32(0), count_down=np.int32(0))
+        idle = first._replace(rows=no_rows, weights=0 * first.weights)
+        padding = [(idle, nodes)] * (2 ** (len(own) - 1).bit_length() - len(own))
+        stacked, nodes = jax.tree.map(lambda *fields: np.stack(fields), *own, *padding)
+        planned.append((StackedCalls(solver.tables, stacked, shape, loop), nodes))
     return planned
+
+
+def _net_pieces(
+    solver: PieceSolver, counted: list[CountedPieces], width: int
+) -> tuple[Pieces, Int[np.ndarray, "step"]]:
+    """Each pattern once, with the sum of its weights. Many cancel, and are left out."""
+    pieces, copies = solver.distinct(join_pieces([part.pieces for part in counted]), width)
+    weights = np.concatenate([np.full(len(part.pieces.nodes), part.weight) for part in counted])
+    weights = np.bincount(copies, weights).astype(int)
+    return Pieces(*(field[weights != 0] for field in pieces)), weights[weights != 0]
 
 
 def _plan_baseline(solver: PieceSolver, counted: list[CountedPieces]) -> GuessBaseline:
@@ -162,10 +187,10 @@ def _sum_with_gradients(
     tables = stacked.tables._replace(rates=table)
 
     def add_call(gradient: Any, inputs: Any) -> tuple[Any, Any]:
-        (steps, weights, count), lengths = inputs
-        pruned = prune(
-            tables, steps, lengths, count, loop=loop, weights=weights if in_table else None
-        )
+        (steps, rows, counts), lengths = inputs
+        weights = counts.astype(lengths.dtype)
+        own = weights if in_table else None
+        pruned = prune(tables, steps, lengths, rows, shape=stacked.shape, loop=loop, weights=own)
         values = jnp.where(jnp.isfinite(pruned.slopes), pruned.values, jnp.nan)
         values = jnp.where(weights != 0, weights * values, 0)
         slopes = jnp.where(weights != 0, weights * pruned.slopes, 0)

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsmc.data.tree_sites import TreeSites
 from jaxsmc.solvers.kmer_table import BASES, COLUMNS, LEAVE, TINY, UNKNOWN, RateTable
+from jaxsmc.solvers.windows.error_model import MOST_WIDTH
 from jaxsmc.solvers.windows.symbols import MASKED, Symbol, pack, position_sites
 
 # No guess may rule out a state of the window beside it, so zeros are raised.
@@ -21,7 +22,7 @@ _ROOT_FLOOR = 1e-4  # in place of a zero of the root's chain
 _RULED_OUT = -(2**30)  # votes, which no number of children can make up for
 
 # The flags of a step. A piece begins with a step that is pinned above, or is the root's own.
-PINNED_ABOVE, PINNED_BELOW, HAS_CHILD, IS_ROOT = 1, 2, 4, 8
+PINNED_ABOVE, PINNED_BELOW, IS_ROOT = 1, 2, 4
 
 
 class TreeLayout(NamedTuple):
@@ -35,7 +36,7 @@ class TreeLayout(NamedTuple):
     neighbour_factors: Float[np.ndarray, "site column kmer"]  # see ``_neighbour_factors``
     border_transitions: Float[np.ndarray, "base+1 next+1"]  # the root's chain, into or from a guess
     is_tip: Bool[np.ndarray, "node"]
-    next_sibling: Int[np.ndarray, "node"]  # 0 if there is none
+    fastest: Float[np.ndarray, "width"]  # see ``_fastest_by_width``
 
 
 def lay_out(sites: TreeSites, rates: RateTable) -> TreeLayout:
@@ -50,10 +51,6 @@ def lay_out(sites: TreeSites, rates: RateTable) -> TreeLayout:
     border_transitions = np.ones((BASES + 1, BASES + 1))
     border_transitions[:BASES, :BASES] = np.where(transitions > 0, transitions, _ROOT_FLOOR)
     border_transitions[UNKNOWN, :BASES] = sites.root.stationary
-    next_sibling = np.zeros(len(sites.tree), np.int32)
-    for children in sites.tree.children():
-        if len(children) > 1:
-            next_sibling[children[:-1]] = children[1:]
     return TreeLayout(
         sites=sites,
         rates=rates,
@@ -63,8 +60,22 @@ def lay_out(sites: TreeSites, rates: RateTable) -> TreeLayout:
         neighbour_factors=_neighbour_factors(rates),
         border_transitions=border_transitions,
         is_tip=sites.tree.is_tip,
-        next_sibling=next_sibling,
+        fastest=_fastest_by_width(rates),
     )
+
+
+def _fastest_by_width(rates: RateTable) -> Float[np.ndarray, "width"]:
+    """The largest leaving rate, in any sequence, of a window and the sites that it affects.
+
+    Neighbours can seldom all be at their fastest, so this is far below the sum of their maxima.
+    """
+    letters = BASES + 1
+    leaving = rates.entries[:, LEAVE].max(0).reshape(letters, -1, letters)
+    sums, found = np.zeros(leaving[0].size), [0.0]  # The sums are by the last bases so far.
+    for _ in range(MOST_WIDTH + 2 * rates.radius):
+        sums = (sums.reshape(letters, -1, 1) + leaving).max(0)
+        found.append(sums.max())
+    return np.array(found[2 * rates.radius :])
 
 
 def _neighbour_factors(rates: RateTable) -> Float[np.ndarray, "site column kmer"]:
@@ -151,11 +162,11 @@ class Pieces(NamedTuple):
     nodes: Int[np.ndarray, "step"]  # at the branch's lower end
     starts: Int[np.ndarray, "step"]  # the window's first position
     flags: Int[np.ndarray, "step"]
-    to_next_sibling: Int[np.ndarray, "step"]  # in steps, or 0 if the piece has none
+    to_parent: Int[np.ndarray, "step"]  # so many steps back, or 0 at the top of a piece
 
     @property
     def firsts(self) -> Int[np.ndarray, "piece"]:
-        return np.flatnonzero(self.flags & (PINNED_ABOVE | IS_ROOT))
+        return np.flatnonzero(self.to_parent == 0)
 
     @property
     def sizes(self) -> Int[np.ndarray, "piece"]:
@@ -176,13 +187,11 @@ def join_pieces(parts: Sequence[Pieces]) -> Pieces:
 def whole_trees(layout: TreeLayout, starts: Int[np.ndarray, "window"]) -> Pieces:
     """For each window, the piece that is the whole tree."""
     nodes = np.arange(len(layout.is_tip), dtype=np.int32)
-    flags = np.where(layout.is_tip, 0, HAS_CHILD).astype(np.int32)
-    flags[0] |= IS_ROOT
     return Pieces(
         nodes=np.tile(nodes, len(starts)),
         starts=np.repeat(starts, len(nodes)),
-        flags=np.tile(flags, len(starts)),
-        to_next_sibling=np.tile(np.maximum(layout.next_sibling - nodes, 0), len(starts)),
+        flags=np.tile(np.where(nodes == 0, IS_ROOT, 0), len(starts)),
+        to_parent=np.tile(nodes - np.maximum(layout.sites.parents, 0), len(starts)),
     )
 
 
@@ -209,10 +218,9 @@ def pieces_around(
 
     is_inner = parent_is_free[nodes, windows]
     flags = np.where(is_inner, 0, np.where(nodes == 0, IS_ROOT, PINNED_ABOVE))
-    flags += np.where(free[nodes, windows], HAS_CHILD, PINNED_BELOW) * ~layout.is_tip[nodes]
+    flags += PINNED_BELOW * ~(free[nodes, windows] | layout.is_tip[nodes])
     steps = np.arange(len(nodes))
     step_at = np.empty(free.shape, np.int32)
     step_at[nodes, windows] = steps
-    siblings = layout.next_sibling[nodes]
-    to_next_sibling = np.where(is_inner & (siblings > 0), step_at[siblings, windows] - steps, 0)
-    return Pieces(nodes, starts[windows], flags, to_next_sibling)
+    to_parent = np.where(is_inner, steps - step_at[parents[nodes], windows], 0)
+    return Pieces(nodes, starts[windows], flags, to_parent)

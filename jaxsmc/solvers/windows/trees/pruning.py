@@ -1,22 +1,27 @@
 """Computes the likelihood of pieces by Felsenstein's pruning, and its derivatives by a pass down.
 
 Each lane has its own window on its own branch, along which a series carries the partial
-likelihoods. The program sees only rows of such steps, so it serves every tree. Siblings are joined
-one at a time, and the pass down is the exact reverse of the pass up: nothing is divided by a
-message, which may be zero.
+likelihoods. The program sees only rows of such steps, linked by their cells in flat arrays, so it
+serves every tree. A step has at most two children, and the pass down is the exact reverse of the
+pass up: nothing is divided by a message, which may be zero.
+
+The pass up also keeps each message's derivative in the length. A slope is its product with what
+comes down to the branch, so a leaf needs no second series.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsmc.backend.loops import repeat
 from jaxsmc.solvers.kmer_table import BASES, radius_of
-from jaxsmc.solvers.numerics import Data, lookup, row, with_row
+from jaxsmc.solvers.numerics import Data, last_at_most, lookup, with_row
 from jaxsmc.solvers.windows.generator import (
     Generator,
     GeneratorGradient,
@@ -31,10 +36,13 @@ from jaxsmc.solvers.windows.generator import (
 )
 from jaxsmc.solvers.windows.series import SeriesLoop, differentiate
 from jaxsmc.solvers.windows.symbols import ANY_BASE, Symbol, unpack
-from jaxsmc.solvers.windows.trees.layout import HAS_CHILD, IS_ROOT, PINNED_ABOVE, PINNED_BELOW
+from jaxsmc.solvers.windows.trees.layout import IS_ROOT, PINNED_ABOVE, PINNED_BELOW
+from jaxsmc.solvers.windows.trees.schedule import CallShape
 
 # The pass down is scaled up by this, so that it overflows if a state that underflowed mattered.
 _DOWNWARD_SCALE = 2.0**27
+_LEAST_WIDTH_TO_COLLIDE = 4  # in the cache; see ``_horner``
+ORDERS_A_TURN = 8  # of a fixed loop, each of whose turns costs a launch of its own
 
 
 class PruningTables(NamedTuple):
@@ -46,16 +54,22 @@ class PruningTables(NamedTuple):
 
 
 class PruningSteps(NamedTuple):
-    """Pieces in pre-order down each lane, so that a node's first child is in the next row."""
+    """A step in each cell. Links are to other cells, and 0 where there is no such step."""
 
-    symbols: Int[Data, "*row span lane"]  # the guesses at the branch's two ends
-    flags: Int[Data, "*row lane"]
-    to_next_sibling: Int[Data, "*row lane"]  # in rows, or 0 if the piece has none
-    to_previous_sibling: Int[Data, "*row lane"]
-    jumps: Int[Data, "*row lane"]  # that the series must allow for, however short the branch
+    symbols: Int[Data, "span cell"]  # the guesses at the branch's two ends
+    flags: Int[Data, "cell"]
+    jumps: Int[Data, "cell"]  # that the series must allow for, however short the branch
+    parents: Int[Data, "cell"]
+    siblings: Int[Data, "cell"]
+    children: Int[Data, "2 cell"]
 
-    def has(self, flag: int, like: Array) -> Bool[Array, "*state lane"]:
-        return per_lane((self.flags & flag) != 0, like)
+
+class Rows(NamedTuple):
+    """Runs of cells, in the order of the pass up. Empty rows come first, as padding."""
+
+    edges: Int[Data, "row+1"]
+    count: Int[Data, ""]
+    count_down: Int[Data, ""]  # of the last rows, which the pass down takes
 
 
 class _WindowBranch(NamedTuple):
@@ -73,137 +87,192 @@ class _WindowBranch(NamedTuple):
 class Pruned(NamedTuple):
     """A piece's log likelihood is the sum of its values, unless one of its slopes is not finite."""
 
-    values: Float[Array, "row lane"]
-    slopes: Float[Array, "row lane"]  # in the branch's length
-    marginals: Float[Array, "row member base lane"] | None  # at the branch's lower end
+    values: Float[Array, "cell"]
+    slopes: Float[Array, "cell"]  # in the branch's length
+    marginals: Float[Array, "member base cell"] | None  # at the lower end, in the rows down
     gradient: Float[Array, "site column *kmer"] | None  # of the weighted sum, in the rates
 
 
-class _RowVectors(NamedTuple):
-    """A vector for each row, of which the latest is written only in the next iteration.
+class _Call(NamedTuple):
+    tables: PruningTables
+    steps: PruningSteps
+    lengths: Float[Array, "cell"]
+    rows: Rows
+    shape: CallShape
+    loop: SeriesLoop
 
-    XLA would copy them all if one iteration read a vector and then wrote another.
-    """
+    @property
+    def states(self) -> tuple[int, ...]:
+        return (BASES,) * (len(self.steps.symbols) - 4 * radius_of(self.tables.rates))
 
-    vectors: Float[Array, "row *state lane"]
-    pending: Float[Array, "*state lane"]
-    pending_row: Int[Array, ""]
+    def read(self, first: Array, is_used: Array) -> tuple[PruningSteps, _WindowBranch]:
+        """The lanes that begin at a cell. Only those that are used set the length of the series."""
+        step, length = _cells((self.steps, self.lengths), first, self.shape.lanes)
+        return step, _prepare_branch(self.tables, step, length, is_used, self.loop)
 
-    def written(self) -> Float[Array, "row *state lane"]:
-        return with_row(self.vectors, self.pending_row, self.pending)
+    def vectors_at(self, vectors: Float[Array, "cell *state"], cells: Data) -> Array:
+        return jnp.moveaxis(_take(vectors, cells), 0, -1)
 
 
 class _PassUp(NamedTuple):
-    products: _RowVectors  # of the messages of a step and its later siblings, scaled to sum to 1
-    messages: Float[Array, "row *state lane"]  # the partial likelihoods at a branch's upper end
-    scales: Float[Array, "row lane"]
-    values: Float[Array, "row lane"]
+    messages: Float[Array, "cell *state"]  # partial likelihoods at the upper end, which sum to 1
+    changes: Float[Array, "cell *state"]  # the generator times each, before it was scaled
+    scales: Float[
+        Array, "2 cell"
+    ]  # the factors that brought the sums to 1, at the lower and upper end
+    fastest: Float[Array, "cell"]
+    converges: Bool[Array, "cell"]
 
 
 class _PassDown(NamedTuple):
-    for_child: Float[Array, "*state lane"]
-    for_sibling: _RowVectors  # These overwrite the messages, as each is used.
-    pruned: Pruned
+    masses: Float[Array, "cell *state"]  # derivatives of log p in the children's product
+    marginals: Float[Array, "member base cell"] | None
+    gradient: Float[Array, "site column *kmer"] | None
     vectors: Float[Array, "order *state lane"] | None  # a work array for the gradient
 
 
 def prune(
     tables: PruningTables,
     steps: PruningSteps,
-    lengths: Float[Array, "row lane"],
-    count: Int[Array, ""],
+    lengths: Float[Array, "cell"],
+    rows: Rows,
     *,
+    shape: CallShape,
     loop: SeriesLoop,
-    weights: Float[Array, "row lane"] | None = None,
+    weights: Float[Array, "cell"] | None = None,
     ancestors: bool = False,
 ) -> Pruned:
-    """Solve the first ``count`` rows. With ``weights``, also find the gradient in the rates."""
-    rows, lanes = lengths.shape
-    width = steps.symbols.shape[1] - 4 * radius_of(tables.rates)
-    shape = (*(BASES,) * width, lanes)
+    """Solve the steps in these rows. With ``weights``, also find the gradient in the rates."""
+    if weights is not None:  # The rates matter on the leaves' branches too.
+        rows, shape = rows._replace(count_down=rows.count), shape._replace(rows_down=shape.rows)
+    call = _Call(tables, steps, lengths, rows, shape, loop)
+    up = _pass_up(call)
+    down = _pass_down(call, up, weights, ancestors)
+    values = -jnp.log(up.scales[0]) - (jnp.log(up.scales[1]) + up.fastest * lengths)
+    return Pruned(
+        values=jnp.where(up.converges, values, jnp.nan),
+        slopes=_slopes(call, up, down.masses),
+        marginals=down.marginals,
+        gradient=down.gradient,
+    )
 
-    def read(index: Array, products: Array) -> tuple[PruningSteps, _WindowBranch, Array, Array]:
-        """A step, its branch, and the products over its children and over its later siblings."""
-        step = jax.tree.map(lambda field: row(field, index), steps)
-        children = row(products, jnp.minimum(index + 1, rows - 1))
-        children = jnp.where(step.has(HAS_CHILD, children), children, 1.0)
-        has_later = per_lane(step.to_next_sibling > 0, children)
-        later = jnp.where(has_later, _pick(products, index + step.to_next_sibling), 1.0)
-        return step, _prepare_branch(tables, step, row(lengths, index), loop), children, later
 
-    def upwards(done: Array, up: _PassUp) -> _PassUp:
-        index = (count - 1 - done) % rows
-        products = up.products.written()
-        _, branch, children, later = read(index, products)
-        message = _carry_up(branch, children * branch.below, loop)
-        product = message * later * branch.above
-        scale = _sum_states(product)
-        value = jnp.where(branch.converges, jnp.log(scale), jnp.nan)
+def _pass_up(call: _Call) -> _PassUp:
+    """A row's idle lanes write into the cells after it, which later rows write again."""
+    rows, shape, loop = call.rows, call.shape, call.loop
+    skipped = 0 if loop.fixed else shape.rows - rows.count
+
+    def add_row(done: Array, up: _PassUp) -> _PassUp:
+        first, stop = _cells(rows.edges, skipped + done, 2)
+        step, branch = call.read(first, jnp.arange(shape.lanes) < stop - first)
+        below = _children_product(call, up, step) * branch.below
+        lower_scale = 1 / _sum_states(below)
+        message, change = _carry_up(branch, below * per_lane(lower_scale, below), loop)
+        message *= branch.above
+        upper_scale = 1 / _sum_states(message)
         return _PassUp(
-            products=_RowVectors(products, product / per_lane(scale, product), index),
-            messages=with_row(up.messages, index, message),
-            scales=with_row(up.scales, index, scale),
-            values=with_row(up.values, index, value - branch.generator.fastest * branch.length),
+            messages=_with_vectors(up.messages, first, message * per_lane(upper_scale, message)),
+            changes=_with_vectors(up.changes, first, change * branch.above),
+            scales=_with_cells(up.scales, first, jnp.stack([lower_scale, upper_scale])),
+            fastest=_with_cells(up.fastest, first, branch.generator.fastest),
+            converges=_with_cells(up.converges, first, branch.converges),
         )
 
-    vectors = jnp.zeros((rows, *shape), lengths.dtype)
-    numbers = jnp.zeros((rows, lanes), lengths.dtype)
-    no_products = _RowVectors(vectors, vectors[0], jnp.int32(0))
-    up = _PassUp(no_products, messages=vectors, scales=numbers, values=numbers)
-    up = repeat(count, rows, upwards, up, fixed=loop.fixed)
-    products = up.products.written()
+    dtype = call.lengths.dtype
+    vectors = jnp.ones((shape.cells, *call.states), dtype)
+    up = _PassUp(
+        messages=vectors,
+        changes=jnp.zeros_like(vectors),
+        scales=jnp.ones((2, shape.cells), dtype),
+        fastest=jnp.zeros(shape.cells, dtype),
+        converges=jnp.ones(shape.cells, bool),
+    )
+    return repeat(rows.count, shape.rows, add_row, up, fixed=loop.fixed)
 
-    def downwards(index: Array, down: _PassDown) -> _PassDown:
-        step, branch, children, later = read(index, products)
-        below = children * branch.below
-        stored = down.for_sibling.written()
-        earlier = _pick(stored, index - step.to_previous_sibling)
-        has_earlier = per_lane(jnp.greater(step.to_previous_sibling, 0), children)
-        adjoint = jnp.where(has_earlier, earlier, down.for_child)
-        adjoint = jnp.where(step.has(PINNED_ABOVE | IS_ROOT, children), _DOWNWARD_SCALE, adjoint)
-        adjoint *= branch.above / per_lane(row(up.scales, index), children)
-        above = adjoint * later
-        mass, change = _carry_down(branch, above, loop)
 
-        slope = _sum_states(change * below) / _DOWNWARD_SCALE - branch.generator.fastest
-        pruned: Any = down.pruned._replace(slopes=with_row(down.pruned.slopes, index, slope))
-        if ancestors:
-            marginals = _marginals(mass * below) / _DOWNWARD_SCALE
-            pruned = pruned._replace(marginals=with_row(pruned.marginals, index, marginals))
-        work = down.vectors
-        if weights is not None and work is not None:
-            weight = per_lane(row(weights, index), above) / _DOWNWARD_SCALE
-            own, work = _differentiate_branch(
-                branch, above=above * weight, below=below, vectors=work, loop=loop
+def _pass_down(call: _Call, up: _PassUp, weights: Array | None, ancestors: bool) -> _PassDown:
+    """Here the idle lanes lie before the row, so that later rows again write over them."""
+    rows, shape, loop, lanes = call.rows, call.shape, call.loop, call.shape.lanes
+
+    def add_row(done: Array, down: _PassDown) -> _PassDown:
+        edge, stop = _cells(rows.edges, shape.rows - 1 - done, 2)
+        first = stop - lanes
+        is_used = jnp.arange(lanes) >= edge - first
+        step, branch = call.read(first, is_used)
+        lower_scale, upper_scale = (
+            per_lane(scale, branch.below) for scale in _cells(up.scales, first, lanes)
+        )
+        above = call.vectors_at(down.masses, step.parents)
+        above *= call.vectors_at(up.messages, step.siblings)
+        above = jnp.where(per_lane(is_used, above), above * upper_scale * branch.above, 0.0)
+        mass = _carry_down(branch, above, loop)
+        masses = _with_vectors(down.masses, first, mass * branch.below * lower_scale)
+        below = _children_product(call, up, step) * branch.below * lower_scale
+        _, marginals, gradient, vectors = down
+        if marginals is not None:
+            marginals = _with_cells(marginals, first, _marginals(mass * below) / _DOWNWARD_SCALE)
+        if gradient is not None and vectors is not None:
+            weight = per_lane(_cells(weights, first, lanes), above) / _DOWNWARD_SCALE
+            own, vectors = _differentiate_branch(
+                branch, above=above * weight, below=below, vectors=vectors, loop=loop
             )
-            first_sites = jnp.zeros(lanes, jnp.int32)
-            gradient = add_to_table(pruned.gradient, branch.slices, own, first_sites)
-            pruned = pruned._replace(gradient=gradient)
-        for_sibling = _RowVectors(stored, adjoint * row(stored, index), index)
-        return _PassDown(mass * branch.below, for_sibling, pruned, work)
+            gradient = add_to_table(gradient, branch.slices, own, jnp.zeros(lanes, jnp.int32))
+        return _PassDown(masses, marginals, gradient, vectors)
 
-    pruned = Pruned(
-        values=up.values,
-        slopes=numbers,
-        marginals=jnp.zeros((rows, width, BASES, lanes), lengths.dtype) if ancestors else None,
-        gradient=None if weights is None else jnp.zeros_like(tables.rates),
-    )
+    zeros = functools.partial(jnp.zeros, dtype=call.lengths.dtype)
     down = _PassDown(
-        for_child=vectors[0],
-        for_sibling=_RowVectors(up.messages, up.messages[0], jnp.int32(0)),
-        pruned=pruned,
-        vectors=None if weights is None else jnp.zeros((loop.max_length, *shape), lengths.dtype),
+        masses=jnp.full_like(up.messages, _DOWNWARD_SCALE),
+        marginals=zeros((len(call.states), BASES, shape.cells)) if ancestors else None,
+        gradient=None if weights is None else zeros(call.tables.rates.shape),
+        vectors=None if weights is None else zeros((loop.max_length, *call.states, lanes)),
     )
-    return repeat(count, rows, downwards, down, fixed=loop.fixed).pruned
+    return repeat(rows.count_down, shape.rows_down, add_row, down, fixed=loop.fixed)
 
 
-def _pick(vectors: Float[Array, "row *state lane"], rows: Int[Array, "lane"]) -> Array:
-    """Each lane's vector from a row of its own."""
-    if len(rows) == 1:
-        return row(vectors, rows[0])
-    size = vectors.size // len(vectors)
-    entries = jnp.arange(size, dtype=jnp.int32).reshape(vectors.shape[1:])
-    return lookup(vectors.reshape(len(vectors), size), per_lane(rows, entries), entries)
+def _slopes(call: _Call, up: _PassUp, masses: Float[Array, "cell *state"]) -> Float[Array, "cell"]:
+    """No step waits for another here, so a fixed loop takes them all in one turn."""
+    shape = call.shape
+    size = shape.steps if call.loop.fixed else shape.lanes
+
+    def add_run(done: Array, slopes: Array) -> Array:
+        first = shape.first_cell + done * size
+        step, scales, fastest = _cells((call.steps, up.scales, up.fastest), first, size)
+        above = _take(masses, step.parents) * _take(up.messages, step.siblings)
+        changes = lax.dynamic_slice_in_dim(up.changes, first, size)
+        terms = above.reshape(size, -1) * scales[1, :, None] * changes.reshape(size, -1)
+        return _with_cells(slopes, first, terms.sum(1) / _DOWNWARD_SCALE - fastest)
+
+    count = (call.rows.edges[-1] - shape.first_cell + size - 1) // size
+    return repeat(count, 1, add_run, jnp.zeros_like(up.fastest), fixed=call.loop.fixed)
+
+
+def _children_product(call: _Call, up: _PassUp, step: PruningSteps) -> Float[Array, "*state lane"]:
+    one, other = (call.vectors_at(up.messages, cells) for cells in step.children)
+    return one * other
+
+
+def _cells(arrays: Any, first: Array, count: int) -> Any:
+    """A run of the last axis of each array."""
+
+    def run_of(array: Array) -> Array:
+        return lax.dynamic_slice_in_dim(array, first, count, -1, allow_negative_indices=False)
+
+    return jax.tree.map(run_of, arrays)
+
+
+def _with_cells(array: Array, first: Array, values: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(array, values, first, -1, allow_negative_indices=False)
+
+
+def _take(vectors: Float[Array, "cell *state"], cells: Data) -> Float[Array, "lane *state"]:
+    return vectors.at[cells].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _with_vectors(
+    vectors: Float[Array, "cell *state"], first: Array, values: Float[Array, "*state lane"]
+) -> Array:
+    by_lane = jnp.moveaxis(values, -1, 0)
+    return lax.dynamic_update_slice_in_dim(vectors, by_lane, first, 0, allow_negative_indices=False)
 
 
 def _sum_states(vector: Float[Array, "*state lane"]) -> Float[Array, "lane"]:
@@ -222,12 +291,16 @@ def _marginals(law: Float[Array, "*state lane"]) -> Float[Array, "member base la
 
 
 def _prepare_branch(
-    tables: PruningTables, step: PruningSteps, length: Float[Array, "lane"], loop: SeriesLoop
+    tables: PruningTables,
+    step: PruningSteps,
+    length: Float[Array, "lane"],
+    is_used: Bool[Array, "lane"],
+    loop: SeriesLoop,
 ) -> _WindowBranch:
     radius = radius_of(tables.rates)
     symbols = jnp.asarray(step.symbols)
     slices = find_slices(symbols, radius)
-    generator = build_generator(jnp.asarray(tables.rates), slices)
+    generator = build_generator(jnp.asarray(tables.rates), _shared_by_lanes(slices, tables))
 
     symbol = unpack(symbols)
     members = Symbol(*(field[2 * radius : len(symbols) - 2 * radius] for field in symbol))
@@ -236,60 +309,82 @@ def _prepare_branch(
     allowed_above = _allowed_states(jnp.where(pinned_above, 1 << members.start, ANY_BASE))
     allowed_below = _allowed_states(jnp.where(pinned_below, 1 << members.end, members.allowed))
     above, below = _neighbour_factors(tables, slices, symbol, radius)
-    is_root = step.has(IS_ROOT, allowed_above)
+    is_root = per_lane((step.flags & IS_ROOT) != 0, allowed_above)
     above *= jnp.where(is_root, _root_law(tables, symbol.start, radius), 1.0)
 
     events = lax.stop_gradient(generator.fastest * length)
     most = min(loop.max_length, len(tables.thresholds)) - 1
     converges = events < lookup(tables.thresholds, most - 1 - step.jumps)
-    needed = jnp.sum(jnp.where(converges, events, 0).max() > tables.thresholds, dtype=jnp.int32)
+    needed = last_at_most(
+        lambda order: lookup(tables.thresholds, order - 1), most, events, unrolled_for=most
+    )
+    needed = jnp.where(converges & is_used, needed + step.jumps, 0).max()
     return _WindowBranch(
         slices=slices,
         generator=generator,
         above=jnp.where(allowed_above, above, 0.0),
         below=jnp.where(allowed_below, below, 0.0),
         length=length,
-        last_order=jnp.minimum(needed + step.jumps.max(), most),
+        last_order=jnp.int32(most) if loop.fixed else jnp.minimum(needed, most),
         converges=converges,
     )
 
 
-def _carry_up(branch: _WindowBranch, vector: Array, loop: SeriesLoop) -> Array:
-    """The partial likelihoods at the branch's upper end, times exp(fastest * length)."""
+def _shared_by_lanes(slices: list[TableSlice], tables: PruningTables) -> list[TableSlice]:
+    """A member whose context lies within the window has the same rates in every lane."""
+    if len(tables.rates) > 1:
+        return slices
+    return [
+        one._replace(corners=jnp.zeros_like(one.corners[:, :1])) if len(one.corners) == 1 else one
+        for one in slices
+    ]
 
-    def add_order(done: Array, sums: Array) -> Array:
-        return _horner(branch, branch.generator.moves, vector, done, sums)
 
-    return repeat(branch.last_order, loop.max_length, add_order, vector, fixed=loop.fixed)
+def _carry_up(branch: _WindowBranch, vector: Array, loop: SeriesLoop) -> tuple[Array, Array]:
+    """The partial likelihoods at the upper end, and their product with the generator.
 
-
-def _carry_down(branch: _WindowBranch, vector: Array, loop: SeriesLoop) -> tuple[Array, Array]:
-    """The mass at the lower end, in the same scale, and its product with the generator."""
-    moves = transposed(branch.generator.moves)
+    Both are times exp(fastest * length).
+    """
+    horner = _horner(branch, branch.generator.moves, vector)
 
     def add_order(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        previous, latest = carry
-        sums = jnp.where(done <= branch.last_order, latest, previous)
-        return sums, _horner(branch, moves, vector, done, sums, once_more=True)
+        return carry[1], horner(branch.last_order - done, carry[1])
 
-    count = branch.last_order + 1
-    return repeat(count, loop.max_length, add_order, (vector, vector), fixed=loop.fixed)
+    return _over_orders(branch.last_order + 1, add_order, (vector, vector), loop)
+
+
+def _carry_down(branch: _WindowBranch, vector: Array, loop: SeriesLoop) -> Array:
+    """The mass at the lower end, in the same scale."""
+    horner = _horner(branch, transposed(branch.generator.moves), vector)
+    count = branch.last_order + loop.fixed  # A fixed loop has a turn to spare.
+    return _over_orders(count, lambda done, sums: horner(count - done, sums), vector, loop)
 
 
 def _horner(
-    branch: _WindowBranch,
-    moves: list[Array],
-    vector: Array,
-    done: Array,
-    sums: Array,
-    *,
-    once_more: bool = False,
-) -> Array:
-    """One step of Horner's rule. After the last, the sums stay, or are multiplied ``once_more``."""
-    order = branch.last_order - done
-    product = multiply(moves, branch.generator.stay, sums)
-    factor = per_lane(branch.length / jnp.maximum(order, 1).astype(sums.dtype), sums)
-    return jnp.where(order > 0, vector + product * factor, product if once_more else sums)
+    branch: _WindowBranch, moves: list[Array], vector: Array
+) -> Callable[[Array, Array], Array]:
+    """A step of Horner's rule, from an order and the sums. At order 0 it only multiplies."""
+    # This is ``multiply``, but a wide window keeps each state's four rates side by side. A large
+    # power of two apart, they would evict each other from a CPU's cache.
+    axis = -2 if len(moves) >= _LEAST_WIDTH_TO_COLLIDE else 0
+    stacked = [jnp.stack(list(rates), axis) if axis else rates for rates in moves]
+
+    def step(order: Array, sums: Array) -> Array:
+        product = branch.generator.stay * sums
+        for member, rates in enumerate(stacked):
+            targets = lax.split(sums, (1,) * BASES, member)
+            product += pairwise_sum(list(map(lax.mul, jnp.unstack(rates, axis=axis), targets)))
+        factor = jnp.where(order > 0, branch.length / jnp.maximum(order, 1).astype(sums.dtype), 1.0)
+        return vector * (order > 0).astype(sums.dtype) + product * per_lane(factor, sums)
+
+    return step
+
+
+def _over_orders(count: Array, body: Any, state: Any, loop: SeriesLoop) -> Any:
+    if loop.fixed:
+        stop = np.int32(loop.max_length)
+        return lax.fori_loop(np.int32(0), stop, body, state, unroll=ORDERS_A_TURN)
+    return lax.fori_loop(jnp.int32(0), count, body, state)
 
 
 def _differentiate_branch(
@@ -305,7 +400,7 @@ def _differentiate_branch(
         following = multiply(generator.moves, generator.stay, vector) * factor
         return following, with_row(vectors, order, vector)
 
-    _, vectors = repeat(length, loop.max_length, keep, (below, vectors), fixed=loop.fixed)
+    _, vectors = _over_orders(length, keep, (below, vectors), loop)
     orders = lax.broadcasted_iota(jnp.int32, (loop.max_length, len(branch.length)), 0)
     gradient = differentiate(
         generator,

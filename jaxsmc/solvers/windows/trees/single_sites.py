@@ -65,7 +65,7 @@ def solve_single_sites(
 
     certainty = np.fmin(_probability_of(guessed, terms), joint_certainty)
     if (lengths > _SOLVE_AGAIN_BEYOND * query.lengths).any():
-        longer = PieceSolver(layout, solver.guess, lengths, _ROUGH_TRUNCATION)
+        longer = solver.with_lengths(lengths, _ROUGH_TRUNCATION)
         longer_terms = _solve_sites(longer, layout.positions, query.scheduler)
         certainty = np.fmin(certainty, _probability_of(guessed, longer_terms))
     uncertainty = _uncertainty(solver, guessed, certainty)
@@ -98,7 +98,7 @@ def _guess_ancestors(
         nonlocal solver
         changed = np.unique(sites[bases != guessed[nodes, sites]])
         guessed[nodes, sites] = bases
-        solver = PieceSolver(layout, make_guess(layout, guessed), query.lengths, truncation)
+        solver = solver.with_guess(make_guess(layout, guessed))
         reach = np.arange(-2 * rates.radius, 2 * rates.radius + 1)
         affected = np.unique((changed[:, None] + reach).clip(0, len(layout.positions) - 1))
         new = _solve_sites(solver, layout.positions[affected], query.scheduler)

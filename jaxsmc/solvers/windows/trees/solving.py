@@ -1,11 +1,7 @@
-"""Packs pieces into calls of the pruning program, and brings their results back in float64.
-
-A call is a grid of steps. Each lane works down its rows, through one piece after another.
-"""
+"""Packs pieces into calls of the pruning program, and brings their results back in float64."""
 
 import copy
 import functools
-from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import jax
@@ -16,26 +12,35 @@ from scipy.special import gammaln
 from jaxsmc.backend.device import on_accelerator
 from jaxsmc.backend.programs import program
 from jaxsmc.backend.scheduler import Scheduler
-from jaxsmc.data.sites import round_up
 from jaxsmc.solvers.kmer_table import BASES
-from jaxsmc.solvers.windows.generator import count_lanes
 from jaxsmc.solvers.windows.series import SeriesLoop, limits_of
-from jaxsmc.solvers.windows.symbols import HASH_FACTORS, find_patterns, span_of
-from jaxsmc.solvers.windows.trees.layout import (
-    IS_ROOT,
-    PINNED_ABOVE,
-    PINNED_BELOW,
-    AncestralGuess,
-    Pieces,
-    TreeLayout,
+from jaxsmc.solvers.windows.symbols import (
+    ANY_BASE,
+    HASH_FACTORS,
+    Symbol,
+    allows_several,
+    find_patterns,
+    pack,
+    span_of,
 )
-from jaxsmc.solvers.windows.trees.pruning import Pruned, PruningSteps, PruningTables, prune
+from jaxsmc.solvers.windows.trees.layout import IS_ROOT, AncestralGuess, Pieces, TreeLayout
+from jaxsmc.solvers.windows.trees.pruning import (
+    ORDERS_A_TURN,
+    Pruned,
+    PruningSteps,
+    PruningTables,
+    Rows,
+    prune,
+)
+from jaxsmc.solvers.windows.trees.schedule import (
+    CallShape,
+    OrderedSteps,
+    order_steps,
+    shape_on_a_cpu,
+    shape_on_an_accelerator,
+    split_into_calls,
+)
 
-# Each number of rows is compiled apart, so there are few: the least, times a power of the growth.
-_LEAST_ROWS_BY_WIDTH = {1: 256, 2: 128, 3: 128, 4: 128, 5: 32, 6: 64}
-_LEAST_ROWS_IF_WIDER = 16
-_ROWS_GROWTH = 4
-_MOST_ROWS_WITH_IDLE_LANES = 4096
 # In states of all steps. Less work is done before threads, or a search for repeats, could pay.
 _WORTH_THREADS = 2**16
 _WORTH_HASHING = 2**18
@@ -44,6 +49,8 @@ _DETOUR_SPEEDUP = 4
 _DETOUR_JUMPS = 3
 _SPARE_JUMPS = 1  # Even an ancestor that seems certain may be one jump further.
 _NODE_HASH, _FLAGS_HASH, _MIXING_HASH = HASH_FACTORS[-3:]
+# Of joins and padding. It allows every state, and has no mutation that could favour one.
+_NEUTRAL_SYMBOL = pack(Symbol(start=0, end=0, allowed=ANY_BASE, site=0))
 
 
 class SolvedSteps(NamedTuple):
@@ -55,10 +62,11 @@ class SolvedSteps(NamedTuple):
 
 
 class PieceCall(NamedTuple):
-    """The steps for one run of the program."""
+    """The arrays for one run of the program. Joins and padding have the root's length of zero."""
 
-    grid: Int[np.ndarray, "used_row lane"]  # their numbers, and -1 where there is none
-    rows: int  # with the padding
+    steps: PruningSteps
+    rows: Rows
+    nodes: Int[np.ndarray, "cell"]
 
 
 class PieceSolver:
@@ -67,9 +75,20 @@ class PieceSolver:
     def __init__(
         self, layout: TreeLayout, guess: AncestralGuess, lengths: np.ndarray, truncation: float
     ) -> None:
-        table = layout.rates.table
         self.layout = layout
+        self._accelerator = on_accelerator()
+        # An accelerator's last shape and loop, by width. All copies of the solver share them.
+        self._compiled: dict[int, tuple[CallShape, SeriesLoop]] = {}
+        self._set_guess(guess)
+        self._set_lengths(lengths, truncation)
+
+    def _set_guess(self, guess: AncestralGuess) -> None:
         self.guess = guess
+        is_direct = (guess.speedup > 0) & (guess.speedup < _DETOUR_SPEEDUP)
+        self._jumps = guess.mutated * np.where(is_direct, np.int8(1), np.int8(_DETOUR_JUMPS))
+
+    def _set_lengths(self, lengths: np.ndarray, truncation: float) -> None:
+        layout, table = self.layout, self.layout.rates.table
         self.truncation = truncation
         # The host must take off just what the device puts on, so it uses the same rounded lengths.
         self.lengths = lengths.astype(table.dtype).astype(float)
@@ -85,8 +104,16 @@ class PieceSolver:
             border_transitions=np.asarray(layout.border_transitions, table.dtype),
             thresholds=np.asarray(thresholds, table.dtype),
         )
-        is_direct = (guess.speedup > 0) & (guess.speedup < _DETOUR_SPEEDUP)
-        self._jumps = guess.mutated * np.where(is_direct, np.int8(1), np.int8(_DETOUR_JUMPS))
+
+    def with_guess(self, guess: AncestralGuess) -> Self:
+        solver = copy.copy(self)
+        solver._set_guess(guess)
+        return solver
+
+    def with_lengths(self, lengths: np.ndarray, truncation: float) -> Self:
+        solver = copy.copy(self)
+        solver._set_lengths(lengths, truncation)
+        return solver
 
     def allowing_jumps(self, possible: Bool[np.ndarray, "#node position"]) -> Self:
         """A copy whose series hold a jump at these places too, where the guess may have none.
@@ -97,13 +124,15 @@ class PieceSolver:
         solver._jumps = np.maximum(self._jumps, possible)
         return solver
 
-    def series_length(self, width: int, time_margin: float = 1.0) -> int:
-        """A power of two that holds every series, even with ``time_margin`` times the events."""
-        rates = self.layout.rates
-        events = time_margin * self.lengths.max() * rates.fastest * (width + 2 * rates.radius)
-        last_order = int(np.searchsorted(self.tables.thresholds, events))
-        last_order += _DETOUR_JUMPS * width + _SPARE_JUMPS
-        return 2 ** (last_order + 1).bit_length()
+    def most_events(self, width: int) -> float:
+        """The fastest leaving rate of any window, times the longest branch."""
+        return float(self.layout.fastest[width] * self.lengths.max())
+
+    def series_length(self, pieces: Pieces, width: int, events: float) -> int:
+        """In whole turns, a length that holds these steps' series at so many events."""
+        jumps = self._count_jumps(pieces.nodes, pieces.starts, width).max()
+        length = int(np.searchsorted(self.tables.thresholds, events, "right") + jumps) + 2
+        return min(length + -length % ORDERS_A_TURN, len(self.tables.thresholds))
 
     def solve(
         self, wanted: dict[int, Pieces], scheduler: Scheduler, *, ancestors: bool
@@ -112,8 +141,7 @@ class PieceSolver:
         distinct, copies = dict(wanted), {}
         for width, pieces in wanted.items():
             if len(pieces.nodes) * BASES**width > _WORTH_HASHING:
-                span = span_of(width, self.layout.rates.radius)
-                distinct[width], copies[width] = _distinct(pieces, self.guess.symbols, span)
+                distinct[width], copies[width] = self.distinct(pieces, width)
         found = self._solve_each(distinct, scheduler, ancestors)
         for width, steps in copies.items():
             found[width] = jax.tree.map(lambda field, steps=steps: field[steps], found[width])
@@ -130,29 +158,49 @@ class PieceSolver:
             found[width] = SolvedSteps(
                 values=leaving * self.lengths[pieces.nodes] - self.factors_at_guess(pieces, width),
                 slopes=leaving,
-                marginals=np.empty((len(leaving), width, BASES), dtype) if ancestors else None,
+                marginals=self._marginals_at_guess(pieces, width) if ancestors else None,
             )
 
-        def run(job: tuple[int, PieceCall]) -> None:
-            width, call = job
-            steps, nodes = self.steps_of(wanted[width], width, call)
-            loop = SeriesLoop(len(self.tables.thresholds), fixed=on_accelerator())
-            if loop.fixed:  # Then every order is paid for.
-                loop = loop._replace(max_length=min(loop.max_length, self.series_length(width)))
+        def run(job: tuple[int, OrderedSteps, CallShape, SeriesLoop]) -> None:
+            width, ordered, shape, loop = job
+            pieces = wanted[width]
+            steps, rows, nodes = self.call_of(pieces, width, ordered, shape)
             lengths = self.lengths[nodes].astype(dtype)
-            count = np.int32(len(call.grid))
-            pruned = _prune(self.tables, steps, lengths, count, loop=loop, ancestors=ancestors)
-            _add_results(found[width], pruned, call.grid)
+            # Narrow windows also guess the ancestors, and one program serves both uses.
+            marginals = ancestors or width <= radius + 1
+            pruned = _prune(
+                self.tables, steps, lengths, rows, shape=shape, loop=loop, ancestors=marginals
+            )
+            _add_results(found[width], pruned, ordered, shape)
 
         jobs = [
-            (width, call)
+            (width, *call)
             for width in sorted(wanted, reverse=True)
-            for call in split_into_calls(wanted[width], width)
+            for call in self._plan_calls(wanted[width], width, ancestors)
         ]
         states = sum(len(pieces.nodes) * BASES ** max(width, 2) for width, pieces in wanted.items())
         threads = scheduler._replace(num_hosts=1) if states > _WORTH_THREADS else Scheduler()
         list(threads.map(run, jobs))
         return found
+
+    def _plan_calls(
+        self, pieces: Pieces, width: int, ancestors: bool
+    ) -> list[tuple[OrderedSteps, CallShape, SeriesLoop]]:
+        calls = self.order_calls(pieces, width, ancestors=ancestors)
+        if not self._accelerator:
+            loop = SeriesLoop(len(self.tables.thresholds), fixed=False)
+            return [(ordered, shape_on_a_cpu(ordered, width), loop) for ordered in calls]
+        # Later calls are mostly smaller, and their idle work costs far less than a new program.
+        earlier, loop = self._compiled.get(width, (None, SeriesLoop(0, fixed=True)))
+        shape = shape_on_an_accelerator(calls, width, earlier)
+        length = self.series_length(pieces, width, self.most_events(width))
+        loop = loop._replace(max_length=max(length, loop.max_length))
+        self._compiled[width] = shape, loop
+        return [(ordered, shape, loop) for ordered in calls]
+
+    def _marginals_at_guess(self, pieces: Pieces, width: int) -> np.ndarray:
+        bases = self._members(self.guess.bases, pieces.nodes, pieces.starts, width)
+        return np.eye(BASES, dtype=self.tables.rates.dtype).take(bases.T, 0)
 
     def factors_at_guess(self, pieces: Pieces, width: int) -> Float[np.ndarray, "step"]:
         """The log of each step's neighbour factors and root's law, with its window at the guess."""
@@ -164,114 +212,104 @@ class PieceSolver:
         found[roots] += guess.root_log_transitions[positions].sum(0)
         return found
 
-    def steps_of(
-        self, pieces: Pieces, width: int, call: PieceCall
-    ) -> tuple[PruningSteps, Int[np.ndarray, "row lane"]]:
-        """A call's arrays, and the node of each step. Padding is the root, pinned to its guess."""
-        radius, symbols = self.layout.rates.radius, self.guess.symbols
-        used, lanes = call.grid.shape
-        any_start = pieces.starts[call.grid[0, 0]]
-        nodes, starts, flags, to_next, to_previous, jumps = np.zeros(
-            (6, call.rows, lanes), np.int32
-        )
-        starts[:] = any_start
-        flags[:] = PINNED_ABOVE | PINNED_BELOW
-        is_step = call.grid >= 0
-        for padded, field in zip((nodes, starts, flags, to_next), pieces, strict=True):
-            np.copyto(padded[:used], field[call.grid], where=is_step)
-        cells = np.flatnonzero(to_next)
-        distances = to_next.ravel()[cells]
-        to_previous.ravel()[cells + lanes * distances] = distances
+    def order_calls(self, pieces: Pieces, width: int, *, ancestors: bool) -> list[OrderedSteps]:
+        """The steps of each call. The ancestors include the bases that a tip leaves open."""
+        layout, calls = self.layout, []
+        by_node = np.searchsorted(self.tables.thresholds, layout.fastest[width] * self.lengths)
+        for numbers in split_into_calls(pieces, width, accelerator=self._accelerator):
+            nodes, starts = pieces.nodes[numbers], pieces.starts[numbers]
+            orders = by_node[nodes] + self._count_jumps(nodes, starts, width)
+            is_open = np.zeros(1, bool)
+            if ancestors:
+                is_open = allows_several(self._members(layout.allowed, nodes, starts, width)).any(0)
+            calls.append(order_steps(pieces, numbers, orders=orders, is_open=is_open))
+        return calls
 
-        span = span_of(width, radius)[:, None]
-        entries = (nodes[:used] * symbols.shape[1] + starts[:used])[:, None] + span
-        jumps[:used] = self._jumps.take(entries[:, 2 * radius : 2 * radius + width]).sum(1)
-        own_symbols = np.empty((call.rows, len(span), lanes), np.int32)
-        own_symbols[:used] = symbols.take(entries)
-        own_symbols[used:] = symbols[0, any_start + span]
+    def call_of(
+        self, pieces: Pieces, width: int, ordered: OrderedSteps, shape: CallShape
+    ) -> PieceCall:
+        numbers, is_step = ordered.numbers, ~ordered.is_join
+        nodes, starts = pieces.nodes[numbers], pieces.starts[numbers]
+        span = span_of(width, self.layout.rates.radius)[:, None]
+        symbols = self.guess.symbols.take(nodes * self.guess.symbols.shape[1] + starts + span)
+        symbols[:, ordered.is_join] = _NEUTRAL_SYMBOL
+
+        def links(steps: np.ndarray) -> np.ndarray:
+            return in_cells((steps + shape.first_cell) * (steps >= 0), shape)
+
         steps = PruningSteps(
-            symbols=own_symbols,
-            flags=flags,
-            to_next_sibling=to_next,
-            to_previous_sibling=to_previous,
-            jumps=jumps + _SPARE_JUMPS,
+            symbols=in_cells(symbols, shape, _NEUTRAL_SYMBOL),
+            flags=in_cells(pieces.flags[numbers] * is_step, shape),
+            jumps=in_cells(self._count_jumps(nodes, starts, width) * is_step, shape),
+            parents=links(ordered.parents),
+            siblings=links(ordered.siblings),
+            children=links(ordered.children),
         )
-        return steps, nodes
+        count, count_down = ordered.count_rows(shape.lanes)
+        edges = np.full(shape.rows + 1, shape.first_cell, np.int32)
+        edges[-1 - count :] += ordered.row_edges(shape.lanes)
+        rows = Rows(edges, np.int32(count), np.int32(count_down))
+        return PieceCall(steps, rows, in_cells(nodes * is_step, shape))
+
+    def _count_jumps(self, nodes: np.ndarray, starts: np.ndarray, width: int) -> np.ndarray:
+        return self._members(self._jumps, nodes, starts, width).sum(0, np.int8) + _SPARE_JUMPS
+
+    @staticmethod
+    def _members(
+        values: np.ndarray, nodes: np.ndarray, starts: np.ndarray, width: int
+    ) -> np.ndarray:
+        return values.take(nodes * values.shape[1] + starts + np.arange(width)[:, None])
+
+    def distinct(self, pieces: Pieces, width: int) -> tuple[Pieces, Int[np.ndarray, "step"]]:
+        """One piece of each pattern, and for each step the one among theirs that equals it."""
+        firsts, sizes, symbols = pieces.firsts, pieces.sizes, self.guess.symbols
+        entries = pieces.nodes * symbols.shape[1] + pieces.starts
+        hashes = pieces.nodes.astype(np.uint64) * _NODE_HASH
+        hashes += pieces.flags.astype(np.uint64) * _FLAGS_HASH
+        span = span_of(width, self.layout.rates.radius)
+        for offset, factor in zip(span, HASH_FACTORS, strict=False):
+            hashes += symbols.view(np.uint32).take(entries + offset) * factor
+        for _ in range(2):  # Were the hash linear, a piece's steps could trade symbols unnoticed.
+            hashes = (hashes ^ (hashes >> np.uint64(32))) * _MIXING_HASH
+        examples, patterns = find_patterns(np.add.reduceat(hashes, firsts))
+        is_example = np.zeros(len(firsts), bool)
+        is_example[examples] = True
+        kept = np.repeat(is_example, sizes)
+        shifts = (np.cumsum(kept) - 1)[firsts[examples]][patterns] - firsts
+        copies = np.repeat(shifts, sizes) + np.arange(len(kept))
+        return Pieces(*(field[kept] for field in pieces)), copies
 
 
-def lanes_for(sizes: Int[np.ndarray, "piece"], width: int) -> int:
-    """Fewer than usual for a few very large pieces, whose idle lanes would fill the memory."""
-    if sizes.max(initial=0) <= _MOST_ROWS_WITH_IDLE_LANES:
-        return count_lanes(width)
-    return min(count_lanes(width), round_up(len(sizes), 1))
+def in_cells(values: Int[np.ndarray, "... step"], shape: CallShape, fill: int = 0) -> np.ndarray:
+    """Pad the values of a call's steps."""
+    cells = np.full((*values.shape[:-1], shape.cells), fill, np.int32)
+    cells[..., shape.first_cell :][..., : values.shape[-1]] = values
+    return cells
 
 
-def split_into_calls(pieces: Pieces, width: int) -> Iterator[PieceCall]:
-    """Pieces of like size go side by side, in a band of as many rows as the largest needs.
-
-    The sort is stable, which keeps together the pieces of one branch, whose series are as long.
-    """
-    sizes = pieces.sizes
-    lanes = lanes_for(sizes, width)
-    order = np.argsort(-sizes, kind="stable")
-    firsts, sizes = pieces.firsts[order], sizes[order]
-    band_edges = np.append(0, np.cumsum(sizes[::lanes]))
-    bands, own_lanes = np.divmod(np.arange(len(firsts)), lanes)
-    within_piece = np.arange(len(pieces.nodes)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    grid = np.full(band_edges[-1] * lanes, -1, np.int32)
-    cells = np.repeat(band_edges[bands] * lanes + own_lanes, sizes) + within_piece * lanes
-    grid[cells] = np.repeat(firsts, sizes) + within_piece
-    first = 0
-    while first < len(band_edges) - 1:
-        rows = _LEAST_ROWS_BY_WIDTH.get(width, _LEAST_ROWS_IF_WIDER)
-        while rows < band_edges[first + 1] - band_edges[first]:
-            rows *= _ROWS_GROWTH
-        stop = int(np.searchsorted(band_edges, band_edges[first] + rows, "right")) - 1
-        yield PieceCall(grid.reshape(-1, lanes)[band_edges[first] : band_edges[stop]], rows)
-        first = stop
-
-
-def _add_results(solved: SolvedSteps, pruned: Pruned, grid: Int[np.ndarray, "row lane"]) -> None:
-    cells = np.flatnonzero(grid >= 0)
-    steps = grid.take(cells)
-    slopes = np.asarray(pruned.slopes).take(cells)
-    values = np.asarray(pruned.values).take(cells)
-    solved.values[steps] += np.where(np.isfinite(slopes), values, np.nan)
-    solved.slopes[steps] += slopes
+def _add_results(
+    solved: SolvedSteps, pruned: Pruned, ordered: OrderedSteps, shape: CallShape
+) -> None:
+    numbers, is_step = ordered.numbers, ~ordered.is_join
+    used = slice(shape.first_cell, shape.first_cell + len(numbers))
+    values, slopes = np.asarray(pruned.values)[used], np.asarray(pruned.slopes)[used]
+    np.add.at(solved.values, numbers, np.where(np.isfinite(slopes), values, np.nan).astype(float))
+    solved.slopes[numbers[is_step]] += slopes[is_step]
     if solved.marginals is not None:
-        rows, lanes = np.divmod(cells, grid.shape[1])
-        solved.marginals[steps] = np.asarray(pruned.marginals)[rows, :, :, lanes]
-
-
-def _distinct(
-    pieces: Pieces, symbols: Int[np.ndarray, "node position"], span: Int[np.ndarray, "span"]
-) -> tuple[Pieces, Int[np.ndarray, "step"]]:
-    """One piece of each pattern, and for each step the one among theirs that equals it."""
-    firsts, sizes = pieces.firsts, pieces.sizes
-    entries = pieces.nodes * symbols.shape[1] + pieces.starts
-    hashes = pieces.nodes.astype(np.uint64) * _NODE_HASH
-    hashes += pieces.flags.astype(np.uint64) * _FLAGS_HASH
-    for offset, factor in zip(span, HASH_FACTORS, strict=False):
-        hashes += symbols.view(np.uint32).take(entries + offset) * factor
-    for _ in range(2):  # Were the hash linear, the steps of a piece could trade symbols unnoticed.
-        hashes = (hashes ^ (hashes >> np.uint64(32))) * _MIXING_HASH
-    examples, patterns = find_patterns(np.add.reduceat(hashes, firsts))
-    is_example = np.zeros(len(firsts), bool)
-    is_example[examples] = True
-    kept = np.repeat(is_example, sizes)
-    shifts = (np.cumsum(kept) - 1)[firsts[examples]][patterns] - firsts
-    copies = np.repeat(shifts, sizes) + np.arange(len(kept))
-    return Pieces(*(field[kept] for field in pieces)), copies
+        is_step[: ordered.certain_leaves] = False  # They keep the guess.
+        marginals = np.asarray(pruned.marginals)[..., used]
+        solved.marginals[numbers[is_step]] = marginals.transpose(2, 0, 1)[is_step]
 
 
 @functools.partial(program, quick=True)
 def _prune(
     tables: PruningTables,
     steps: PruningSteps,
-    lengths: Float[Array, "row lane"],
-    count: Int[Array, ""],
+    lengths: Float[Array, "cell"],
+    rows: Rows,
     *,
+    shape: CallShape,
     loop: SeriesLoop,
     ancestors: bool,
 ) -> Pruned:
-    return prune(tables, steps, lengths, count, loop=loop, ancestors=ancestors)
+    return prune(tables, steps, lengths, rows, shape=shape, loop=loop, ancestors=ancestors)

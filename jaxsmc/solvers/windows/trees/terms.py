@@ -36,8 +36,8 @@ from jaxsmc.solvers.windows.trees.layout import (
     join_pieces,
     pieces_around,
 )
+from jaxsmc.solvers.windows.trees.schedule import MOST_STATES
 from jaxsmc.solvers.windows.trees.single_sites import SingleSites
-from jaxsmc.solvers.windows.trees.solving import lanes_for
 
 # About the term of two ends that both jump. In each other's context, it is ``WEIGHTS.near``.
 _DIRECT_COUPLING = 0.03  # if both are in a third site's context
@@ -61,7 +61,6 @@ _MOST_REFINEMENTS = 2  # the second for when new pins have taken more than their
 # The work after which a tree gives way to particles, in members times states of all steps.
 _BUDGET_A_TREE = 5e8
 _BUDGET_A_POSITION = 2e4  # on each branch
-_MOST_STATES = 2**26  # in the steps of one piece, times the lanes; this bounds a call's memory
 _STEPS_AT_ONCE = 2**19  # bounds the host's memory
 
 # A term is its window, less the two that are one narrower, plus their overlap.
@@ -178,7 +177,7 @@ class TreeTerms:
             wanted[width] = pieces = self._pieces_for(width, own)
             events = self._solver.layout.rates.fastest * self._solver.lengths[pieces.nodes]
             self._spent += (1 + events).sum() * width * BASES**width  # Longer series cost more.
-            if pieces.sizes.max() * lanes_for(pieces.sizes, width) * BASES**width > _MOST_STATES:
+            if pieces.sizes.max() * BASES**width > MOST_STATES:
                 self._spent = np.inf
         if self.may_continue.all():
             self._solve_terms(wanted)
