@@ -10,39 +10,32 @@ comes down to the branch, so a leaf needs no second series.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsmc.backend.loops import repeat
 from jaxsmc.solvers.kmer_table import BASES, radius_of
-from jaxsmc.solvers.numerics import Data, last_at_most, lookup, with_row
+from jaxsmc.solvers.numerics import Data, last_at_most, lookup
 from jaxsmc.solvers.windows.generator import (
-    Generator,
-    GeneratorGradient,
     TableSlice,
     add_to_table,
     build_generator,
     find_slices,
-    multiply,
     pairwise_sum,
     per_lane,
-    transposed,
 )
-from jaxsmc.solvers.windows.series import SeriesLoop, differentiate
+from jaxsmc.solvers.windows.series import SeriesLoop
 from jaxsmc.solvers.windows.symbols import ANY_BASE, Symbol, unpack
+from jaxsmc.solvers.windows.trees.branch_series import BranchSeries
 from jaxsmc.solvers.windows.trees.layout import IS_ROOT, PINNED_ABOVE, PINNED_BELOW
 from jaxsmc.solvers.windows.trees.schedule import CallShape
 
 # The pass down is scaled up by this, so that it overflows if a state that underflowed mattered.
 _DOWNWARD_SCALE = 2.0**27
-_LEAST_WIDTH_TO_COLLIDE = 4  # in the cache; see ``_horner``
-ORDERS_A_TURN = 8  # of a fixed loop, each of whose turns costs a launch of its own
 
 
 class PruningTables(NamedTuple):
@@ -76,11 +69,9 @@ class _WindowBranch(NamedTuple):
     """One row of steps, with its rates looked up."""
 
     slices: list[TableSlice]
-    generator: Generator
+    series: BranchSeries
     above: Float[Array, "*state lane"]  # the factor of each state at the upper end
     below: Float[Array, "*state lane"]
-    length: Float[Array, "lane"]
-    last_order: Int[Array, ""]  # of the series
     converges: Bool[Array, "lane"]
 
 
@@ -91,6 +82,9 @@ class Pruned(NamedTuple):
     slopes: Float[Array, "cell"]  # in the branch's length
     marginals: Float[Array, "member base cell"] | None  # at the lower end, in the rows down
     gradient: Float[Array, "site column *kmer"] | None  # of the weighted sum, in the rates
+    # The last sums of each pass. As results they get memory of their own. Among the other work
+    # arrays, all a multiple of a page apart, they would collide in a CPU's cache.
+    last_sums: tuple[Float[Array, "*state lane"], Float[Array, "*state lane"]]
 
 
 class _Call(NamedTuple):
@@ -122,6 +116,7 @@ class _PassUp(NamedTuple):
     ]  # the factors that brought the sums to 1, at the lower and upper end
     fastest: Float[Array, "cell"]
     converges: Bool[Array, "cell"]
+    last_sums: Float[Array, "*state lane"]
 
 
 class _PassDown(NamedTuple):
@@ -129,6 +124,7 @@ class _PassDown(NamedTuple):
     marginals: Float[Array, "member base cell"] | None
     gradient: Float[Array, "site column *kmer"] | None
     vectors: Float[Array, "order *state lane"] | None  # a work array for the gradient
+    last_sums: Float[Array, "*state lane"]
 
 
 def prune(
@@ -154,6 +150,7 @@ def prune(
         slopes=_slopes(call, up, down.masses),
         marginals=down.marginals,
         gradient=down.gradient,
+        last_sums=(up.last_sums, down.last_sums),
     )
 
 
@@ -167,15 +164,16 @@ def _pass_up(call: _Call) -> _PassUp:
         step, branch = call.read(first, jnp.arange(shape.lanes) < stop - first)
         below = _children_product(call, up, step) * branch.below
         lower_scale = 1 / _sum_states(below)
-        message, change = _carry_up(branch, below * per_lane(lower_scale, below), loop)
+        message, change = branch.series.carry_up(below * per_lane(lower_scale, below))
         message *= branch.above
         upper_scale = 1 / _sum_states(message)
         return _PassUp(
             messages=_with_vectors(up.messages, first, message * per_lane(upper_scale, message)),
             changes=_with_vectors(up.changes, first, change * branch.above),
             scales=_with_cells(up.scales, first, jnp.stack([lower_scale, upper_scale])),
-            fastest=_with_cells(up.fastest, first, branch.generator.fastest),
+            fastest=_with_cells(up.fastest, first, branch.series.generator.fastest),
             converges=_with_cells(up.converges, first, branch.converges),
+            last_sums=change,
         )
 
     dtype = call.lengths.dtype
@@ -186,6 +184,7 @@ def _pass_up(call: _Call) -> _PassUp:
         scales=jnp.ones((2, shape.cells), dtype),
         fastest=jnp.zeros(shape.cells, dtype),
         converges=jnp.ones(shape.cells, bool),
+        last_sums=jnp.zeros((*call.states, shape.lanes), dtype),
     )
     return repeat(rows.count, shape.rows, add_row, up, fixed=loop.fixed)
 
@@ -205,19 +204,19 @@ def _pass_down(call: _Call, up: _PassUp, weights: Array | None, ancestors: bool)
         above = call.vectors_at(down.masses, step.parents)
         above *= call.vectors_at(up.messages, step.siblings)
         above = jnp.where(per_lane(is_used, above), above * upper_scale * branch.above, 0.0)
-        mass = _carry_down(branch, above, loop)
+        mass = branch.series.carry_down(above)
         masses = _with_vectors(down.masses, first, mass * branch.below * lower_scale)
         below = _children_product(call, up, step) * branch.below * lower_scale
-        _, marginals, gradient, vectors = down
+        marginals, gradient, vectors = down.marginals, down.gradient, down.vectors
         if marginals is not None:
             marginals = _with_cells(marginals, first, _marginals(mass * below) / _DOWNWARD_SCALE)
         if gradient is not None and vectors is not None:
             weight = per_lane(_cells(weights, first, lanes), above) / _DOWNWARD_SCALE
-            own, vectors = _differentiate_branch(
-                branch, above=above * weight, below=below, vectors=vectors, loop=loop
+            own, vectors = branch.series.differentiate(
+                above=above * weight, below=below, vectors=vectors
             )
             gradient = add_to_table(gradient, branch.slices, own, jnp.zeros(lanes, jnp.int32))
-        return _PassDown(masses, marginals, gradient, vectors)
+        return _PassDown(masses, marginals, gradient, vectors, last_sums=mass)
 
     zeros = functools.partial(jnp.zeros, dtype=call.lengths.dtype)
     down = _PassDown(
@@ -225,6 +224,7 @@ def _pass_down(call: _Call, up: _PassUp, weights: Array | None, ancestors: bool)
         marginals=zeros((len(call.states), BASES, shape.cells)) if ancestors else None,
         gradient=None if weights is None else zeros(call.tables.rates.shape),
         vectors=None if weights is None else zeros((loop.max_length, *call.states, lanes)),
+        last_sums=zeros((*call.states, lanes)),
     )
     return repeat(rows.count_down, shape.rows_down, add_row, down, fixed=loop.fixed)
 
@@ -319,13 +319,12 @@ def _prepare_branch(
         lambda order: lookup(tables.thresholds, order - 1), most, events, unrolled_for=most
     )
     needed = jnp.where(converges & is_used, needed + step.jumps, 0).max()
+    last_order = jnp.int32(most) if loop.fixed else jnp.minimum(needed, most)
     return _WindowBranch(
         slices=slices,
-        generator=generator,
+        series=BranchSeries(generator, length, last_order, loop),
         above=jnp.where(allowed_above, above, 0.0),
         below=jnp.where(allowed_below, below, 0.0),
-        length=length,
-        last_order=jnp.int32(most) if loop.fixed else jnp.minimum(needed, most),
         converges=converges,
     )
 
@@ -338,80 +337,6 @@ def _shared_by_lanes(slices: list[TableSlice], tables: PruningTables) -> list[Ta
         one._replace(corners=jnp.zeros_like(one.corners[:, :1])) if len(one.corners) == 1 else one
         for one in slices
     ]
-
-
-def _carry_up(branch: _WindowBranch, vector: Array, loop: SeriesLoop) -> tuple[Array, Array]:
-    """The partial likelihoods at the upper end, and their product with the generator.
-
-    Both are times exp(fastest * length).
-    """
-    horner = _horner(branch, branch.generator.moves, vector)
-
-    def add_order(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return carry[1], horner(branch.last_order - done, carry[1])
-
-    return _over_orders(branch.last_order + 1, add_order, (vector, vector), loop)
-
-
-def _carry_down(branch: _WindowBranch, vector: Array, loop: SeriesLoop) -> Array:
-    """The mass at the lower end, in the same scale."""
-    horner = _horner(branch, transposed(branch.generator.moves), vector)
-    count = branch.last_order + loop.fixed  # A fixed loop has a turn to spare.
-    return _over_orders(count, lambda done, sums: horner(count - done, sums), vector, loop)
-
-
-def _horner(
-    branch: _WindowBranch, moves: list[Array], vector: Array
-) -> Callable[[Array, Array], Array]:
-    """A step of Horner's rule, from an order and the sums. At order 0 it only multiplies."""
-    # This is ``multiply``, but a wide window keeps each state's four rates side by side. A large
-    # power of two apart, they would evict each other from a CPU's cache.
-    axis = -2 if len(moves) >= _LEAST_WIDTH_TO_COLLIDE else 0
-    stacked = [jnp.stack(list(rates), axis) if axis else rates for rates in moves]
-
-    def step(order: Array, sums: Array) -> Array:
-        product = branch.generator.stay * sums
-        for member, rates in enumerate(stacked):
-            targets = lax.split(sums, (1,) * BASES, member)
-            product += pairwise_sum(list(map(lax.mul, jnp.unstack(rates, axis=axis), targets)))
-        factor = jnp.where(order > 0, branch.length / jnp.maximum(order, 1).astype(sums.dtype), 1.0)
-        return vector * (order > 0).astype(sums.dtype) + product * per_lane(factor, sums)
-
-    return step
-
-
-def _over_orders(count: Array, body: Any, state: Any, loop: SeriesLoop) -> Any:
-    if loop.fixed:
-        stop = np.int32(loop.max_length)
-        return lax.fori_loop(np.int32(0), stop, body, state, unroll=ORDERS_A_TURN)
-    return lax.fori_loop(jnp.int32(0), count, body, state)
-
-
-def _differentiate_branch(
-    branch: _WindowBranch, *, above: Array, below: Array, vectors: Array, loop: SeriesLoop
-) -> tuple[GeneratorGradient, Array]:
-    """The gradient of ``above . _carry_up(below)``, and the work array ``vectors`` for reuse."""
-    generator = branch.generator
-    length = branch.last_order + 1
-
-    def keep(order: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        vector, vectors = carry
-        factor = per_lane(branch.length / (order + 1).astype(vector.dtype), vector)
-        following = multiply(generator.moves, generator.stay, vector) * factor
-        return following, with_row(vectors, order, vector)
-
-    _, vectors = _over_orders(length, keep, (below, vectors), loop)
-    orders = lax.broadcasted_iota(jnp.int32, (loop.max_length, len(branch.length)), 0)
-    gradient = differentiate(
-        generator,
-        above,
-        unit=branch.length,
-        vectors=vectors,
-        in_coefficients=(orders < length).astype(vectors.dtype),
-        length=length,
-        loop=loop,
-    )
-    return gradient, vectors
 
 
 def _along(values: Float[Array, "base lane"], member: int, width: int) -> Array:

@@ -18,7 +18,7 @@ MOST_STATES = 2**26  # in the steps of one call, which bounds its memory
 _GROWTH = 4  # Each shape is compiled apart, so sizes are the least times a power of this.
 
 # By width, on a CPU. Wider windows go one at a time.
-_LANES_ON_A_CPU = {1: 136, 2: 72, 3: 40, 4: 8, 5: 8, 6: 8, 7: 4}
+_LANES_ON_A_CPU = {1: 136, 2: 72, 3: 40, 4: 8, 5: 8, 6: 8}
 _STEPS_ON_A_CPU = {1: 2**14, 2: 2**13, 3: 2**12, 4: 2**10, 5: 768, 6: 256, 7: 64}
 _STEPS_IF_WIDER = 16
 _SPARE_ROWS = 32  # for the levels that end within a row

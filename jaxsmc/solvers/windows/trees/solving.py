@@ -23,9 +23,15 @@ from jaxsmc.solvers.windows.symbols import (
     pack,
     span_of,
 )
-from jaxsmc.solvers.windows.trees.layout import IS_ROOT, AncestralGuess, Pieces, TreeLayout
+from jaxsmc.solvers.windows.trees.branch_series import ORDERS_A_TURN
+from jaxsmc.solvers.windows.trees.layout import (
+    IS_ROOT,
+    AncestralGuess,
+    Pieces,
+    TreeLayout,
+    join_pieces,
+)
 from jaxsmc.solvers.windows.trees.pruning import (
-    ORDERS_A_TURN,
     Pruned,
     PruningSteps,
     PruningTables,
@@ -43,7 +49,8 @@ from jaxsmc.solvers.windows.trees.schedule import (
 
 # In states of all steps. Less work is done before threads, or a search for repeats, could pay.
 _WORTH_THREADS = 2**16
-_WORTH_HASHING = 2**18
+_WORTH_HASHING = 2**16
+_MOST_STEPS_KEPT = 2**15  # of one width, for later rounds; each round hashes them again
 # A mutation whose speed-up is so large, or whose rate is zero, may take a detour of so many jumps.
 _DETOUR_SPEEDUP = 4
 _DETOUR_JUMPS = 3
@@ -79,8 +86,14 @@ class PieceSolver:
         self._accelerator = on_accelerator()
         # An accelerator's last shape and loop, by width. All copies of the solver share them.
         self._compiled: dict[int, tuple[CallShape, SeriesLoop]] = {}
+        self._kept: dict[tuple[int, bool], tuple[Pieces, SolvedSteps]] = {}
         self._set_guess(guess)
         self._set_lengths(lengths, truncation)
+
+    def _copy(self) -> Self:
+        solver = copy.copy(self)
+        solver._kept = {}
+        return solver
 
     def _set_guess(self, guess: AncestralGuess) -> None:
         self.guess = guess
@@ -106,12 +119,12 @@ class PieceSolver:
         )
 
     def with_guess(self, guess: AncestralGuess) -> Self:
-        solver = copy.copy(self)
+        solver = self._copy()
         solver._set_guess(guess)
         return solver
 
     def with_lengths(self, lengths: np.ndarray, truncation: float) -> Self:
-        solver = copy.copy(self)
+        solver = self._copy()
         solver._set_lengths(lengths, truncation)
         return solver
 
@@ -120,7 +133,7 @@ class PieceSolver:
 
         Otherwise a short branch's series would end before the ancestors that need several jumps.
         """
-        solver = copy.copy(self)
+        solver = self._copy()
         solver._jumps = np.maximum(self._jumps, possible)
         return solver
 
@@ -137,14 +150,28 @@ class PieceSolver:
     def solve(
         self, wanted: dict[int, Pieces], scheduler: Scheduler, *, ancestors: bool
     ) -> dict[int, SolvedSteps]:
-        """The pieces of each width. Where they are many, each pattern is solved once."""
-        distinct, copies = dict(wanted), {}
+        """The pieces of each width. Where they are many, each pattern is solved once.
+
+        A wider term mostly holds windows that earlier rounds have solved, so these are kept.
+        """
+        missing, patterns = dict(wanted), {}
         for width, pieces in wanted.items():
             if len(pieces.nodes) * BASES**width > _WORTH_HASHING:
-                distinct[width], copies[width] = self.distinct(pieces, width)
-        found = self._solve_each(distinct, scheduler, ancestors)
-        for width, steps in copies.items():
-            found[width] = jax.tree.map(lambda field, steps=steps: field[steps], found[width])
+                kept = self._kept.pop((width, ancestors), None)
+                known = len(kept[0].nodes) if kept else 0
+                distinct, copies = self.distinct(
+                    join_pieces([kept[0], pieces]) if kept else pieces, width
+                )
+                missing[width] = Pieces(*(field[known:] for field in distinct))
+                patterns[width] = kept, distinct, copies[known:]
+        found = self._solve_each(missing, scheduler, ancestors)
+        for width, (kept, distinct, copies) in patterns.items():
+            solved = found[width]
+            if kept:
+                solved = jax.tree.map(lambda *fields: np.concatenate(fields), kept[1], solved)
+            if len(distinct.nodes) <= _MOST_STEPS_KEPT:
+                self._kept[width, ancestors] = distinct, solved
+            found[width] = jax.tree.map(lambda field, copies=copies: field[copies], solved)
         return found
 
     def _solve_each(
@@ -176,6 +203,7 @@ class PieceSolver:
         jobs = [
             (width, *call)
             for width in sorted(wanted, reverse=True)
+            if len(wanted[width].nodes)
             for call in self._plan_calls(wanted[width], width, ancestors)
         ]
         states = sum(len(pieces.nodes) * BASES ** max(width, 2) for width, pieces in wanted.items())
@@ -261,7 +289,7 @@ class PieceSolver:
         return values.take(nodes * values.shape[1] + starts + np.arange(width)[:, None])
 
     def distinct(self, pieces: Pieces, width: int) -> tuple[Pieces, Int[np.ndarray, "step"]]:
-        """One piece of each pattern, and for each step the one among theirs that equals it."""
+        """The first piece of each pattern, and for each step the one among theirs that equals it."""
         firsts, sizes, symbols = pieces.firsts, pieces.sizes, self.guess.symbols
         entries = pieces.nodes * symbols.shape[1] + pieces.starts
         hashes = pieces.nodes.astype(np.uint64) * _NODE_HASH
