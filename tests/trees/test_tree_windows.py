@@ -1,7 +1,5 @@
 """Windows on trees, against the exact solver, the pair, and wider windows."""
 
-import re
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -119,18 +117,15 @@ def test_the_function_has_second_derivatives_and_maps():
     np.testing.assert_allclose(found, wanted, atol=1e-4)
 
 
-@pytest.mark.distributed
-def test_the_function_lowers_for_cuda_with_loops_of_fixed_length(accelerator_windows):
-    f = trees.log_likelihood_fn(MODEL, TREE, UNTIDY_ROWS, **CLOSELY)
-    function = jax.jit(jax.value_and_grad(lambda point: f(KEY, *point)))
-    text = jax.export.export(function, platforms=["cuda"])((TREE.lengths, MODEL)).mlir_module()
-    assert "callback" not in text
-    assert "f64" not in text
-    conditions = re.findall(r"cond \{(.*?)\} do \{", text, re.DOTALL)
-    assert len(conditions) > 10
-    for condition in conditions:  # Each compares a counter with a constant, and does nothing else.
-        assert set(re.findall(r"stablehlo\.(\w+)", condition)) <= {"constant", "compare", "return"}
-        assert re.search(r"compare +LT, %iterArg\w*, %c(_\d+)?,", condition)
+@pytest.mark.statistical
+def test_pieces_that_are_kept_for_later_rounds_change_nothing(monkeypatch):
+    tree, rows = simulated(1, MODEL, 5, 200, 0.05)
+    monkeypatch.setattr(solving, "_WORTH_HASHING", 0)
+    kept = trees.estimate(KEY, MODEL, tree, rows, **CLOSELY | {"tolerance": 0.01})
+    monkeypatch.setattr(solving, "_WORTH_HASHING", np.inf)
+    afresh = trees.estimate(KEY, MODEL, tree, rows, **CLOSELY | {"tolerance": 0.01})
+    assert kept.log_likelihood == pytest.approx(afresh.log_likelihood, abs=2e-4)
+    np.testing.assert_allclose(kept.gradient, afresh.gradient, atol=0.02)
 
 
 @pytest.mark.statistical

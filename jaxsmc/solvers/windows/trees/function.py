@@ -126,8 +126,10 @@ def _plan_calls(
     planned = []
     for shape, own in by_shape.items():
         first, nodes = own[0]
-        no_rows = first.rows._replace(count=np.int32(0), count_down=np.int32(0))
-        idle = first._replace(rows=no_rows, weights=0 * first.weights)
+        no_rows = np.zeros((), np.int32)
+        idle = _WeightedCall(
+            first.steps, Rows(first.rows.edges, no_rows, no_rows), 0 * first.weights
+        )
         padding = [(idle, nodes)] * (2 ** (len(own) - 1).bit_length() - len(own))
         stacked, nodes = jax.tree.map(lambda *fields: np.stack(fields), *own, *padding)
         planned.append((StackedCalls(solver.tables, stacked, shape, loop), nodes))

@@ -61,7 +61,7 @@ class Rows(NamedTuple):
     """Runs of cells, in the order of the pass up. Empty rows come first, as padding."""
 
     edges: Int[Data, "row+1"]
-    count: Int[Data, ""]
+    count_up: Int[Data, ""]
     count_down: Int[Data, ""]  # of the last rows, which the pass down takes
 
 
@@ -140,7 +140,7 @@ def prune(
 ) -> Pruned:
     """Solve the steps in these rows. With ``weights``, also find the gradient in the rates."""
     if weights is not None:  # The rates matter on the leaves' branches too.
-        rows, shape = rows._replace(count_down=rows.count), shape._replace(rows_down=shape.rows)
+        rows, shape = rows._replace(count_down=rows.count_up), shape._replace(rows_down=shape.rows)
     call = _Call(tables, steps, lengths, rows, shape, loop)
     up = _pass_up(call)
     down = _pass_down(call, up, weights, ancestors)
@@ -157,7 +157,7 @@ def prune(
 def _pass_up(call: _Call) -> _PassUp:
     """A row's idle lanes write into the cells after it, which later rows write again."""
     rows, shape, loop = call.rows, call.shape, call.loop
-    skipped = 0 if loop.fixed else shape.rows - rows.count
+    skipped = 0 if loop.fixed else shape.rows - rows.count_up
 
     def add_row(done: Array, up: _PassUp) -> _PassUp:
         first, stop = _cells(rows.edges, skipped + done, 2)
@@ -186,7 +186,7 @@ def _pass_up(call: _Call) -> _PassUp:
         converges=jnp.ones(shape.cells, bool),
         last_sums=jnp.zeros((*call.states, shape.lanes), dtype),
     )
-    return repeat(rows.count, shape.rows, add_row, up, fixed=loop.fixed)
+    return repeat(rows.count_up, shape.rows, add_row, up, fixed=loop.fixed)
 
 
 def _pass_down(call: _Call, up: _PassUp, weights: Array | None, ancestors: bool) -> _PassDown:

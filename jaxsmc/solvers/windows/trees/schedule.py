@@ -108,7 +108,7 @@ def order_steps(
     numbers: Int[np.ndarray, "step"],
     *,
     orders: Int[np.ndarray, "step"],
-    is_open: Bool[np.ndarray, "#step"],
+    is_open: Bool[np.ndarray, "step"],
 ) -> OrderedSteps:
     """Order these steps, which make up whole pieces.
 

@@ -247,9 +247,10 @@ class PieceSolver:
         for numbers in split_into_calls(pieces, width, accelerator=self._accelerator):
             nodes, starts = pieces.nodes[numbers], pieces.starts[numbers]
             orders = by_node[nodes] + self._count_jumps(nodes, starts, width)
-            is_open = np.zeros(1, bool)
+            is_open = np.zeros(len(numbers), bool)
             if ancestors:
-                is_open = allows_several(self._members(layout.allowed, nodes, starts, width)).any(0)
+                allowed = self._members(layout.allowed, nodes, starts, width)
+                allows_several(allowed).any(0, out=is_open)
             calls.append(order_steps(pieces, numbers, orders=orders, is_open=is_open))
         return calls
 
@@ -276,7 +277,7 @@ class PieceSolver:
         count, count_down = ordered.count_rows(shape.lanes)
         edges = np.full(shape.rows + 1, shape.first_cell, np.int32)
         edges[-1 - count :] += ordered.row_edges(shape.lanes)
-        rows = Rows(edges, np.int32(count), np.int32(count_down))
+        rows = Rows(edges, np.array(count, np.int32), np.array(count_down, np.int32))
         return PieceCall(steps, rows, in_cells(nodes * is_step, shape))
 
     def _count_jumps(self, nodes: np.ndarray, starts: np.ndarray, width: int) -> np.ndarray:
@@ -289,7 +290,7 @@ class PieceSolver:
         return values.take(nodes * values.shape[1] + starts + np.arange(width)[:, None])
 
     def distinct(self, pieces: Pieces, width: int) -> tuple[Pieces, Int[np.ndarray, "step"]]:
-        """The first piece of each pattern, and for each step the one among theirs that equals it."""
+        """The first piece of each pattern, and for each step its equal among theirs."""
         firsts, sizes, symbols = pieces.firsts, pieces.sizes, self.guess.symbols
         entries = pieces.nodes * symbols.shape[1] + pieces.starts
         hashes = pieces.nodes.astype(np.uint64) * _NODE_HASH
