@@ -21,7 +21,8 @@ from jaxsmc.solvers.windows.generator import (
 )
 from jaxsmc.solvers.windows.series import SeriesLoop, differentiate
 
-ORDERS_A_TURN = 8  # of a fixed loop, each of whose turns costs a launch of its own
+# Each turn of a fixed loop costs a launch. With more orders, XLA copies out the rates in each turn.
+ORDERS_A_TURN = 4
 
 
 class BranchSeries(NamedTuple):

@@ -25,7 +25,7 @@ _SPARE_ROWS = 32  # for the levels that end within a row
 _MOST_ROWS_WITH_IDLE_LANES = 4096
 
 # On an accelerator. An order over so many states takes about as long as it does to launch.
-_STATES_A_LAUNCH = 2**18
+_STATES_A_LAUNCH = 2**19
 _MOST_STATES_A_ROW = 2**22
 _LEAST_LANES = 4
 _LEAST_STEPS = 16
