@@ -74,7 +74,7 @@ def solve_everything(random: np.random.Generator) -> PairTerms:
     model, time = draw_model(random), 10 ** random.uniform(-2.3, 0)
     pairs = [draw_pair(random, model, time) for _ in range(_PAIRS_A_MODEL)]
     request = request_accuracy(time, all_shorter=False, tolerance=_TOLERANCE, num_sites=_SITES)
-    terms = PairTerms(RateTable(model), request, Scheduler.local(), pairs)
+    terms = PairTerms(RateTable(model), [request] * len(pairs), Scheduler.local(), pairs)
     terms.expand()
     for width in range(terms.inputs.radius + 2, _WIDEST + 1):
         starts = np.flatnonzero(terms.inputs.max_width >= width)

@@ -23,6 +23,5 @@ def narrow_windows(monkeypatch):
 
 @pytest.fixture
 def accelerator_windows(monkeypatch):
-    """The windows' programs for an accelerator, but without its thousands of idle lanes."""
+    """The windows' programs for an accelerator, on whatever device is here."""
     monkeypatch.setenv("JAXSMC_LOOPS", "accelerator")
-    monkeypatch.setattr("jaxsmc.solvers.windows.generator._MOST_LANES", 4)

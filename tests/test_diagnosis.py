@@ -10,7 +10,7 @@ from jaxsmc import InputError, models
 from jaxsmc.data.pair import encode_pair
 from jaxsmc.inference.bounds import paper_bounds, rate_extremes
 from jaxsmc.inference.diagnosis import SUMMARY_COLUMNS
-from jaxsmc.solvers.windows.pairs.solution import Curve
+from jaxsmc.solvers.windows.pairs.curves import Curve
 
 KEY = jax.random.key(3)
 ISLAND_MODEL = models.cpg(50, models.jc69(rate=1))

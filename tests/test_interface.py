@@ -13,6 +13,7 @@ from jaxsmc.data.pair import encode_pair
 from jaxsmc.inference.estimation import EstimateTask
 from jaxsmc.inference.scanning import ScanTask
 from jaxsmc.inference.time_fitting import TimeFitTask
+from jaxsmc.solvers.batch import Solutions
 from jaxsmc.solvers.interface import Points, Solution
 
 
@@ -47,7 +48,7 @@ class Poisson(Solution):
 @pytest.mark.parametrize("count", [1, 7, 200])
 def test_a_fit_finds_the_peak_and_the_interval_of_any_curve(count):
     curve, best = Poisson(count), count / 300
-    fit = TimeFitTask().result(curve)
+    (fit,) = TimeFitTask().results(Solutions([curve]))
     ends = [
         optimize.brentq(lambda time: curve.sketch(time) - curve.sketch(best) + 1.9207294, best, far)
         for far in (1e-9, 9)

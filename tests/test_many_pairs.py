@@ -15,7 +15,7 @@ from jaxsmc import (
 )
 from jaxsmc.solvers.smc.pairs.path_statistics import join_statistics, log_densities, summarise
 from jaxsmc.solvers.smc.pairs.paths import draw_paths
-from jaxsmc.solvers.windows.pairs.solution import WindowSolution
+from jaxsmc.solvers.windows.pairs import terms
 
 KEY, MODEL = jax.random.key(8), cpg_model()
 
@@ -75,14 +75,13 @@ def test_unknown_parameter_is_refused():
 
 
 def test_a_batch_solves_its_windows_together_and_each_distinct_pair_once(monkeypatch):
-    sizes, solve_together = [], WindowSolution.solve_together
+    sizes, lay_out = [], terms.lay_out
 
-    def watch(wanted):
-        wanted = list(wanted)
-        sizes.append(len(wanted))
-        solve_together(wanted)
+    def watch(pairs, rates):
+        sizes.append(len(pairs))
+        return lay_out(pairs, rates)
 
-    monkeypatch.setattr(WindowSolution, "solve_together", staticmethod(watch))
+    monkeypatch.setattr(terms, "lay_out", watch)
     x = "ACGTTCGA" * 8
     pairs = [(x, x[:k] + "A" + x[k + 1 :]) for k in (1, 2, 3, 1, 9)]
     rows = list(fit_time_many(KEY, MODEL, [*pairs, (x, "A")]))

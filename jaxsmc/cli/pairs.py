@@ -25,7 +25,7 @@ from jaxsmc.io.records import SequencePair
 from jaxsmc.io.sequences.screening import count_differences
 from jaxsmc.models.base import Model
 from jaxsmc.solvers import dispatch
-from jaxsmc.solvers.interface import PairQuery, PairTask, RunContext
+from jaxsmc.solvers.interface import PairQuery, RunContext
 from jaxsmc.solvers.options import Options
 from jaxsmc.tables import TableRow, rows_of
 
@@ -128,7 +128,7 @@ class LoglikWork(PairWork):
 
     def solve_batch(self, jobs: Jobs) -> list[Any]:
         tasks = attempt_each(lambda job: EstimateTask(check_time(job.time)), jobs)
-        return _solve_together(jobs, tasks, self.options)
+        return dispatch.solve_pairs(_queries(jobs, self.options), tasks)
 
 
 class TimeFitWork(PairWork):
@@ -141,7 +141,7 @@ class TimeFitWork(PairWork):
     def solve_batch(self, jobs: Jobs) -> list[Any]:
         settings = self.request.settings
         task = TimeFitTask.checked(settings["level"], settings["max_time"], log_prior=None)
-        return _solve_together(jobs, [task for _ in jobs], self.options)
+        return dispatch.solve_batch(_queries(jobs, self.options), task.results)
 
 
 class ScanWork(PairWork):
@@ -156,7 +156,7 @@ class ScanWork(PairWork):
 
         times = self.request.settings["times"]
         grids = [times for _ in jobs] if times else _default_grids(jobs)
-        return _solve_together(jobs, attempt_each(task, grids), self.options)
+        return dispatch.solve_pairs(_queries(jobs, self.options), attempt_each(task, grids))
 
 
 class PathsWork(PairWork):
@@ -231,10 +231,8 @@ def given_time(request: Request, pair: SequencePair) -> float | None:
     return request.times.time if pair.time is None else pair.time
 
 
-def _solve_together(
-    jobs: Jobs, tasks: Sequence[PairTask[Any] | Failure], options: Options
-) -> list[Any]:
-    return dispatch.solve_pairs(attempt_each(lambda job: job.query(options), jobs), tasks)
+def _queries(jobs: Jobs, options: Options) -> list[PairQuery | Failure]:
+    return attempt_each(lambda job: job.query(options), jobs)
 
 
 def _fitted_times(jobs: Jobs) -> list[TimeFit | Failure]:
@@ -245,7 +243,8 @@ def _fitted_times(jobs: Jobs) -> list[TimeFit | Failure]:
             raise InputError("The pair is saturated, so no time fits it best; give --time.")
         return fit
 
-    return attempt_each(usable, _solve_together(jobs, [TimeFitTask() for _ in jobs], Options()))
+    fits = dispatch.solve_batch(_queries(jobs, Options()), TimeFitTask().results)
+    return attempt_each(usable, fits)
 
 
 def _given_or_fitted_time(job: PairJob) -> float:

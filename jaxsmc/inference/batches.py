@@ -17,7 +17,7 @@ from jaxsmc.inference.queries import pair_query, run_context
 from jaxsmc.inference.time_fitting import LogPrior, TimeFitTask
 from jaxsmc.models.base import Model, check_model
 from jaxsmc.solvers import dispatch
-from jaxsmc.solvers.interface import PairQuery, PairTask, RunContext
+from jaxsmc.solvers.interface import PairQuery, RunContext
 from jaxsmc.solvers.options import OPTION_NAMES, Options
 
 # Batches double from the first size, so that results come soon, up to what bounds their memory.
@@ -68,7 +68,7 @@ def estimate_many(
     x has 4 columns and y has 3; align them to equal lengths.
     """
     chosen = Options(**options)
-    return _solve_many(key, model, _with_times(pairs, time), chosen, _estimate_task)
+    return _solve_many(key, model, _with_times(pairs, time), chosen, _estimate_each)
 
 
 class _Entry(NamedTuple):
@@ -76,6 +76,10 @@ class _Entry(NamedTuple):
 
     item: Any
     time: Any = None
+
+
+def _estimate_each(queries: list[PairQuery | Failure], batch: list[_Entry]) -> list[Any]:
+    return dispatch.solve_pairs(queries, attempt_each(_estimate_task, batch))
 
 
 def _estimate_task(entry: _Entry) -> EstimateTask:
@@ -119,7 +123,11 @@ def fit_time_many(
     [0.0]
     """
     chosen, task = Options(**options), TimeFitTask.checked(level, max_time, log_prior)
-    return _solve_many(key, model, map(_Entry, pairs), chosen, lambda _: task, task)
+
+    def fit_each(queries: list[PairQuery | Failure], _: list[_Entry]) -> list[Any]:
+        return dispatch.solve_batch(queries, task.results)
+
+    return _solve_many(key, model, map(_Entry, pairs), chosen, fit_each, task)
 
 
 def _solve_many(
@@ -127,7 +135,7 @@ def _solve_many(
     model: Model,
     entries: Iterable[_Entry],
     options: Options,
-    task_for: Callable[[_Entry], PairTask[Any]],
+    solve_queries: Callable[[list[PairQuery | Failure], list[_Entry]], list[Any]],
     *details: Any,
 ) -> Iterator[Outcome]:
     check_model(model)
@@ -137,8 +145,7 @@ def _solve_many(
         return pair_query(context, model, *usable_pair(entry.item), options)
 
     def solve(contexts: list[RunContext], batch: list[_Entry]) -> list[Any]:
-        queries = attempt_each(query_for, contexts, batch)
-        return dispatch.solve_pairs(queries, attempt_each(task_for, batch))
+        return solve_queries(attempt_each(query_for, contexts, batch), batch)
 
     outcomes = map_batches(
         solve,

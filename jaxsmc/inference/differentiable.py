@@ -191,10 +191,10 @@ def batch_log_likelihood_fn(
         index = np.arange(len(longest)) if index is None else index
         index, times = (one if is_traced(one) else np.asarray(one) for one in (index, times))
         _check_batch_call(index, times, longest)
-        index, times = jnp.asarray(index, jnp.int32), jnp.asarray(times, float)
-        known = (index >= 0) & (index < len(longest))  # A traced index cannot be refused.
-        times = jnp.where(known, jnp.broadcast_to(times, index.shape), -1)
-        index = jnp.where(known, index, 0)
+        times, index = jnp.broadcast_to(jnp.asarray(times, float), index.shape), index.astype("i4")
+        if is_traced(index):  # Then it cannot be refused.
+            known = (index >= 0) & (index < len(longest))
+            times, index = jnp.where(known, times, -1), jnp.where(known, index, 0)
         own_limits = jnp.take(longest, index) if has_aux else None
         return planned.call(key, times, model, index, longest=own_limits)
 

@@ -173,7 +173,7 @@ class EstimateTask(NamedTuple):
 
     time: float
 
-    def first_range(self, solution: Solution) -> TimeRange | None:
+    def first_range(self) -> TimeRange | None:
         return TimeRange(self.time) if self.time else None
 
     def result(self, solution: Solution) -> Estimate:

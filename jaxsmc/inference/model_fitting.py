@@ -17,8 +17,9 @@ from jaxsmc.errors import InputError, naming_pair, report
 from jaxsmc.inference.batches import usable_pair
 from jaxsmc.inference.fitting.pair_methods import FitSettings, fit_pairs
 from jaxsmc.inference.fitting.pair_objective import PairsObjective
+from jaxsmc.inference.frozen_times import FrozenPair
 from jaxsmc.inference.queries import pair_query, run_context
-from jaxsmc.inference.time_fitting import far_peak, first_guess
+from jaxsmc.inference.time_fitting import far_peak
 from jaxsmc.models.base import Model, check_model
 from jaxsmc.optimize.parameters import Coordinates
 from jaxsmc.solvers import dispatch
@@ -215,15 +216,15 @@ def _starting_times(queries: list[PairQuery], times: Any) -> tuple[np.ndarray, n
 
 
 def _guess_and_limit(solution: Solution) -> tuple[float, float]:
-    guess, limit = first_guess(solution)
-    return far_peak(solution, guess, limit) or guess, limit
+    frozen = FrozenPair.of(solution)
+    return far_peak(solution, frozen, frozen.guess) or frozen.guess, frozen.limit
 
 
 def _describe_far_peaks(queries: list[PairQuery], times: np.ndarray) -> list[str]:
     """The times only climb their nearest peaks, and the fitted model may have raised others."""
 
     def is_elsewhere(time: float, solution: Solution) -> bool:
-        return far_peak(solution, time, max(time, first_guess(solution)[1])) is not None
+        return far_peak(solution, FrozenPair.of(solution), time) is not None
 
     tables = dispatch.RateTableCache()
     count = sum(

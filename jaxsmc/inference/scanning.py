@@ -86,7 +86,7 @@ class ScanTask(NamedTuple):
 
     times: Float[np.ndarray, "time"]
 
-    def first_range(self, solution: Solution) -> TimeRange | None:
+    def first_range(self) -> TimeRange | None:
         return TimeRange.covering(self.times[self.times > 0]) if self.times.any() else None
 
     def result(self, solution: Solution) -> Scan:

@@ -1,41 +1,31 @@
-"""The divergence time of one pair: its maximum likelihood, profile interval and posterior."""
+"""The divergence time of a pair: its maximum likelihood, profile interval and posterior."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Int
 
 from jaxsmc.checks import check_positive, refuses_unknown_keywords
-from jaxsmc.data.pair import Columns, Pair, count_true, describe_saturation
+from jaxsmc.data.pair import Columns, describe_saturation
 from jaxsmc.display import short_repr
 from jaxsmc.errors import InputError, report
+from jaxsmc.inference.frozen_times import FrozenPair, are_far, far_peaks
 from jaxsmc.inference.queries import pair_query, run_context
 from jaxsmc.models.base import Model
 from jaxsmc.optimize.time_search import TimeSearch
 from jaxsmc.solvers import dispatch
-from jaxsmc.solvers.interface import (
-    REACH,
-    UNREACHABLE,
-    USUAL_REACH,
-    Solution,
-    TimeRange,
-    Unreachable,
-    interval_factor,
-)
+from jaxsmc.solvers.batch import Solutions, unless_failed
+from jaxsmc.solvers.interface import USUAL_REACH, Points, Solution, interval_factor
 from jaxsmc.solvers.options import OPTION_NAMES, Options
 
 _POSTERIOR_DROP = 10.0  # nats below the mode, beyond which the posterior is ignored
-_SATURATION = 3.0  # substitutions at a typical site, beyond which the data say next to nothing
-_MOST_SHARE_CHANGED = 0.9  # of the differences at saturation; it keeps a first guess finite
 _MOST_REVISIONS = 4  # of the interval, as the solver reaches its tolerance there
 _POSTERIOR_POINTS = 1001
-# The look for other peaks. It needs only their places to within a third, so its grids are coarse.
-_LEVELS_AN_OCTAVE = 8  # of the sites' rates
-_TIMES_AN_OCTAVE = 4
 # A peak's curvature in log T is about the number of mutations. Below this share of that, a shallow
 # valley may be all that parts it from a higher peak.
 _FLAT_PEAK = 0.25
@@ -133,11 +123,12 @@ def fit_time(
     (0.0, 0.02)
     """
     chosen, task = Options(**options), TimeFitTask.checked(level, max_time, log_prior)
-    return dispatch.solve_pair(pair_query(run_context(key), model, x, y, chosen, task), task.result)
+    query = pair_query(run_context(key), model, x, y, chosen, task)
+    return unless_failed(*dispatch.solve_batch([query], task.results))
 
 
 class TimeFitTask(NamedTuple):
-    """Reads a ``TimeFit`` off a solution. ``fit_time`` describes the fields."""
+    """Reads a ``TimeFit`` off each of a batch's solutions. ``fit_time`` describes the fields."""
 
     level: float = 0.95
     max_time: float | None = None
@@ -150,151 +141,117 @@ class TimeFitTask(NamedTuple):
         limit = None if max_time is None else check_positive("max_time", max_time)
         return cls(float(level), limit, log_prior)
 
-    def first_range(self, solution: Solution) -> TimeRange | None:
-        if self._reason_not_to_search(solution):
-            return None
-        return TimeRange.around(self._search_for(solution).first_time)
-
-    def result(self, solution: Solution) -> TimeFit:
-        search = self._search_for(solution)
+    def results(self, solutions: Solutions) -> list[TimeFit | Exception]:
+        """All the pairs are searched at once."""
         drop = NormalDist().inv_cdf((1 + self.level) / 2) ** 2 / 2
-        if cause := self._reason_not_to_search(solution):
-            return _saturated(solution, drop, cause)
-        try:
-            search.extend(search.first_time)
-        except Unreachable:
-            raise InputError(UNREACHABLE) from None
-        return _fit(solution, search, drop, self)
+        fits: dict[int, TimeFit] = {}
+        frozen: dict[int, FrozenPair] = {}
+        for number, solution in enumerate(solutions.each):
+            if not (pair := solutions.attempt(number, FrozenPair.of, solution)):
+                continue
+            # Saturation ends the matter, unless the user has said how far to look.
+            is_free = self.max_time is None and self.log_prior is None
+            if cause := is_free and describe_saturation(solution.pair):
+                fits[number] = _saturated(solution, drop, cause)
+            else:
+                frozen[number] = pair
+        if frozen:
+            search, problems = _search(solutions, frozen, drop, self.max_time)
+            fits |= self._read_off(solutions, search, problems)
+        return solutions.outcomes(fits)
 
-    def _search_for(self, solution: Solution) -> TimeSearch:
-        guess, limit = first_guess(solution)
-        num_mutations = int(np.count_nonzero(solution.pair.mutated))
-        # A curve that holds around a time a little above the guess usually spans the interval.
-        above = max(1, interval_factor(num_mutations) / USUAL_REACH)
-        return TimeSearch(solution, num_mutations, guess * above, self.max_time or limit)
+    def _read_off(
+        self, solutions: Solutions, search: TimeSearch, problems: dict[int, list[str]]
+    ) -> dict[int, TimeFit]:
+        posteriors = {}
+        for number, own in problems.items():
+            if search.marks[number, 2] == math.inf:
+                own.insert(
+                    0,
+                    f"saturated: times up to {search.limits[number]:.3g} fit nearly as well or "
+                    "better, so T has only a lower limit.",
+                )
+            if self.log_prior is not None:
+                asked = (solutions, search, number, self.log_prior, self.level, own)
+                posteriors[number] = solutions.attempt(number, _posterior, *asked)
 
-    def _reason_not_to_search(self, solution: Solution) -> str | None:
-        """Saturation, unless the user has said how far to look."""
-        if self.max_time is None and self.log_prior is None:
-            return describe_saturation(solution.pair)
-        return None
-
-
-def first_guess(solution: Solution) -> tuple[float, float]:
-    """A time from the share of changed sites with the context frozen, and that of saturation."""
-    pair = solution.pair
-    leave = solution.leaving_rates()[_is_informative(pair)]
-    rates = np.sort(leave[leave > 0])
-    if not len(rates):
-        raise InputError("No site that can change is known in both x and y, so T has no estimate.")
-    limit = 2 * _SATURATION / float(rates[len(rates) // 2] + rates[(len(rates) - 1) // 2])
-    # Jukes and Cantor's correction for repeated changes of a site.
-    changed = max(int(np.count_nonzero(pair.mutated)), 1)
-    correction = min(changed / len(leave) / (1 - 1 / pair.allowed.shape[1]), _MOST_SHARE_CHANGED)
-    return min(changed / float(rates.sum()) * -math.log1p(-correction) / correction, limit), limit
-
-
-def _is_informative(pair: Pair) -> Bool[np.ndarray, "site"]:
-    """The sites at which y rules something out."""
-    return count_true(pair.allowed) < pair.allowed.shape[1]
-
-
-def _rival_times(solution: Solution, best: float, limit: float) -> list[float]:
-    """Where the likelihood may have another peak than the one at ``best``.
-
-    Fast sites that did not change ask for a short time, and slow ones that did for a long one. A
-    long time can win, since fast sites then have time to change back.
-    """
-    if not best:  # Nothing beats the log p of 0 that an unchanged pair has at T = 0.
-        return []
-    num_mutations = np.count_nonzero(solution.pair.mutated)
-    best = min(best, limit)
-    rivals = [one for one in _peaks_with_frozen_context(solution, limit) if _are_far(one, best)]
-    if best < limit and -solution.derivatives_at(best)[2] < _FLAT_PEAK * num_mutations:
-        rivals.append(limit)
-    return rivals
+        numbers = np.array([number for number in problems if solutions.alive[number]], int)
+        found = np.hstack([search.marks[numbers], _values_and_errors(solutions, search, numbers)])
+        fits = {}
+        for number, row in zip(numbers.tolist(), found.tolist(), strict=True):
+            low, best, high, value, value_error, low_error, best_error, high_error = row
+            solution = solutions.each[number]
+            fits[number] = TimeFit(
+                time=best,
+                interval=(low, high),
+                time_error=best_error,
+                interval_error=(low_error, high_error),
+                log_likelihood=value,
+                standard_error=value_error,
+                saturated=high == math.inf,
+                posterior=posteriors.get(number),
+                num_particles=solution.diagnostics().num_particles,
+                columns=solution.pair.columns,
+                status=report(problems[number]),
+                method=solution.method,
+                profile=search.outlines[number],
+            )
+        return fits
 
 
-def far_peak(solution: Solution, time: float, limit: float) -> float | None:
+def far_peak(solution: Solution, frozen: FrozenPair, time: float) -> float | None:
     """The best time, if it is far from this one. Nothing is solved unless such a peak is likely."""
-    rivals = [one for one in _peaks_with_frozen_context(solution, limit) if _are_far(one, time)]
-    if not rivals:
+    limits, only = np.array([max(time, frozen.limit)]), np.zeros(1, int)
+    _, rivals = far_peaks([frozen], np.array([time]), limits)
+    if not len(rivals):
         return None
-    search = TimeSearch(solution, int(np.count_nonzero(solution.pair.mutated)), time, limit)
-    for one in (time, *rivals):
-        search.extend(one)
-    best = min(search.profile(drop=1.0)[1], limit)
-    return best if _are_far(best, time) else None
+    solutions = Solutions([solution])
+    search = TimeSearch(solutions, np.ones(1, bool), limits)
+    search.extend(np.zeros(1 + len(rivals), int), np.append(time, rivals))
+    search.profile(only, drop=1.0)
+    best = unless_failed(*solutions.outcomes({0: min(search.marks[0, 1], limits[0])}))
+    return float(best) if are_far(best, np.array(time)) else None
 
 
-def _are_far(one: float, other: float) -> bool:
-    return abs(math.log(one / other)) > math.log(REACH)
+def _search(
+    solutions: Solutions, frozen: dict[int, FrozenPair], drop: float, max_time: float | None
+) -> tuple[TimeSearch, dict[int, list[str]]]:
+    """Find the marks of the ``frozen`` pairs to the tolerance, and each one's warnings."""
+    numbers = np.array(list(frozen))
+    mutations = np.array([solution.num_mutations for solution in solutions.each])
+    limits = np.full(len(mutations), max_time or np.nan)
+    limits[numbers] = max_time or [pair.limit for pair in frozen.values()]
+    search = TimeSearch(solutions, mutations > 0, limits)
+    # A curve that holds around a time a little above the guess usually spans the interval.
+    above = [max(1, interval_factor(count) / USUAL_REACH) for count in mutations[numbers].tolist()]
+    search.extend(numbers, np.multiply(above, [pair.guess for pair in frozen.values()]))
+    search.profile(numbers, drop)
 
+    # Nothing beats the log p of 0 that an unchanged pair has at T = 0.
+    changed = numbers[solutions.alive[numbers] & (mutations[numbers] > 0)]
+    if len(changed):
+        best = np.minimum(search.marks[changed, 1], limits[changed])
+        places, rivals = far_peaks([frozen[at] for at in changed.tolist()], best, limits[changed])
+        is_flat = -search.curvatures[changed] < _FLAT_PEAK * mutations[changed]
+        flat = changed[is_flat & (best < limits[changed])]
+        doubtful = np.append(changed[places], flat)
+        search.extend(doubtful, np.append(rivals, limits[flat]))
+        search.profile(np.unique(doubtful), drop)
 
-def _peaks_with_frozen_context(solution: Solution, limit: float) -> list[float]:
-    """The local maxima up to the limit, were each site a Jukes-Cantor chain at its rate in x."""
-    pair, leave = solution.pair, solution.leaving_rates()
-    used = _is_informative(pair) & (leave > 0)
-    mutated = pair.mutated[used]
-    if not mutated.any():
-        return []
-    # Sites of like rates are taken together, so that a genome costs no more than a gene.
-    levels = np.rint(_LEVELS_AN_OCTAVE * np.log2(leave[used])).astype(int)
-    lowest = levels.min()
-    num_sites, num_changed = np.bincount(levels - lowest), np.bincount(levels - lowest, mutated)
-    rates = 2 ** ((lowest + np.arange(len(num_sites))) / _LEVELS_AN_OCTAVE)
-
-    # The curve still rises where fewer jumps are expected than are seen.
-    shortest = min(num_changed.sum() / (num_sites @ rates), limit) / 2
-    count = math.ceil(_TIMES_AN_OCTAVE * math.log2(limit / shortest))
-    times = limit / 2 ** (np.arange(count, -1, -1) / _TIMES_AN_OCTAVE)
-    saturated = 1 - 1 / pair.allowed.shape[1]
-    changes = -saturated * np.expm1(times[:, None] * rates / -saturated)
-    values = np.log(changes) @ num_changed + np.log1p(-changes) @ (num_sites - num_changed)
-    rising = np.diff(values, prepend=-np.inf, append=-np.inf) > 0
-    return times[rising[:-1] & ~rising[1:]].tolist()
-
-
-def _fit(solution: Solution, search: TimeSearch, drop: float, task: TimeFitTask) -> TimeFit:
-    limit = search.limit
-    marks = search.profile(drop)
-    rivals = _rival_times(solution, marks[1], limit)
-    for time in rivals:
-        search.extend(time)
+    problems: dict[int, list[str]] = {}
+    moved = numbers
     for turn in range(_MOST_REVISIONS):  # Reaching the tolerance at the marks can move them.
-        if turn or rivals:
-            marks = search.profile(drop)
-        low, best, high = marks
-        revision = solution.revision
-        problems = _solve(solution, np.array([min(mark, limit) for mark in marks if mark]))
-        if solution.revision == revision:
+        if turn:
+            search.profile(moved, drop)
+        moved = moved[solutions.alive[moved]]
+        marks = np.minimum(search.marks[moved], limits[moved, None])
+        revisions = solutions.revisions(moved)
+        found = solutions.solve(moved, np.where(marks > 0, marks, marks[:, 2:]))
+        problems |= {number: found.get(number, []) for number in moved.tolist()}
+        moved = moved[solutions.revisions(moved) != revisions]
+        if not len(moved):
             break
-    if high == math.inf:
-        problems.insert(
-            0,
-            f"saturated: times up to {limit:.3g} fit nearly as well or better, so T has only a "
-            "lower limit.",
-        )
-    posterior = None
-    if task.log_prior is not None:
-        posterior = _posterior(solution, search, task.log_prior, task.level, problems)
-
-    value, value_error, errors = _errors(solution, marks, limit)
-    return TimeFit(
-        time=best,
-        interval=(low, high),
-        time_error=errors[1],
-        interval_error=(errors[0], errors[2]),
-        log_likelihood=value,
-        standard_error=value_error,
-        saturated=high == math.inf,
-        posterior=posterior,
-        num_particles=solution.diagnostics().num_particles,
-        columns=solution.pair.columns,
-        status=report(problems),
-        method=solution.method,
-        profile=search.outline,
-    )
+    return search, {number: own for number, own in problems.items() if solutions.alive[number]}
 
 
 def _saturated(solution: Solution, drop: float, cause: str) -> TimeFit:
@@ -321,48 +278,57 @@ def _saturated(solution: Solution, drop: float, cause: str) -> TimeFit:
     )
 
 
-def _solve(solution: Solution, times: np.ndarray) -> list[str]:
-    return [problem for problems in solution.solve(times)[1] for problem in problems]
-
-
-def _errors(
-    solution: Solution, marks: tuple[float, float, float], limit: float
-) -> tuple[float, float, list[float]]:
-    """The log likelihood at the maximum with its error, and the error of each mark."""
-    peak, errors = min(marks[1], limit), [0.0, 0.0, 0.0]
-    ends = [index for index in (0, 2) if 0 < marks[index] < math.inf]
-    times = [time for index in ends for time in (marks[index], (marks[index] + peak) / 2)]
-    points = solution.at(np.array([*times, peak or min(marks[2], limit)]))
-    for place, index in enumerate(ends):
-        # The fall from the peak is the integral of the gradient, and a difference of two values.
-        fall_error = points.gradient_error[2 * place + 1] * abs(marks[index] - peak)
-        fall_error = min(fall_error, points.standard_error[[2 * place, -1]].sum())
-        errors[index] = float(fall_error / abs(points.gradient[2 * place]))
-    if peak == 0:
-        return 0.0, 0.0, errors
-    if marks[1] < math.inf:
-        errors[1] = float(
-            points.gradient_error[-1] * peak**2 / abs(solution.derivatives_at(peak)[2])
-        )
-    return float(points.log_likelihood[-1]), float(points.standard_error[-1]), errors
+def _values_and_errors(
+    solutions: Solutions, search: TimeSearch, numbers: Int[np.ndarray, "pair"]
+) -> Float[np.ndarray, "pair 5"]:
+    """The log likelihood at the peak with its error, and the error of each mark."""
+    marks, limits = search.marks[numbers], search.limits[numbers, None]
+    peaks, ends = np.minimum(marks[:, 1:2], limits), marks[:, ::2]
+    # An unchanged pair's peak is at T = 0, where no curve is read.
+    near_peaks = np.where(peaks > 0, peaks, np.minimum(marks[:, 2:], limits))
+    exist = (ends > 0) & (ends < math.inf)
+    ends = np.where(exist, ends, near_peaks)
+    points = solutions.at(numbers, np.hstack([ends, (ends + peaks) / 2, near_peaks]))
+    at_end, halfway, at_peak = (
+        Points(*(field[:, own] for field in points)) for own in np.s_[:2, 2:4, 4:]
+    )
+    # The fall from the peak is the integral of the gradient, and a difference of two values.
+    fall_errors = np.minimum(
+        halfway.gradient_error * np.abs(ends - peaks),
+        at_end.standard_error + at_peak.standard_error,
+    )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        end_errors = np.where(exist, fall_errors / np.abs(at_end.gradient), 0)
+        peak_errors = at_peak.gradient_error * peaks**2 / np.abs(search.curvatures[numbers, None])
+    peak_errors = np.where((peaks > 0) & (marks[:, 1:2] < math.inf), peak_errors, 0)
+    values = np.where(peaks > 0, np.hstack([at_peak.log_likelihood, at_peak.standard_error]), 0)
+    return np.hstack([values, end_errors[:, :1], peak_errors, end_errors[:, 1:]])
 
 
 def _posterior(
-    solution: Solution, search: TimeSearch, log_prior: LogPrior, level: float, problems: list[str]
+    solutions: Solutions,
+    search: TimeSearch,
+    number: int,
+    log_prior: LogPrior,
+    level: float,
+    problems: list[str],
 ) -> Posterior:
-    limit = search.limit
+    solution, limit = solutions.each[number], search.limits[number]
 
     def log_mass(times: np.ndarray, log_likelihood: np.ndarray) -> np.ndarray:
         """The posterior density of log T."""
         if not times.all():
             return np.full(1, -np.inf)
-        prior = np.broadcast_to(np.asarray(log_prior(times), float), times.shape)
+        prior = np.broadcast_to(np.asarray(log_prior(times.ravel()), float), times.size)
         if not np.all(prior < np.inf):
             raise InputError("log_prior gave NaN or inf; return -inf where the prior is zero.")
-        return log_likelihood + prior + np.log(times)
+        return log_likelihood + prior.reshape(times.shape) + np.log(times)
 
-    coarse, values = search.explore(log_mass, _POSTERIOR_DROP)
-    problems += _solve(solution, coarse)
+    sketches = search.explore(np.array([number]), log_mass, _POSTERIOR_DROP)
+    if not solutions.alive[number]:
+        raise solutions.failures[number]
+    (coarse,), (values,) = sketches.times, sketches.values
+    problems += itertools.chain(*solution.solve(np.unique(coarse))[1])
     times = np.geomspace(coarse[0], coarse[-1], _POSTERIOR_POINTS)
     log_density = log_mass(times, solution.at(times).log_likelihood) - np.log(times)
     if log_density.max() == -np.inf:

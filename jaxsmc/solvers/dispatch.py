@@ -6,13 +6,14 @@ solvers' modules are imported only when they run, since that takes longer than a
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
 from jaxsmc.data.pair import describe_crowding, describe_saturation
 from jaxsmc.errors import Failure, InputError, SamplerError, UnsuitedMethod, attempt_each
 from jaxsmc.models.base import Model
+from jaxsmc.solvers.batch import Solutions, unless_failed
 from jaxsmc.solvers.chains import SumOfChains, split_chains
 from jaxsmc.solvers.interface import (
     BRIEF_EFFORT,
@@ -25,7 +26,6 @@ from jaxsmc.solvers.interface import (
     Rounds,
     SiteValues,
     Solution,
-    TimeRange,
     TreeAnswer,
     TreePaths,
     TreeQuery,
@@ -33,7 +33,7 @@ from jaxsmc.solvers.interface import (
 )
 from jaxsmc.solvers.kmer_table import RateTableCache, why_not
 from jaxsmc.solvers.options import Options
-from jaxsmc.solvers.windows.pairs.solution import WindowSolution
+from jaxsmc.solvers.windows.pairs.solution import WindowSolution, WindowSolutions
 from jaxsmc.solvers.windows.refinement import describe_unsettled
 
 _Result = TypeVar("_Result")
@@ -69,20 +69,52 @@ def solve_pair(
     query: PairQuery, read: Callable[[Solution], _Result], tables: RateTableCache | None = None
 ) -> _Result:
     """What ``read`` makes of the pair's solution. If windows give up midway, it reads another."""
-    return _Pending(query, tables or RateTableCache()).finish(read)
+    pending = _Pending(query, tables or RateTableCache())
+    return pending.finish(lambda: read(pending.by_windows()), read)
 
 
 def solve_pairs(
     queries: Sequence[PairQuery | Failure], tasks: Sequence[PairTask[_Result] | Failure]
 ) -> list[_Result | Failure]:
-    """The same for a batch, whose windows are first solved together."""
+    """The same for a batch in which each pair has a task. Their windows are solved together."""
+
+    def read(solutions: Solutions, numbers: list[int]) -> list[_Result | Exception]:
+        own = cast(list[PairTask[_Result]], [tasks[number] for number in numbers])
+        ranges = {at: times for at, task in enumerate(own) if (times := task.first_range())}
+        solutions.prepare(np.array(list(ranges), int), ranges.values())
+        results = map(solutions.attempt, itertools.count(), (t.result for t in own), solutions.each)
+        return solutions.outcomes(dict(enumerate(results)))
+
+    return _solve_batch(attempt_each(lambda query, _: query, queries, tasks), read)
+
+
+def solve_batch(
+    queries: Sequence[PairQuery | Failure], read: Callable[[Solutions], list[_Result | Exception]]
+) -> list[_Result | Failure]:
+    """What ``read`` makes of the solutions of many pairs at once."""
+    return _solve_batch(queries, lambda solutions, _: read(solutions))
+
+
+def _solve_batch(
+    queries: Sequence[PairQuery | Failure],
+    read: Callable[[Solutions, list[int]], list[_Result | Exception]],
+) -> list[_Result | Failure]:
+    """All that take windows are read together, and then each that needs particles alone."""
     tables = RateTableCache()
     pending = attempt_each(lambda query: _Pending(query, tables), queries)
-    wanted = attempt_each(_Pending.first_ranges, pending, tasks)
-    WindowSolution.solve_together(
-        one for some in wanted if not isinstance(some, Failure) for one in some
+    taken = {at: one for at, one in enumerate(pending) if isinstance(one, _Pending) and one.chains}
+    solutions = WindowSolutions(
+        [one.by_windows() for one in taken.values()], [one.chains for one in taken.values()]
     )
-    return attempt_each(lambda pair, task, _: pair.finish(task.result), pending, tasks, wanted)
+    by_windows = dict(zip(taken, read(solutions, list(taken)), strict=True))
+
+    def finish(number: int, pair: _Pending) -> _Result:
+        return pair.finish(
+            lambda: unless_failed(by_windows[number]),
+            lambda sampled: unless_failed(*read(Solutions([sampled]), [number])),
+        )
+
+    return attempt_each(finish, range(len(pending)), pending)
 
 
 class _Pending:
@@ -94,7 +126,7 @@ class _Pending:
 
     def __init__(self, query: PairQuery, tables: RateTableCache) -> None:
         self._query, chains = query, split_chains(query)
-        self._model, self._chains = chains[0].model, list[WindowSolution]()
+        self._model, self.chains = chains[0].model, list[WindowSolution]()
         self._crowding = None
         if not takes_windows(self._model, query.options):
             return
@@ -103,24 +135,19 @@ class _Pending:
             self._crowding = describe_crowding(query.pair)
         if self._crowding:
             chains = [chain.with_effort(BRIEF_EFFORT) for chain in chains]
-        self._chains = [WindowSolution(chain, tables.of(chain.model)) for chain in chains]
+        self.chains = [WindowSolution(chain, tables.of(chain.model)) for chain in chains]
 
-    def first_ranges(self, task: PairTask[object]) -> list[tuple[WindowSolution, TimeRange]]:
-        times = task.first_range(self._by_windows()) if self._chains else None
-        return [] if times is None else [(chain, times) for chain in self._chains]
-
-    def finish(self, read: Callable[[Solution], _Result]) -> _Result:
+    def finish(
+        self, by_windows: Callable[[], _Result], read_sampled: Callable[[Solution], _Result]
+    ) -> _Result:
         return first_to_settle(
-            self._model,
-            self._query.options,
-            by_windows=lambda: read(self._by_windows()),
-            by_particles=lambda: read(self._by_particles()),
+            self._model, self._query.options, by_windows, lambda: read_sampled(self._by_particles())
         )
 
-    def _by_windows(self) -> Solution:
+    def by_windows(self) -> Solution:
         if self._model is self._query.model:
-            return self._chains[0]
-        return SumOfChains(self._query.pair, self._chains)
+            return self.chains[0]
+        return SumOfChains(self._query.pair, self.chains)
 
     def _by_particles(self) -> Solution:
         from jaxsmc.solvers.smc.pairs.solution import SampledSolution
@@ -129,7 +156,7 @@ class _Pending:
         if self._crowding:
             cause = describe_saturation(query.pair) or self._crowding
             raise SamplerError(f"{cause}; check the alignment, or run it alone.")
-        if self._chains and query.context.in_batch:
+        if self.chains and query.context.in_batch:
             # Windows gave up, so it may well be hard. Tempering would spend the budget on a pilot.
             query = query.with_effort(BRIEF_EFFORT).with_options(method="smc", num_steps=1)
         return SampledSolution(query)

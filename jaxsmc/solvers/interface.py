@@ -5,6 +5,7 @@ p as a function of T. For a tree it gives a ``TreeAnswer`` at the query's branch
 """
 
 import dataclasses
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -159,6 +160,10 @@ class Solution(ABC):
     reachable: bool = True  # whether the base rates lead from x to y
     revision: int = 0  # rises whenever the curve changes
 
+    @functools.cached_property
+    def num_mutations(self) -> int:
+        return int(np.count_nonzero(self.pair.mutated))
+
     @abstractmethod
     def leaving_rates(
         self, into: Bool[np.ndarray, "site residue"] | None = None
@@ -190,15 +195,15 @@ class Solution(ABC):
 
     def at_zero(self) -> tuple[float, float]:
         """log p at T = 0, and its derivative from the right."""
-        if self.pair.mutated.any():
+        if self.num_mutations:
             return -math.inf, math.inf if self.reachable else 0.0
         return 0.0, -float(self.leaving_rates(~self.pair.allowed).sum())
 
 
 class PairTask(Protocol[_Result]):
-    """What is to be read off a pair's solution, such as an estimate or a fitted time."""
+    """What is to be read off a pair's solution, such as an estimate or a scan."""
 
-    def first_range(self, solution: Solution) -> TimeRange | None:
+    def first_range(self) -> TimeRange | None:
         """What ``result`` will first ask of the curve, so that a batch can solve that together."""
 
     def result(self, solution: Solution) -> _Result: ...

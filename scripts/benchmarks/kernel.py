@@ -11,7 +11,7 @@ from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.data.pair import encode_pair
 from jaxsmc.solvers.kmer_table import RateTable
 from jaxsmc.solvers.windows.pairs.layout import lay_out
-from jaxsmc.solvers.windows.pairs.solving import scale_time, solve_windows
+from jaxsmc.solvers.windows.pairs.solving import Windows, WindowSolver
 
 from .inputs import Inputs
 from .measuring import Row, warm
@@ -31,17 +31,14 @@ def kernel(inputs: Inputs) -> Iterator[Row]:
     case = inputs.pair()
     rates = RateTable(case.model)
     layout = lay_out([encode_pair(case.model, case.x, case.y)], rates)
-    scale = scale_time(case.time, rates)
+    solver = WindowSolver(rates, np.array([case.time]), np.array([_TRUNCATION]), in_batch=True)
 
-    def solve(symbols: np.ndarray, _: jax.Array) -> np.ndarray:
-        found = solve_windows(
-            rates.table, [symbols], scale=scale, truncation=_TRUNCATION, scheduler=Scheduler.local()
-        )
-        return next(found).coefficients
+    def solve(windows: Windows, _: jax.Array) -> np.ndarray:
+        return next(solver.solve([windows], Scheduler.local())).coefficients
 
     for width in range(3, inputs.size(9, 4)):
         starts = np.resize(np.flatnonzero(layout.max_width >= width), num_states // 4**width)
-        call = functools.partial(solve, layout.symbols_of(starts, width))
+        call = functools.partial(solve, layout.windows_at(starts, width))
         ((coefficients, seconds),) = warm(call, repeats=inputs.repeats)
         # Only the rates that are not zero count, though building them is timed.
         speed = np.count_nonzero(coefficients) * 4**width * (3 * width + 1) / seconds

@@ -9,7 +9,7 @@ scripts/fit_forecasts.py fits the weights of a forecast. The other constants are
 chosen and not fitted. tests/hunting.py and the tests under tests/windows try the outcome.
 
 ``mutation_runs`` has the terms that are wider still. The rest of the error is in
-``pairs.solution.Curve.rounding_error`` and, for trees, in ``trees.single_sites`` (activity),
+``pairs.curves.CurveError`` and, for trees, in ``trees.single_sites`` (activity),
 ``trees.terms`` (pinned nodes, narrow terms) and ``trees.solution`` (rounding, gradients).
 """
 
@@ -125,7 +125,7 @@ class ForecastInputs(NamedTuple):
     mutated: Bool[np.ndarray, "position"]
     unknown: Bool[np.ndarray, "position"]  # y, or a tip, allows several bases here
     speedup: Float[np.ndarray, "position"]  # a mutation's typical rate over its rate here, or 0
-    events: float | Float[np.ndarray, "position"]  # the fastest leaving rate of a site, times T
+    events: Float[np.ndarray, "position"]  # the fastest leaving rate of a site, times T
     radius: int
     roughness: float  # see ``RateTable``
     for_other_models: bool  # The windows must also serve models with a stronger context.
@@ -152,6 +152,27 @@ class ForecastInputs(NamedTuple):
 
     def items_at(self, positions: Int[np.ndarray, "window"]) -> Int[np.ndarray, "window"]:
         return items_at(self.firsts, positions)
+
+    def of_items(
+        self, items: Int[np.ndarray, "kept"]
+    ) -> tuple["ForecastInputs", Int[np.ndarray, "kept_position"]]:
+        """The inputs of some items alone, and the positions that they have here."""
+        lengths = self.lengths[items]
+        firsts = np.cumsum(lengths) - lengths
+        positions = np.repeat(self.firsts[items] - firsts, lengths) + np.arange(lengths.sum())
+        runs = self.wide_runs
+        kept = np.isin(self.items_at(runs.starts), items)
+        starts = np.searchsorted(positions, runs.starts[kept])
+        inputs = self._replace(
+            max_width=self.max_width[positions],
+            firsts=firsts,
+            mutated=self.mutated[positions],
+            unknown=self.unknown[positions],
+            speedup=self.speedup[positions],
+            events=self.events[positions],
+            wide_runs=UnsolvedTerms(runs.widths[kept], starts, runs.sizes[kept]),
+        )
+        return inputs, positions
 
     def by_position(self, values: Float[np.ndarray, "item"]) -> Float[np.ndarray, "#position"]:
         """Each item's value, at its positions."""

@@ -17,15 +17,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsmc.backend.device import on_accelerator
 from jaxsmc.solvers.kmer_table import BASES, LEAVE, UNKNOWN, Table
 from jaxsmc.solvers.windows.symbols import unpack
 
 # By width; wider windows go one at a time. Large powers of two would collide in the cache.
 _LANES_ON_A_CPU = {1: 136, 2: 72, 3: 40, 4: 8, 5: 8}
-# An accelerator needs large arrays to be busy. These sizes are not measured on one.
-STATES_ON_AN_ACCELERATOR = 2**21
-_MOST_LANES = 2**13
 
 
 class Generator(NamedTuple):
@@ -65,10 +61,8 @@ class TableSlice(NamedTuple):
 
 
 def count_lanes(width: int) -> int:
-    """How many windows go side by side."""
-    if not on_accelerator():
-        return _LANES_ON_A_CPU.get(width, 1)
-    return max(1, min(STATES_ON_AN_ACCELERATOR // BASES**width, _MOST_LANES))
+    """How many windows go side by side on a CPU."""
+    return _LANES_ON_A_CPU.get(width, 1)
 
 
 def find_slices(symbols: Int[Array, "span lane"], radius: int) -> list[TableSlice]:

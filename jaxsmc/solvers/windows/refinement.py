@@ -50,6 +50,7 @@ _NEGLIGIBLE = 0.02  # of the tolerance; widths whose terms sum to less end the f
 # The largest terms of a costly width are solved first, and show whether the rest are needed.
 _COSTLY_WIDTH = 7
 _DEFERRED_LEVELS = 3
+_WORTH_NARROWING = 0.6  # the share of the items that must be left, at most
 _MOST_ROUNDS = 10  # enough to reach the widest windows and return to them
 
 NO_NUMBER = (
@@ -77,37 +78,63 @@ class SolvedTerms(Protocol):
 def refine(
     terms: SolvedTerms, tolerance: float, report: Callable[[float], None] = lambda error: None
 ) -> tuple[Float[np.ndarray, "item"], UnsolvedTerms]:
-    """Add to the terms. The result is each item's error, and the forecasts that make it up.
+    """Add to the terms. The result is each item's error, and a lone item's last forecasts.
 
     Each round allows windows one wider than the last, since narrower terms improve the forecasts.
     ``report`` is told the largest error before each.
     """
-    inputs = terms.inputs
-    forecaster = Forecaster(inputs, terms.by_width)
-    limit_factors = np.clip(inputs.lengths / _SHORT_ITEM, _LEAST_LIMIT_FACTOR, 1)
-    hopeful = np.ones(len(inputs.firsts), bool)
+    errors = np.zeros(len(terms.inputs.firsts))
+    hopeful = np.ones(len(errors), bool)
+    part = _Part(terms, np.arange(len(errors)))
     for number in range(_MOST_ROUNDS + 1):
-        widest = inputs.direct_width + number
-        unsolved = forecaster.unsolved(
-            terms.solved,
-            terms.by_width,
-            widest=MOST_WIDTH + 1 if number else widest,
-            negligible=_NEGLIGIBLE * tolerance,
-        )
+        inputs, widest = part.inputs, part.inputs.direct_width + number
+        unsolved = part.forecast(MOST_WIDTH + 1 if number else widest, _NEGLIGIBLE * tolerance)
         ranking = _rank(unsolved, inputs, tolerance)
+        errors[part.items] = ranking.error
         needed, due = _needed_for_tolerance(unsolved, ranking, tolerance, widest)
-        due |= _worth_solving_anyway(unsolved, ranking, inputs, tolerance, limit_factors)
+        due |= _worth_solving_anyway(unsolved, ranking, inputs, tolerance)
 
         if widest > MOST_WIDTH:
-            hopeful &= ranking.unsolvable_error < _HOPELESS * tolerance
-        allowed = (hopeful & terms.may_continue)[ranking.items]
+            hopeful[part.items] &= ranking.unsolvable_error < _HOPELESS * tolerance
+        allowed = (hopeful & terms.may_continue)[part.items][ranking.items]
+        unfinished = ranking.items[allowed & (due | needed)]
         # The first round has not forecast the wider terms, so it is never the last.
-        if number == _MOST_ROUNDS or (number > 0 and not (allowed & (due | needed)).any()):
+        if number == _MOST_ROUNDS or (number > 0 and not len(unfinished)):
             break
         due &= allowed & (unsolved.widths <= min(widest, MOST_WIDTH))
-        report(ranking.error.max())
-        terms.add(unsolved.widths[due], unsolved.starts[due])
-    return np.where(terms.failed, np.inf, ranking.error), unsolved
+        report(errors.max())
+        terms.add(unsolved.widths[due], part.positions_of(unsolved.starts[due]))
+        if number > 0:
+            part = part.narrowed_to(np.unique(unfinished))
+    return np.where(terms.failed, np.inf, errors), unsolved
+
+
+class _Part:
+    """Some of the items. Most of a batch are finished long before the last, and are left out."""
+
+    def __init__(self, terms: SolvedTerms, items: Int[np.ndarray, "item"]) -> None:
+        self._terms, self.items = terms, items
+        self.inputs, self._positions = terms.inputs, None
+        if len(items) < len(terms.inputs.firsts):
+            self.inputs, self._positions = terms.inputs.of_items(items)
+        self._forecaster: Forecaster | None = None
+
+    def forecast(self, widest: int, negligible: float) -> UnsolvedTerms:
+        solved, by_width = self._terms.solved, self._terms.by_width
+        if self._positions is not None:
+            solved = solved.take(self._positions, 1)
+            by_width = {width: own.take(self._positions, 1) for width, own in by_width.items()}
+        self._forecaster = self._forecaster or Forecaster(self.inputs, by_width)
+        return self._forecaster.unsolved(solved, by_width, widest=widest, negligible=negligible)
+
+    def positions_of(self, own: Int[np.ndarray, "window"]) -> Int[np.ndarray, "window"]:
+        """Among those of all the items."""
+        return own if self._positions is None else self._positions[own]
+
+    def narrowed_to(self, own: Int[np.ndarray, "kept"]) -> "_Part":
+        if len(own) > _WORTH_NARROWING * len(self.items):
+            return self
+        return _Part(self._terms, self.items[own])
 
 
 class _TermRanking(NamedTuple):
@@ -162,12 +189,9 @@ def _needed_for_tolerance(
 
 
 def _worth_solving_anyway(
-    unsolved: UnsolvedTerms,
-    ranking: _TermRanking,
-    inputs: ForecastInputs,
-    tolerance: float,
-    limit_factors: Float[np.ndarray, "item"],
+    unsolved: UnsolvedTerms, ranking: _TermRanking, inputs: ForecastInputs, tolerance: float
 ) -> Bool[np.ndarray, "window"]:
+    limit_factors = np.clip(inputs.lengths / _SHORT_ITEM, _LEAST_LIMIT_FACTOR, 1)
     direct = min(_DIRECT_TOLERANCES, _DIRECT_NATS / tolerance)
     indirect = max(_INDIRECT_TOLERANCES, _INDIRECT_NATS / tolerance)
     limits = np.where(unsolved.widths > inputs.direct_width, indirect, direct)

@@ -11,13 +11,14 @@ that were summed. Automatic differentiation would need a loop of fixed length, a
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsmc.backend.device import on_accelerator
 from jaxsmc.backend.loops import repeat
-from jaxsmc.solvers.numerics import Data, as_float, lookup, row, with_row
+from jaxsmc.solvers.kmer_table import TINY
+from jaxsmc.solvers.numerics import Data, lookup, row, with_row
 from jaxsmc.solvers.windows.generator import (
     EndStates,
     Generator,
@@ -31,8 +32,6 @@ from jaxsmc.solvers.windows.generator import (
 _LEAST_EXTRA_ORDERS = 3  # beyond the mutations, since the first orders may be small by chance
 _MOST_JUMPS = 4  # for each member; if y is not reached in so many, it counts as unreachable
 _ORDERS_AT_ONCE = 4  # whose products the backward pass adds up in one pass over memory
-# A pure function must hold the series of faster models too. A CPU skips the orders not needed.
-_LEAST_FUNCTION_LENGTH_ON_A_CPU = 96
 
 
 class FloatLimits(NamedTuple):
@@ -60,13 +59,26 @@ class SeriesLoop(NamedTuple):
 
     max_length: int  # a multiple of ``_ORDERS_AT_ONCE``
     fixed: bool  # whether it takes them all, as an accelerator and a second derivative do
+    # Whether a turn of a fixed loop holds several orders, which spares an accelerator launches.
+    unrolled: bool = False
 
 
-def loop_for_function(length: int, *, least_on_an_accelerator: int) -> SeriesLoop:
-    """The loop of a pure function that needs series of this length, as far as its floats allow."""
-    fixed = on_accelerator()
-    least = least_on_an_accelerator if fixed else _LEAST_FUNCTION_LENGTH_ON_A_CPU
-    return SeriesLoop(min(max(length, least), limits_of(as_float(0).dtype).max_length), fixed)
+def fixed_length(events: float, jumps: int, truncation: float) -> int:
+    """The length of a series with so many events and required jumps, in whole blocks of orders."""
+
+    def log_poisson(order: int) -> float:
+        return order * math.log(events + TINY) - math.lgamma(order + 1) - events
+
+    order = max(math.ceil(events), _LEAST_EXTRA_ORDERS)
+    while log_poisson(order) > math.log(truncation):
+        order += 1
+    return _ORDERS_AT_ONCE * math.ceil((order + jumps + 1) / _ORDERS_AT_ONCE)
+
+
+def unrolled_loop(length: int, dtype: Any) -> SeriesLoop:
+    """An accelerator's loop for series of this length, as far as its floats allow."""
+    length = min(_ORDERS_AT_ONCE * math.ceil(length / _ORDERS_AT_ONCE), limits_of(dtype).max_length)
+    return SeriesLoop(length, fixed=True, unrolled=True)
 
 
 class TimeScale(NamedTuple):
@@ -127,6 +139,18 @@ def uniformize(
         ends.mutations + _LEAST_EXTRA_ORDERS, (events * scale.ratio).astype(jnp.int32)
     )
 
+    first = jnp.where(ends.final, per_lane(_power_of_two(exponent, stay), stay), 0.0)
+    if loop.unrolled:
+        coefficients, every = _all_orders(
+            generator, first, ends.start, unit=scale.unit, length=loop.max_length
+        )
+        terms = lax.stop_gradient(coefficients * _powers(coefficients, scale.ratio)[0])
+        total = terms.sum(0)
+        unreachable = (total == 0) & (loop.max_length > _MOST_JUMPS * stay.ndim)
+        ended = (least_order < loop.max_length) & (terms[-1] < truncation * total) | unreachable
+        series = Series(coefficients, jnp.int32(loop.max_length), exponent, feasible & ended)
+        return series, None if vectors is None else every
+
     def add_order(order: Array, sums: _PartialSeries) -> _PartialSeries:
         # A lane stops by itself, so that its neighbours cannot change its digits.
         coefficient = jnp.where(sums.going, lookup(sums.vector.ravel(), ends.start), 0.0)
@@ -144,7 +168,7 @@ def uniformize(
         )
 
     sums = _PartialSeries(
-        vector=jnp.where(ends.final, per_lane(_power_of_two(exponent, stay), stay), 0.0),
+        vector=first,
         coefficients=jnp.zeros((loop.max_length, len(events)), stay.dtype),
         length=jnp.int32(0),
         total=jnp.zeros_like(events),
@@ -154,6 +178,25 @@ def uniformize(
     most = loop.max_length
     sums = repeat(most, most, add_order, sums, fixed=loop.fixed, going=lambda at: at.going.any())
     return Series(sums.coefficients, sums.length, exponent, feasible & ~sums.going), sums.vectors
+
+
+def _all_orders(
+    generator: Generator, first: Array, start: Array, *, unit: Float[Array, "#lane"], length: int
+) -> tuple[Float[Array, "order lane"], Float[Array, "order *state lane"]]:
+    """The coefficients and the vectors of an unrolled loop."""
+
+    def add_block(vector: Array, factors: Array) -> tuple[Array, tuple[Array, Array]]:
+        vectors = [vector]
+        for factor in factors:
+            product = multiply(generator.moves, generator.stay, vectors[-1])
+            # Without a barrier, XLA could compute one order again for each entry of the next.
+            vectors.append(lax.optimization_barrier(product * per_lane(factor, first)))
+        coefficients = [lookup(one.ravel(), start) for one in vectors[:-1]]
+        return vectors[-1], (jnp.stack(coefficients), jnp.stack(vectors[:-1]))
+
+    orders = jnp.arange(1, length + 1, dtype=unit.dtype).reshape(-1, _ORDERS_AT_ONCE, 1)
+    _, (coefficients, vectors) = lax.scan(add_block, first, unit[None, None] / orders)
+    return coefficients.reshape(length, -1), vectors.reshape(length, *first.shape)
 
 
 class SeriesValue(NamedTuple):
@@ -169,11 +212,7 @@ def evaluate(series: Series, generator: Generator, scale: TimeScale) -> SeriesVa
     coefficients = series.coefficients
     time = scale.unit * scale.ratio
     orders = lax.broadcasted_iota(jnp.int32, coefficients.shape, 0)
-    first = jnp.where(coefficients > 0, orders, len(coefficients)).min(0)
-    last = jnp.where(coefficients > 0, orders, 0).max(0)
-    doublings = 1 - jnp.frexp(scale.ratio)[1]
-    powers = _power_of_two(-doublings[None] * (orders - first[None]), coefficients)
-    powers = jnp.where((orders >= first[None]) & (orders <= last[None]), powers, 0.0)
+    powers, halvings = _powers(coefficients, scale.ratio)
     total = (coefficients * powers).sum(0)
     moment = (coefficients * powers * orders.astype(time.dtype)).sum(0)
 
@@ -183,9 +222,22 @@ def evaluate(series: Series, generator: Generator, scale: TimeScale) -> SeriesVa
     factor = jnp.where(sound, _power_of_two(-exponent, total), jnp.nan)
     total = total * factor
     value = jnp.log(total) - generator.fastest * time
-    value += (exponent - series.exponent - doublings * first).astype(time.dtype) * math.log(2)
+    value += (exponent - series.exponent - halvings).astype(time.dtype) * math.log(2)
     slope = moment * factor / total / time - generator.fastest
     return SeriesValue(value, slope, in_coefficients=powers * (factor / total)[None])
+
+
+def _powers(
+    coefficients: Float[Array, "order lane"], ratio: Float[Array, "#lane"]
+) -> tuple[Float[Array, "order lane"], Int[Array, "lane"]]:
+    """The ratio's powers over that of the first order in use, and the halvings in that one."""
+    orders = lax.broadcasted_iota(jnp.int32, coefficients.shape, 0)
+    first = jnp.where(coefficients > 0, orders, len(coefficients)).min(0)
+    last = jnp.where(coefficients > 0, orders, 0).max(0)
+    doublings = 1 - jnp.frexp(ratio)[1]
+    powers = _power_of_two(-doublings[None] * (orders - first[None]), coefficients)
+    in_use = (orders >= first[None]) & (orders <= last[None])
+    return jnp.where(in_use, powers, 0.0), doublings * first
 
 
 def differentiate(
@@ -220,7 +272,8 @@ def differentiate(
 
     def step_back(adjoint: Array, order: Array) -> tuple[Array, Array]:
         # XLA would compute a new vector twice to keep it, so the old one is kept.
-        return adjoint_at(order - 1, multiply(backward, stay, adjoint)), adjoint
+        earlier = adjoint_at(order - 1, multiply(backward, stay, adjoint))
+        return lax.optimization_barrier(earlier) if loop.unrolled else earlier, adjoint
 
     def add_block(
         done: Array, carry: tuple[Array, GeneratorGradient]
@@ -228,19 +281,15 @@ def differentiate(
         adjoint, gradient = carry
         highest = (num_blocks - done) * _ORDERS_AT_ONCE - 1
         orders = highest - jnp.arange(_ORDERS_AT_ONCE, dtype=jnp.int32)
-        adjoint, adjoints = lax.scan(step_back, adjoint, orders)
+        if loop.unrolled:
+            adjoints = []
+            for order in orders:
+                adjoint, later = step_back(adjoint, order)
+                adjoints.append(later)
+        else:
+            adjoint, adjoints = lax.scan(step_back, adjoint, orders)
         forward = [row(vectors, jnp.clip(order, 0, length - 1)) for order in orders]
-
-        def in_moves_of(member: int) -> Array:
-            after_move = (jnp.swapaxes(vector[None], 0, member + 1) for vector in forward)
-            return pairwise_sum(
-                [one[None] * other for one, other in zip(adjoints, after_move, strict=True)]
-            )
-
-        return adjoint, GeneratorGradient(
-            moves=[before + in_moves_of(member) for member, before in enumerate(gradient.moves)],
-            stay=gradient.stay + pairwise_sum(list(map(lax.mul, adjoints, forward))),
-        )
+        return adjoint, jax.tree.map(lax.add, gradient, _products(list(adjoints), forward))
 
     zero = GeneratorGradient(
         moves=[jnp.zeros((len(moves), *stay.shape), stay.dtype) for moves in backward],
@@ -249,6 +298,16 @@ def differentiate(
     last = adjoint_at(num_blocks * _ORDERS_AT_ONCE - 1, 0.0)
     most_blocks = loop.max_length // _ORDERS_AT_ONCE
     return repeat(num_blocks, most_blocks, add_block, (last, zero), fixed=loop.fixed)[1]
+
+
+def _products(adjoints: list[Array], vectors: list[Array]) -> GeneratorGradient:
+    """The part of the gradient that comes from some orders."""
+    pairs = list(zip(adjoints, vectors, strict=True))
+    moves = [
+        pairwise_sum([one[None] * jnp.swapaxes(other[None], 0, axis) for one, other in pairs])
+        for axis in range(1, vectors[0].ndim)
+    ]
+    return GeneratorGradient(moves, stay=pairwise_sum(list(map(lax.mul, adjoints, vectors))))
 
 
 def _power_of_two(exponent: Array, like: Array) -> Array:

@@ -89,6 +89,13 @@ def items_at(
     return np.searchsorted(firsts, positions, "right") - 1
 
 
+def items_by_position(firsts: Int[np.ndarray, "item"], count: int) -> Int[np.ndarray, "position"]:
+    """The same for all ``count`` positions, as a table in which to look many up."""
+    if len(firsts) == 1:
+        return np.zeros(count, int)
+    return np.repeat(np.arange(len(firsts)), np.diff(firsts[1:], prepend=0, append=count))
+
+
 def find_patterns(
     keys: Int[np.ndarray, "item"],
 ) -> tuple[Int[np.ndarray, "pattern"], Int[np.ndarray, "item"]]:

@@ -9,7 +9,6 @@ count with its exposure. The exposures are taken from x and y, and the counts ar
 true gradient. So the rounds end at the true maximum, and poor exposures only make them slower.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -26,13 +25,14 @@ from jaxsmc.models.base import Model
 from jaxsmc.solvers.interface import PairQuery, Round, Shapes, Unreachable, Unsettled
 from jaxsmc.solvers.kmer_table import BASES, COLUMNS, LEAVE, RateTable, Table, tabulate
 from jaxsmc.solvers.numerics import as_float
+from jaxsmc.solvers.windows.pairs.curves import Curve, curves_of
 from jaxsmc.solvers.windows.pairs.function import WindowPlan, plan_pairs, sum_windows
-from jaxsmc.solvers.windows.pairs.solution import Curve, curves_of
-from jaxsmc.solvers.windows.pairs.solving import join_polynomials, scale_time, solve_windows
+from jaxsmc.solvers.windows.pairs.solving import Windows, WindowSolver, join_polynomials
 from jaxsmc.solvers.windows.pairs.terms import (
     PairExpansion,
-    expand_in_pools,
+    expand,
     in_pair_order,
+    kinds_of,
     map_pools,
     request_accuracy,
     round_up_time,
@@ -54,37 +54,31 @@ class _FixedPool(NamedTuple):
     """The counted windows of an expansion, ready to be solved under other rates."""
 
     expansion: PairExpansion
-    symbols: list[Int[np.ndarray, "span pattern"]]  # by width, in the order of the polynomials
+    lists: list[Windows]  # by width, in the order of the polynomials
 
     def curves(self, rates: RateTable, scheduler: Scheduler) -> list[Curve]:
-        request = self.expansion.request
-        with rates.in_precision(self.expansion.scale.unit.dtype) as rates:
-            scale = scale_time(request.time, rates)
-            found = solve_windows(
-                rates.table,
-                self.symbols,
-                scale=scale,
-                truncation=request.truncation,
-                scheduler=scheduler,
-            )
-            polynomials = join_polynomials(list(found))
-        return curves_of(self.expansion._replace(polynomials=polynomials, scale=scale))
+        old = self.expansion.solver
+        with rates.in_precision(old.rates.table.dtype) as rates:
+            solver = WindowSolver(rates, old.times, old.truncations, in_batch=old.in_batch)
+            polynomials = join_polynomials(list(solver.solve(self.lists, scheduler)))
+        return curves_of(self.expansion._replace(polynomials=polynomials, solver=solver))
 
 
 def _fix_windows(expansion: PairExpansion) -> _FixedPool:
     """Keep only the counted windows, and each pattern of them once."""
-    counted, symbols, kept = {}, [], []
+    counted, lists, kept = {}, [], []
+    layout, kinds = expansion.layout, kinds_of(expansion.requests)
     first = 0
     for width, windows in expansion.counted.items():
         if len(windows.starts):
-            examples, patterns = expansion.layout.patterns_of(windows.starts, width)
+            examples, patterns = layout.patterns_of(windows.starts, width, kinds)
             counted[width] = windows._replace(patterns=patterns + first)
-            symbols.append(expansion.layout.symbols_of(windows.starts[examples], width))
+            lists.append(layout.windows_at(windows.starts[examples], width))
             kept.append(windows.patterns[examples])
             first += len(examples)
     polynomials = expansion.polynomials.take(np.concatenate(kept))
     small = expansion._replace(counted=counted, polynomials=polynomials, terms={})
-    return _FixedPool(small, symbols)
+    return _FixedPool(small, lists)
 
 
 class FixedWindows:
@@ -97,7 +91,7 @@ class FixedWindows:
         most_sites = max(len(pair.start) for pair in pairs)
         requests = [
             request_accuracy(
-                round_up_time(time, all_shorter=True),  # the coarser steps, for larger pools
+                round_up_time(time, all_shorter=True),  # the coarser steps, to share more windows
                 all_shorter=False,
                 tolerance=queries[0].options.tolerance,
                 num_sites=most_sites,
@@ -105,17 +99,14 @@ class FixedWindows:
             for time in self.longest.tolist()
         ]
         rates = RateTable(queries[0].model)
-        found = expand_in_pools(rates, requests, self._scheduler, pairs, keep=_fix_windows)
+        found = expand(rates, requests, pairs, scheduler=self._scheduler, keep=_fix_windows)
         self._numbers = [numbers for numbers, _ in found]
         self._pools = [pool for _, pool in found]
 
         curves = in_pair_order((numbers, curves_of(pool.expansion)) for numbers, pool in found)
         self.shapes = _shapes(curves)
         self.errors = np.array(
-            [
-                math.hypot(curve.error, curve.rounding_error(time, int(pair.mutated.sum())).item())
-                for curve, pair, time in zip(curves, pairs, times[:, None], strict=True)
-            ]
+            [curve.error.at(time) for curve, time in zip(curves, times, strict=True)]
         )
 
     def under(self, model: Model) -> Shapes:

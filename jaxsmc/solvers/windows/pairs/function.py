@@ -4,6 +4,7 @@ The windows are chosen once, on the host. The function solves those same windows
 is NaN beyond their ``reach``.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,7 +15,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsmc.backend.device import over_devices
+from jaxsmc.backend.device import on_accelerator, over_devices
+from jaxsmc.backend.jax_internals import is_traced
 from jaxsmc.backend.loops import repeat
 from jaxsmc.backend.programs import program
 from jaxsmc.backend.pytrees import pytree, static
@@ -41,7 +43,7 @@ from jaxsmc.solvers.windows.generator import (
 from jaxsmc.solvers.windows.pairs.terms import (
     CountedWindows,
     PairExpansion,
-    expand_in_pools,
+    expand,
     in_pair_order,
     request_accuracy,
     round_up_time,
@@ -52,20 +54,27 @@ from jaxsmc.solvers.windows.series import (
     SeriesLoop,
     differentiate,
     evaluate,
-    loop_for_function,
+    fixed_length,
+    limits_of,
     scale_times,
     uniformize,
+    unrolled_loop,
 )
 from jaxsmc.solvers.windows.symbols import span_of
 
 # Series may grow under faster models. Their length is rounded, so that like plans share a program.
 _LENGTH_MARGIN = 2
 _LENGTH_STEP = 16
-_LEAST_LENGTH_ON_AN_ACCELERATOR = 48  # less than a CPU's, since every order is paid for
+_LEAST_LENGTH = 96  # A CPU skips the orders that it does not need.
+# An accelerator pays for every order, so each width has room for so many times its own events,
+_EVENTS_MARGIN = 3.0
+_LEAST_JUMPS = 2
+_LEAST_EVENTS = 6.0  # and for so many at least, which lets a weak context become a strong one.
 _FEWEST_EVENTS = 1e-25  # T = 0 is solved at this, where the value and slope are those at 0
 _PLANNED_JUMPS = 0.15  # at a site; windows chosen for other models suit so many, whatever the time
 _MOST_FORECAST = 5.0  # in tolerances, at which the function has outgrown its plan
 _MOST_ENTRIES = 2**25  # at once, in the pairs' gradients of the table or in the stored vectors
+_MOST_ENTRIES_ON_AN_ACCELERATOR = 2**28  # in the stored vectors
 
 
 @pytree
@@ -77,6 +86,7 @@ class WindowsOfWidth:
     firsts: Int[Data, "pair+1"]  # where each pair's windows begin
     width: int = static()
     most: int = static()  # windows of one pair
+    loop: SeriesLoop = static()
 
 
 @pytree
@@ -85,7 +95,7 @@ class WindowPlan:
     windows: list[WindowsOfWidth]
     mutated: Bool[Data, "pair"]
     truncation: Float[Data, ""]
-    loop: SeriesLoop = static()
+    distinct: bool = static(default=False)  # whether a call is known to name no pair twice
 
 
 class _Limits(NamedTuple):
@@ -94,11 +104,18 @@ class _Limits(NamedTuple):
     reach: Reach
 
 
+class _SeriesNeeds(NamedTuple):
+    """The most that any of some windows had, when they were chosen."""
+
+    length: int
+    events: float
+
+
 class _WindowsOfPair(NamedTuple):
     symbols: Int[np.ndarray, "position"]
     by_width: dict[int, CountedWindows]  # which start at positions of these symbols
     error: float
-    series_length: int
+    needs: dict[int, _SeriesNeeds]  # by width
 
 
 def batch_function(
@@ -124,7 +141,8 @@ def batch_function(
     def function(
         words: Array, times: Array, model: Model, index: Array
     ) -> tuple[Array, SamplerState]:
-        return _guarded(plan, limits, times, model, index), NOT_SAMPLED
+        distinct = not is_traced(index) and len(np.unique(index)) == len(index) == len(queries)
+        return _guarded(plan, limits, times, model, index, distinct=distinct), NOT_SAMPLED
 
     return function, problems
 
@@ -161,21 +179,18 @@ def plan_pairs(
         for pair, time in zip(pairs, max_times, strict=True)
     ]
     scheduler = queries[0].scheduler._replace(num_hosts=1)
-    found = in_pair_order(expand_in_pools(rates, requests, scheduler, pairs, keep=_split_by_pair))
+    found = in_pair_order(expand(rates, requests, pairs, scheduler=scheduler, keep=_split_by_pair))
 
-    longest = _LENGTH_MARGIN * max(one.series_length for one in found)
-    loop = loop_for_function(
-        _LENGTH_STEP * math.ceil(longest / _LENGTH_STEP),
-        least_on_an_accelerator=_LEAST_LENGTH_ON_AN_ACCELERATOR,
-    )
+    truncation = min(request.truncation for request in requests)
     plan = WindowPlan(
         symbols=np.concatenate([one.symbols for one in found]),
-        windows=_group_by_width(found),
+        windows=_group_by_width(found, truncation),
         mutated=np.array([pair.mutated.any() for pair in pairs]),
-        truncation=as_float(min(request.truncation for request in requests)),
-        loop=loop,
+        truncation=as_float(truncation),
     )
-    return plan, [one.error if one.series_length <= loop.max_length else math.inf for one in found]
+    room = limits_of(plan.truncation.dtype).max_length
+    fits = [all(needs.length <= room for needs in one.needs.values()) for one in found]
+    return plan, [one.error if fit else math.inf for one, fit in zip(found, fits, strict=True)]
 
 
 def _split_by_pair(expansion: PairExpansion) -> list[_WindowsOfPair]:
@@ -183,9 +198,10 @@ def _split_by_pair(expansion: PairExpansion) -> list[_WindowsOfPair]:
     layout = expansion.layout
     origins = layout.firsts - 2 * layout.radius
     stops = np.append(layout.firsts[1:], len(layout.symbols))
-    length = expansion.polynomials.coefficients.shape[1]
+    coefficients, _, events = expansion.polynomials
+    lengths = coefficients.shape[1] - np.argmax(coefficients[:, ::-1] > 0, axis=1)
     found = [
-        _WindowsOfPair(layout.symbols[origin:stop], by_width={}, error=error, series_length=length)
+        _WindowsOfPair(layout.symbols[origin:stop], by_width={}, error=error, needs={})
         for origin, stop, error in zip(origins, stops, expansion.errors, strict=True)
     ]
     for width, counted in expansion.counted.items():
@@ -195,10 +211,13 @@ def _split_by_pair(expansion: PairExpansion) -> list[_WindowsOfPair]:
             if len(patterns):
                 merged = CountedWindows(own.starts - origin, patterns, own.weights).merged()
                 pair.by_width[width] = merged
+                pair.needs[width] = _SeriesNeeds(
+                    int(lengths[own.patterns].max()), np.nan_to_num(events[own.patterns]).max()
+                )
     return found
 
 
-def _group_by_width(pairs: Sequence[_WindowsOfPair]) -> list[WindowsOfWidth]:
+def _group_by_width(pairs: Sequence[_WindowsOfPair], truncation: float) -> list[WindowsOfWidth]:
     origins = np.cumsum([0, *(len(pair.symbols) for pair in pairs[:-1])])
     none = CountedWindows(*np.empty((3, 0), int))
     found = []
@@ -206,25 +225,42 @@ def _group_by_width(pairs: Sequence[_WindowsOfPair]) -> list[WindowsOfWidth]:
         starts, _, weights = zip(*(pair.by_width.get(width, none) for pair in pairs), strict=True)
         counts = list(map(len, starts))
         if any(counts):
+            needs = np.max([pair.needs[width] for pair in pairs if width in pair.needs], axis=0)
             windows = WindowsOfWidth(
                 starts=(np.concatenate(starts) + np.repeat(origins, counts)).astype(np.int32),
                 weights=as_float(np.concatenate(weights)),
                 firsts=np.cumsum([0, *counts], dtype=np.int32),
                 width=width,
                 most=max(counts),
+                loop=_loop_for(_SeriesNeeds(*needs), truncation),
             )
             found.append(windows)
     return found
 
 
+def _loop_for(needs: _SeriesNeeds, truncation: float) -> SeriesLoop:
+    """With room for faster models, as far as JAX's floats allow."""
+    dtype = as_float(0).dtype
+    if on_accelerator():
+        events = min(max(_EVENTS_MARGIN * needs.events, _LEAST_EVENTS), limits_of(dtype).max_events)
+        # What the series needed beyond its events is for the required jumps and their detours.
+        jumps = max(int(needs.length) - fixed_length(needs.events, 0, truncation), _LEAST_JUMPS)
+        return unrolled_loop(fixed_length(events, jumps, truncation), dtype)
+    length = _LENGTH_STEP * math.ceil(_LENGTH_MARGIN * needs.length / _LENGTH_STEP)
+    length = max(length, _LEAST_LENGTH)
+    return SeriesLoop(min(length, limits_of(dtype).max_length), fixed=False)
+
+
 @program
-def _guarded(plan: WindowPlan, limits: _Limits, times: Array, model: Model, index: Array) -> Array:
+def _guarded(
+    plan: WindowPlan, limits: _Limits, times: Array, model: Model, index: Array, *, distinct: bool
+) -> Array:
     max_times, errors, reach = jax.tree.map(lambda one: one[index] if one.ndim else one, limits)
     table = tabulate(model)
     valid = in_domain(model, times, max_times)
     usable = jnp.where(valid, times, max_times)
     valid &= errors * growth(reach, table, usable) <= reach.most_error
-    shared = (plan, table)
+    shared = (dataclasses.replace(plan, distinct=distinct), table)
     values = over_devices(lambda shared, *own: sum_windows(*shared, *own), shared, usable, index)
     return nan_unless(valid, values, times)
 
@@ -253,12 +289,12 @@ def _sum_with_gradients(
     shape = (len(index) * len(table), *table.shape[1:])
     gradients = jnp.zeros(shape, table.dtype) if in_table else None
     plan = lax.optimization_barrier(plan)  # XLA would be very slow to fold such literals.
-    loop = plan.loop._replace(fixed=plan.loop.fixed or fixed)
     fastest = lax.stop_gradient(table.max())
     fastest = jnp.where(fastest > 0, fastest, 1.0)
     times = times + lax.stop_gradient(jnp.maximum(_FEWEST_EVENTS / fastest - times, 0))
     sums = jnp.zeros((len(index), 2), table.dtype)
     for windows in plan.windows:
+        loop = windows.loop._replace(fixed=True) if fixed else windows.loop
         found, gradients = _sum_width(
             plan, windows, table, gradients, times=times, index=index, fastest=fastest, loop=loop
         )
@@ -283,7 +319,14 @@ def _sum_width(
     """Each slot's value and slope from one width, and the ``gradients`` with that width's added."""
     radius, width = radius_of(table), windows.width
     most = len(index) * windows.most
-    lanes = max(1, min(count_lanes(width), most, _MOST_ENTRIES // loop.max_length // BASES**width))
+    # Padding for devices and blocks repeats pairs, but leaves each call fewer than all.
+    is_whole = plan.distinct and len(index) == len(plan.mutated)
+    room = len(windows.starts) if is_whole else most
+    if windows.loop.fixed:
+        chunks = math.ceil(room * loop.max_length * BASES**width / _MOST_ENTRIES_ON_AN_ACCELERATOR)
+        lanes = math.ceil(room / chunks)
+    else:
+        lanes = min(count_lanes(width), room, _MOST_ENTRIES // loop.max_length // BASES**width) or 1
     firsts = lookup(windows.firsts, index)
     counts = lookup(windows.firsts, index + 1) - firsts
     stops = jnp.cumsum(counts, dtype=jnp.int32)
@@ -329,6 +372,6 @@ def _sum_width(
     carry = (jnp.zeros((most, 2), table.dtype), vectors, gradients)
     body = jax.checkpoint(solve_chunk) if loop.fixed else solve_chunk
     num_chunks = -(-stops[-1] // lanes)
-    found, _, gradients = repeat(num_chunks, math.ceil(most / lanes), body, carry, fixed=loop.fixed)
+    found, _, gradients = repeat(num_chunks, math.ceil(room / lanes), body, carry, fixed=loop.fixed)
     # One sum at the end rounds far less than a running total would.
     return found.reshape(len(index), windows.most, 2).sum(1), gradients

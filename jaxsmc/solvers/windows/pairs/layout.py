@@ -9,12 +9,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxsmc.data.pair import Pair
 from jaxsmc.solvers.kmer_table import BASES, LEAVE, RateTable
+from jaxsmc.solvers.windows.pairs.solving import Windows
 from jaxsmc.solvers.windows.symbols import (
     ANY_BASE,
     HASH_FACTORS,
     MASKED,
     Symbol,
     find_patterns,
+    items_by_position,
     pack,
     position_sites,
     span_of,
@@ -35,24 +37,30 @@ class PairLayout(NamedTuple):
     max_width: Int[np.ndarray, "position"]  # of a window that starts here; 0 between chains
     positions: Int[np.ndarray, "site"]
     firsts: Int[np.ndarray, "pair"]  # the position of each pair's first site
+    pairs: Int[np.ndarray, "position"]  # the number of each position's pair
     radius: int
     mutated: Bool[np.ndarray, "position"]
     leaving: Float[np.ndarray, "position"]  # the mean of a site's leaving rates in x and in y
     speedup: Float[np.ndarray, "position"]  # see ``RateTable.speedups``; 0 if not mutated
 
-    def symbols_of(
-        self, starts: Int[np.ndarray, "window"], width: int
-    ) -> Int[np.ndarray, "span window"]:
-        """The symbols of windows, with all that their rates depend on."""
-        return self.symbols[span_of(width, self.radius)[:, None] + starts]
+    def windows_at(self, starts: Int[np.ndarray, "window"], width: int) -> Windows:
+        """With the symbols of all the sites that their rates depend on."""
+        symbols = self.symbols.take(span_of(width, self.radius)[:, None] + starts)
+        return Windows(symbols, self.pairs.take(starts))
 
     def patterns_of(
-        self, starts: Int[np.ndarray, "window"], width: int
+        self, starts: Int[np.ndarray, "window"], width: int, kinds: Int[np.ndarray, "pair"]
     ) -> tuple[Int[np.ndarray, "pattern"], Int[np.ndarray, "window"]]:
-        """One of these windows for each pattern, and the pattern of each window."""
+        """One of these windows for each pattern, and the pattern of each window.
+
+        Only pairs of the same kind share patterns.
+        """
         spans = sliding_window_view(self.symbols.view(np.uint32), width + 4 * self.radius)
         factors = HASH_FACTORS[: spans.shape[1]]
-        return find_patterns(np.einsum("ij,j->i", spans[starts - 2 * self.radius], factors))
+        keys = np.einsum("ij,j->i", spans[starts - 2 * self.radius], factors)
+        if kinds.any():
+            keys += (kinds.astype(np.uint64) * HASH_FACTORS[-1])[self.pairs[starts]]
+        return find_patterns(keys)
 
     def leaving_around(
         self, starts: Int[np.ndarray, "window"], width: int
@@ -87,6 +95,7 @@ def lay_out(pairs: Sequence[Pair], rates: RateTable) -> PairLayout:
         max_width=max_width,
         positions=positions,
         firsts=positions[firsts],
+        pairs=items_by_position(positions[firsts], len(symbols)),
         radius=rates.radius,
         mutated=mutated,
         leaving=leaving,

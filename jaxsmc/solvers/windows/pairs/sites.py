@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsmc.backend.device import on_accelerator
 from jaxsmc.backend.loops import repeat
 from jaxsmc.backend.programs import program
 from jaxsmc.backend.scheduler import Scheduler
@@ -14,10 +13,17 @@ from jaxsmc.solvers.interface import PairQuery, SiteValues, Unreachable
 from jaxsmc.solvers.kmer_table import BASES, Table, radius_of, rates_of
 from jaxsmc.solvers.numerics import row, with_row
 from jaxsmc.solvers.windows.generator import build_generator, find_end_states, find_slices
-from jaxsmc.solvers.windows.pairs.solving import WindowCall, read_settings, split_into_calls
+from jaxsmc.solvers.windows.pairs.solving import WindowCall, count_chunks, read_chunk
 from jaxsmc.solvers.windows.pairs.terms import PairExpansion, expand, request_accuracy
-from jaxsmc.solvers.windows.series import differentiate, evaluate, uniformize
+from jaxsmc.solvers.windows.series import (
+    SeriesLoop,
+    differentiate,
+    evaluate,
+    uniformize,
+)
 from jaxsmc.solvers.windows.symbols import find_patterns
+
+_MOST_STATES = 2**19  # in a call, which stores the vector of every order
 
 
 def site_values(query: PairQuery, time: float) -> SiteValues:
@@ -29,9 +35,9 @@ def site_values(query: PairQuery, time: float) -> SiteValues:
     request = request_accuracy(
         time, all_shorter=False, tolerance=query.options.tolerance, num_sites=len(query.pair.start)
     )
-    _, expansion = list(expand(rates, request, scheduler, [query.pair]))[-1]
+    _, expansion = expand(rates, [request], [query.pair], scheduler=scheduler, keep=lambda x: x)[-1]
     shares = _shares(expansion)
-    with expansion.rates.in_precision(expansion.scale.unit.dtype):
+    with expansion.solver.rates.in_precision(expansion.solver.rates.table.dtype):
         jumps, exposure = _expectations(expansion, scheduler)
     positions = expansion.layout.positions
     return SiteValues(
@@ -44,7 +50,7 @@ def site_values(query: PairQuery, time: float) -> SiteValues:
 
 def _shares(expansion: PairExpansion) -> Float[np.ndarray, "position"]:
     """A site has its own term, and half of each wider term that has it at one end."""
-    shares = -expansion.request.time * expansion.layout.leaving
+    shares = -expansion.requests[0].time * expansion.layout.leaving
     for width, (terms,) in expansion.terms.items():
         shares += (terms + np.roll(terms, width - 1)) / 2
     for ends in (expansion.runs.starts, expansion.runs.ends):
@@ -56,18 +62,20 @@ def _expectations(
     expansion: PairExpansion, scheduler: Scheduler
 ) -> Float[np.ndarray, "2 position"]:
     """Each site's expected jumps and exposure, which add up over the windows as log p does."""
-    layout, table = expansion.layout, expansion.rates.table
+    layout, solver = expansion.layout, expansion.solver
 
     def run(call: WindowCall) -> np.ndarray:
-        settings = call.settings(expansion.scale, expansion.request.truncation)
-        found = np.asarray(_of_members(table, call.symbols, settings, fixed=on_accelerator()))
-        return np.concatenate(found[: call.num_chunks], axis=-1)[..., : call.num_windows]
+        found = _of_members(solver.rates.table, call.symbols, call.settings, loop=call.loop)
+        used = np.asarray(found)[: call.num_chunks]
+        return np.concatenate(used, axis=-1)[..., : len(call.windows.pairs)]
 
     totals = np.zeros((2, len(layout.symbols)))
+    length = expansion.polynomials.coefficients.shape[1]
     for width, (starts, patterns, weights) in expansion.counted.items():
         if len(starts):
             examples, patterns = find_patterns(patterns)
-            calls = split_into_calls(layout.symbols_of(starts[examples], width), layout.radius)
+            windows = layout.windows_at(starts[examples], width)
+            calls = solver.split_into_calls(windows, _MOST_STATES, length=length)
             found = np.concatenate(list(scheduler.map(run, calls)), axis=-1)
             for member in range(width):
                 totals[:, starts + member] += weights * found[:, member, patterns]
@@ -78,18 +86,18 @@ def _expectations(
 def _of_members(
     table: Table,
     symbols: Int[Array, "chunk span lane"],
-    settings: Float[Array, "4"],
+    settings: Float[Array, "chunk 3 lane"],
     *,
-    fixed: bool,
+    loop: SeriesLoop,
 ) -> Float[Array, "chunk 2 member lane"]:
     """The expected jumps and exposure of each member, from the derivatives in its rates."""
     radius = radius_of(table)
     width, lanes = symbols.shape[1] - 4 * radius, symbols.shape[2]
-    num_chunks, scale, truncation, loop = read_settings(settings, fixed)
 
     def add_chunk(chunk: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         found, buffer = carry
         own = row(symbols, chunk)
+        scale, truncation = read_chunk(settings, chunk)
         generator = build_generator(table, find_slices(own, radius))
         ends = find_end_states(own, radius)
         series, vectors = uniformize(
@@ -112,4 +120,5 @@ def _of_members(
 
     found = jnp.zeros((len(symbols), 2, width, lanes), table.dtype)
     buffer = jnp.zeros((loop.max_length, *(BASES,) * width, lanes), table.dtype)
+    num_chunks = count_chunks(settings)
     return repeat(num_chunks, len(symbols), add_chunk, (found, buffer), fixed=loop.fixed)[0]

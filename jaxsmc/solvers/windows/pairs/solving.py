@@ -15,163 +15,253 @@ from jaxsmc.backend.device import on_accelerator
 from jaxsmc.backend.loops import repeat
 from jaxsmc.backend.programs import program
 from jaxsmc.backend.scheduler import Scheduler
+from jaxsmc.data.sites import round_up
 from jaxsmc.solvers.kmer_table import BASES, RateTable, Table, radius_of
 from jaxsmc.solvers.numerics import row, with_row
 from jaxsmc.solvers.windows.generator import (
-    STATES_ON_AN_ACCELERATOR,
     build_generator,
     count_lanes,
     find_end_states,
     find_slices,
 )
-from jaxsmc.solvers.windows.series import SeriesLoop, TimeScale, limits_of, uniformize
+from jaxsmc.solvers.windows.series import (
+    SeriesLoop,
+    TimeScale,
+    fixed_length,
+    limits_of,
+    uniformize,
+    unrolled_loop,
+)
 from jaxsmc.solvers.windows.symbols import MASKED
 
 _WORTH_THREADS = 2**17  # states; less work is done before threads could share it
-# Every call is padded to its full size, so large calls would slow short pairs.
+# On a CPU every call is padded to its full size, so large calls would slow a lone pair.
 _STATES_IN_A_CALL = 2**15
 _WINDOWS_IN_A_CALL = 512
+_LARGER_IN_A_BATCH = 16
+# On an accelerator a call follows its work, in few sizes since each is compiled.
+_LEAST_STATES = 2**13
+_MOST_STATES = 2**23
+_SIZE_STEP = 4
+# There a series has a fixed length. It is first tried for sites that all leave at this share of the
+# fastest rate, and is tried again so much longer in the windows that need more.
+_USUAL_SHARE_OF_FASTEST = 0.4
+_LENGTH_STEP = 4
+_LEAST_LENGTH = 16  # Lengths double from here, so that like pairs share their programs.
 
 # The rows of a series, as it comes from the device in one array.
 _LENGTH_ROW, _EXPONENT_ROW, _FASTEST_ROW, _FIRST_COEFFICIENT_ROW = range(4)
 
 
 class Polynomials(NamedTuple):
-    """log p(T) = offset - decay T + log sum_k coefficients[k] (T / unit) ** k, for each window.
+    """log p = offset - events s + log sum_k coefficients[k] s ** k, for each window.
 
-    The decay is NaN if the series did not converge.
+    Here s is T as a share of the time that the window was solved for. The events are NaN if the
+    series did not converge.
     """
 
     coefficients: Float[np.ndarray, "window order"]
     offset: Float[np.ndarray, "window"]
-    decay: Float[np.ndarray, "window"]
+    events: Float[np.ndarray, "window"]
 
     def take(self, windows: Int[np.ndarray, "taken"]) -> "Polynomials":
         return Polynomials(*(field.take(windows, 0) for field in self))
 
-    def at(self, times: Float[np.ndarray, "time"], unit: float) -> Float[np.ndarray, "time window"]:
-        powers = (times[:, None] / unit) ** np.arange(self.coefficients.shape[1])
+    def at(self, shares: Float[np.ndarray, "time"]) -> Float[np.ndarray, "time window"]:
+        powers = shares[:, None] ** np.arange(self.coefficients.shape[1])
         with np.errstate(divide="ignore", invalid="ignore"):
             sums = powers @ self.coefficients.T
-            return np.log(sums) + self.offset - times[:, None] * self.decay
+            return np.log(sums) + self.offset - shares[:, None] * self.events
 
 
 def join_polynomials(parts: Sequence[Polynomials]) -> Polynomials:
     if len(parts) == 1:
         return parts[0]
-    coefficients, offset, decay = zip(*parts, strict=True)
+    coefficients, offset, events = zip(*parts, strict=True)
     joined = np.zeros((sum(map(len, coefficients)), max(part.shape[1] for part in coefficients)))
     first = 0
     for part in coefficients:
         joined[first : first + len(part), : part.shape[1]] = part
         first += len(part)
-    return Polynomials(joined, np.concatenate(offset), np.concatenate(decay))
+    return Polynomials(joined, np.concatenate(offset), np.concatenate(events))
 
 
-def scale_time(time: float, rates: RateTable) -> TimeScale:
-    """What ``series.scale_times`` gives, for one time on the host."""
-    ratio = 2.0 ** min(math.frexp(time * rates.fastest)[1], 0)
-    return TimeScale(*np.array([[time / ratio], [ratio]], rates.table.dtype))
+class Windows(NamedTuple):
+    """A list of windows of one width."""
 
+    symbols: Int[np.ndarray, "span window"]
+    pairs: Int[np.ndarray, "window"]  # whose time and truncation each is solved for
 
-def solve_windows(
-    table: Table,
-    symbols: Sequence[Int[np.ndarray, "span window"]],
-    *,
-    scale: TimeScale,
-    truncation: float,
-    scheduler: Scheduler,
-) -> Iterator[Polynomials]:
-    """Start on lists of windows of one width each, and yield each list's series as it is done."""
-    radius = radius_of(table)
-    states = sum(windows.shape[1] * BASES ** (len(windows) - 4 * radius) for windows in symbols)
-    most_states = max(states / max(scheduler.num_threads - 1, 1), _WORTH_THREADS / 2)
-    calls_by_list = [split_into_calls(windows, radius, most_states) for windows in symbols]
-    calls = [call for own in calls_by_list for call in own]
-
-    def start(call: WindowCall) -> Array:
-        return _solve_one_width(
-            table, call.symbols, call.settings(scale, truncation), fixed=on_accelerator()
-        )
-
-    def finish(call: WindowCall, packed: Array) -> Polynomials:
-        return _unpack(np.asarray(packed)[: call.num_chunks], call.num_windows)
-
-    if states > _WORTH_THREADS:
-        parts = iter(list(scheduler.map(lambda call: finish(call, start(call)), calls)))
-    else:  # All are started first, so that the device works while the host unpacks.
-        parts = map(finish, calls, list(map(start, calls)))
-    return (join_polynomials([next(parts) for _ in own]) for own in calls_by_list)
-
-
-@functools.cache
-def compile_ahead(shape: tuple[int, ...], dtype: np.dtype, widest: int) -> None:
-    """Compile the programs of all widths up to ``widest`` side by side, for a table's shape."""
-    table = jnp.asarray(np.zeros(shape, dtype))
-    scale = TimeScale(*np.ones((2, 1), dtype))
-
-    def solve_one(width: int) -> None:
-        masked = np.full((width + 4 * radius_of(table), 1), MASKED, np.int32)
-        next(solve_windows(table, [masked], scale=scale, truncation=1.0, scheduler=Scheduler()))
-
-    if jax.local_device_count() == 1:
-        list(Scheduler.local().map(solve_one, range(1, widest + 1)))
+    def take(self, windows: slice | Int[np.ndarray, "taken"]) -> "Windows":
+        return Windows(self.symbols[:, windows], self.pairs[windows])
 
 
 class WindowCall(NamedTuple):
-    """Windows of one width for one run of a program, which solves a chunk of lanes at a time."""
+    """Windows for one run of a program, which solves a chunk of lanes at a time."""
 
+    windows: Windows
     symbols: Int[np.ndarray, "chunk span lane"]
-    num_chunks: int  # the rest is padding
-    num_windows: int
+    settings: Float[np.ndarray, "chunk 3 lane"]  # for ``read_chunk``; 0 in the chunks of padding
+    loop: SeriesLoop
 
-    def settings(self, scale: TimeScale, truncation: float) -> Float[np.ndarray, "4"]:
-        """In one array for ``read_settings``, since each transfer to the device takes time."""
-        return np.concatenate([[self.num_chunks], *scale, [truncation]], dtype=scale.unit.dtype)
-
-
-def read_settings(
-    settings: Float[Array, "4"], fixed: bool
-) -> tuple[Array, TimeScale, Array, SeriesLoop]:
-    """The number of chunks, the time, the truncation, and the loop over the orders."""
-    num_chunks, unit, ratio, truncation = settings
-    loop = SeriesLoop(limits_of(settings.dtype).pair_length, fixed)
-    return num_chunks.astype(jnp.int32), TimeScale(unit[None], ratio[None]), truncation, loop
+    @property
+    def num_chunks(self) -> int:
+        return math.ceil(len(self.windows.pairs) / self.symbols.shape[2])
 
 
-def split_into_calls(
-    symbols: Int[np.ndarray, "span window"],
-    radius: int,
-    most_states: float = STATES_ON_AN_ACCELERATOR,
-) -> list[WindowCall]:
-    """Calls of one shape, so that a width is compiled once, each with about ``most_states``."""
-    span = len(symbols)
-    width = span - 4 * radius
-    states, lanes = BASES**width, count_lanes(width)
-    chunks = max(1, min(_STATES_IN_A_CALL // states, _WINDOWS_IN_A_CALL) // lanes)
-    step = lanes * min(chunks, math.ceil(most_states / states / lanes))
-    calls = []
-    for first in range(0, symbols.shape[1], step):
-        own = symbols[:, first : first + step]
+class WindowSolver:
+    """Solves any windows of some pairs, each pair's for its own time and truncation."""
+
+    def __init__(
+        self,
+        rates: RateTable,
+        times: Float[np.ndarray, "pair"],
+        truncations: Float[np.ndarray, "pair"],
+        *,
+        in_batch: bool = False,
+    ) -> None:
+        self.rates, self.times, self.truncations = rates, times, truncations
+        self.in_batch = in_batch
+        # As ``series.scale_times`` would find them, had its floats the range.
+        ratios = np.ldexp(1.0, np.minimum(np.frexp(times * rates.fastest)[1], 0))
+        self._settings = np.array([times / ratios, ratios, truncations], rates.table.dtype)
+        self._longest = limits_of(rates.table.dtype).pair_length
+        self._fixed = on_accelerator()
+
+    def solve(self, lists: Sequence[Windows], scheduler: Scheduler) -> Iterator[Polynomials]:
+        """Start on all the lists, and yield each one's series as it is done."""
+        states = sum(len(windows.pairs) * BASES ** self._width(windows) for windows in lists)
+        most_states = max(states / max(scheduler.num_threads - 1, 1), _WORTH_THREADS / 2)
+        calls_by_list = [self.split_into_calls(windows, most_states) for windows in lists]
+        calls = [call for own in calls_by_list for call in own]
+        if states > _WORTH_THREADS and scheduler.num_threads > 1:
+            parts = iter(
+                list(scheduler.map(lambda one: self._finish(one, self._start(one)), calls))
+            )
+        else:  # All are started first, so that the device works while the host unpacks.
+            parts = map(self._finish, calls, list(map(self._start, calls)))
+        return (join_polynomials([next(parts) for _ in own]) for own in calls_by_list)
+
+    def split_into_calls(
+        self, windows: Windows, most_states: float = _MOST_STATES, *, length: int | None = None
+    ) -> list[WindowCall]:
+        """Each with about ``most_states``. ``length`` is for series that have a fixed one."""
+        width, count = self._width(windows), len(windows.pairs)
+        states = BASES**width
+        loop = SeriesLoop(self._longest, fixed=False)
+        if self._fixed:
+            chunks, lanes = 1, max(1, _LEAST_STATES // states)
+            while lanes < min(count, most_states / states) and lanes * states < _MOST_STATES:
+                lanes *= _SIZE_STEP
+            length = min(length or self._usual_length(width), self._longest)
+            loop = unrolled_loop(length, self._settings.dtype)
+        else:  # One shape, so that a width is compiled once.
+            lanes, larger = count_lanes(width), _LARGER_IN_A_BATCH if self.in_batch else 1
+            room = min(larger * _STATES_IN_A_CALL // states, larger * _WINDOWS_IN_A_CALL)
+            chunks = max(1, room // lanes)
+        step = lanes * min(chunks, math.ceil(most_states / states / lanes))
+        return [
+            self._call(windows.take(slice(first, first + step)), (chunks, lanes), loop)
+            for first in range(0, count, step)
+        ]
+
+    def _width(self, windows: Windows) -> int:
+        return len(windows.symbols) - 4 * self.rates.radius
+
+    def _usual_length(self, width: int) -> int:
+        leaving = _USUAL_SHARE_OF_FASTEST * self.rates.fastest * (width + 2 * self.rates.radius)
+        events = min(leaving * self.times.max(), self._longest)
+        return round_up(fixed_length(events, width, self.truncations.min()), _LEAST_LENGTH)
+
+    def _call(self, windows: Windows, shape: tuple[int, int], loop: SeriesLoop) -> WindowCall:
+        chunks, lanes = shape
+        used = math.ceil(len(windows.pairs) / lanes)
         # The last window fills the spare lanes, so that they need no longer a series than it does.
-        padded = own.take(np.arange(chunks * lanes), 1, mode="clip").reshape(span, chunks, lanes)
-        count = own.shape[1]
-        calls.append(WindowCall(padded.swapaxes(0, 1).copy(), math.ceil(count / lanes), count))
-    return calls
+        numbers = np.arange(used * lanes).reshape(used, lanes)
+        symbols = np.zeros((chunks, len(windows.symbols), lanes), np.int32)
+        symbols[:used] = windows.symbols.take(numbers, 1, mode="clip").swapaxes(0, 1)
+        settings = np.zeros((chunks, len(self._settings), lanes), self._settings.dtype)
+        pairs = windows.pairs.take(numbers, mode="clip")
+        settings[:used] = self._settings.take(pairs, 1).swapaxes(0, 1)
+        return WindowCall(windows, symbols, settings, loop)
+
+    def _start(self, call: WindowCall) -> Array:
+        return _solve_one_width(self.rates.table, call.symbols, call.settings, loop=call.loop)
+
+    def _finish(self, call: WindowCall, on_device: Array) -> Polynomials:
+        found = self._unpack(np.asarray(on_device)[: call.num_chunks], call.windows.pairs)
+        if call.loop.max_length == self._longest or not np.isnan(found.events).any():
+            return found
+        failed = np.flatnonzero(np.isnan(found.events))
+        longer = _LENGTH_STEP * call.loop.max_length
+        calls = self.split_into_calls(call.windows.take(failed), length=longer)
+        both = join_polynomials([found, *(self._finish(one, self._start(one)) for one in calls)])
+        numbers = np.arange(len(found.events))
+        numbers[failed] = len(numbers) + np.arange(len(failed))
+        return both.take(numbers)
+
+    def _unpack(
+        self, packed: Float[np.ndarray, "chunk row lane"], pairs: Int[np.ndarray, "window"]
+    ) -> Polynomials:
+        length = int(packed[:, _LENGTH_ROW, 0].max(initial=1))
+        rows = _FIRST_COEFFICIENT_ROW + length
+        windows = packed[:, :rows].swapaxes(1, 2).astype(float, order="C").reshape(-1, rows)
+        windows = windows[: len(pairs)]
+        coefficients = windows[:, _FIRST_COEFFICIENT_ROW:]
+        sums = coefficients @ np.ones(length)
+        lost_digits = (sums > 0) & (sums < 2.0 ** -limits_of(packed.dtype).max_exponent)
+        windows[lost_digits, _FASTEST_ROW] = np.nan
+        powers = (self.times / self._settings[0])[:, None] ** np.arange(length)
+        return Polynomials(
+            coefficients * (powers.take(pairs, 0) if len(powers) > 1 else powers),
+            offset=-math.log(2) * windows[:, _EXPONENT_ROW],
+            events=windows[:, _FASTEST_ROW] * self.times.take(pairs),
+        )
+
+
+_compiled_ahead = set[tuple[object, ...]]()
+
+
+def compile_ahead(solver: WindowSolver, widest: int) -> None:
+    """Compile a CPU's programs for all widths up to ``widest`` side by side, once."""
+    table = solver.rates.table
+    programs = (table.shape, table.dtype, solver.in_batch, widest)
+    if programs in _compiled_ahead or on_accelerator() or jax.local_device_count() > 1:
+        return
+    _compiled_ahead.add(programs)
+
+    def solve_one(width: int) -> None:
+        masked = np.full((width + 4 * radius_of(table), 1), MASKED, np.int32)
+        next(solver.solve([Windows(masked, np.zeros(1, int))], Scheduler()))
+
+    list(Scheduler.local().map(solve_one, range(1, widest + 1)))
+
+
+def count_chunks(settings: Float[Array, "chunk 3 lane"]) -> Int[Array, ""]:
+    """Those that are not padding, where every truncation is 0."""
+    return jnp.sum(settings[:, -1, 0] > 0, dtype=jnp.int32)
+
+
+def read_chunk(
+    settings: Float[Array, "chunk 3 lane"], chunk: Array
+) -> tuple[TimeScale, Float[Array, "lane"]]:
+    """The times and the truncations, which travel together since each transfer takes time."""
+    unit, ratio, truncation = row(settings, chunk)
+    return TimeScale(unit, ratio), truncation
 
 
 @functools.partial(program, quick=True)
 def _solve_one_width(
     table: Table,
     symbols: Int[Array, "chunk span lane"],
-    settings: Float[Array, "4"],
+    settings: Float[Array, "chunk 3 lane"],
     *,
-    fixed: bool,
+    loop: SeriesLoop,
 ) -> Float[Array, "chunk row lane"]:
     radius, lanes = radius_of(table), symbols.shape[2]
-    num_chunks, scale, truncation, loop = read_settings(settings, fixed)
 
     def solve_chunk(chunk: Array, packed: Array) -> Array:
+        scale, truncation = read_chunk(settings, chunk)
         generator = build_generator(table, find_slices(row(symbols, chunk), radius))
         ends = find_end_states(row(symbols, chunk), radius)
         series, _ = uniformize(generator, ends, scale, truncation=truncation, loop=loop)
@@ -183,19 +273,4 @@ def _solve_one_width(
         return with_row(packed, chunk, lax.concatenate([*head, series.coefficients], 0))
 
     packed = jnp.zeros((len(symbols), _FIRST_COEFFICIENT_ROW + loop.max_length, lanes), table.dtype)
-    return repeat(num_chunks, len(symbols), solve_chunk, packed, fixed=loop.fixed)
-
-
-def _unpack(packed: Float[np.ndarray, "chunk row lane"], count: int) -> Polynomials:
-    length = int(packed[:, _LENGTH_ROW, 0].max(initial=1))
-    rows = _FIRST_COEFFICIENT_ROW + length
-    windows = packed[:, :rows].swapaxes(1, 2).astype(float, order="C").reshape(-1, rows)[:count]
-    coefficients = windows[:, _FIRST_COEFFICIENT_ROW:]
-    sums = coefficients @ np.ones(length)
-    lost_digits = (sums > 0) & (sums < 2.0 ** -limits_of(packed.dtype).max_exponent)
-    windows[lost_digits, _FASTEST_ROW] = np.nan
-    return Polynomials(
-        coefficients,
-        offset=-math.log(2) * windows[:, _EXPONENT_ROW],
-        decay=windows[:, _FASTEST_ROW],
-    )
+    return repeat(count_chunks(settings), len(symbols), solve_chunk, packed, fixed=loop.fixed)

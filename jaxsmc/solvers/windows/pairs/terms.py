@@ -6,12 +6,13 @@ those that are left are the counted windows. A pair's result does not depend on 
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxsmc.backend.device import on_accelerator
 from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.data.pair import Pair
 from jaxsmc.solvers.kmer_table import BASES, RateTable
@@ -20,16 +21,14 @@ from jaxsmc.solvers.windows.mutation_runs import RunTerms, solve_runs
 from jaxsmc.solvers.windows.pairs.layout import PairLayout, lay_out
 from jaxsmc.solvers.windows.pairs.solving import (
     Polynomials,
+    WindowSolver,
     compile_ahead,
     join_polynomials,
-    scale_time,
-    solve_windows,
 )
 from jaxsmc.solvers.windows.refinement import refine, with_inner_windows
-from jaxsmc.solvers.windows.series import TimeScale
 from jaxsmc.solvers.windows.symbols import allows_several, unpack
 
-# Times are rounded up to so many steps an octave. Coarser steps pool more pairs, but cost more.
+# Times are rounded up to so many steps an octave. Fewer share more windows, but each costs more.
 _STEPS_FOR_A_RANGE = 4
 _STEPS_FOR_ONE_TIME = 8
 # The truncation is a power of 4, so that pairs of like length share it.
@@ -44,7 +43,9 @@ _BUDGET_A_PAIR = 1e8
 _BUDGET_A_SITE = 2e4
 _USUAL_EVENTS = 8.0  # at the fastest site; with more, series are longer and the budget shrinks
 _WORTH_HASHING = 2**15  # states in windows of one width; fewer are solved without seeking repeats
-_SITES_IN_A_POOL = 100_000  # bounds the memory, and lets threads share a large table of pairs
+# A CPU's pools stay in its cache, and let threads share a large table of pairs.
+_SITES_IN_A_POOL = 2**15
+_SITES_IN_A_POOL_ON_AN_ACCELERATOR = 2**19
 _USUAL_WIDTH = 5  # Nearly every pair needs the widths up to this, if its context is so wide.
 
 _Item = TypeVar("_Item")
@@ -52,7 +53,7 @@ _Result = TypeVar("_Result")
 
 
 class AccuracyRequest(NamedTuple):
-    """What a pair's expansion must meet. Pairs with equal requests can be solved together."""
+    """What a pair's expansion must meet."""
 
     time: float  # the longest
     all_shorter: bool  # whether the tolerance must hold at every shorter time too
@@ -78,7 +79,7 @@ def request_accuracy(
 
 
 def round_up_time(time: float, *, all_shorter: bool) -> float:
-    """To a few steps an octave, so that pairs have equal requests."""
+    """To a few steps an octave, so that pairs share their equal windows."""
     steps = _STEPS_FOR_A_RANGE if all_shorter else _STEPS_FOR_ONE_TIME
     return 2 ** (math.ceil(steps * math.log2(time)) / steps)
 
@@ -111,12 +112,11 @@ class CountedWindows(NamedTuple):
 
 
 class PairExpansion(NamedTuple):
-    """The cluster expansion of some pairs."""
+    """The cluster expansion of a pool of pairs."""
 
-    rates: RateTable
-    request: AccuracyRequest
+    requests: Sequence[AccuracyRequest]
     layout: PairLayout
-    scale: TimeScale
+    solver: WindowSolver
     terms: TermsByWidth
     errors: Float[np.ndarray, "pair"]  # from the unsolved terms; inf if some series failed
     counted: dict[int, CountedWindows]  # by width
@@ -125,42 +125,41 @@ class PairExpansion(NamedTuple):
 
 
 def expand(
-    rates: RateTable, request: AccuracyRequest, scheduler: Scheduler, pairs: Sequence[Pair]
-) -> Iterator[tuple[Sequence[int], PairExpansion]]:
-    """Expand all the pairs, and then again in float64 those whose series failed in float32.
-
-    Each expansion comes with the numbers of its pairs.
-    """
-    expansion = PairTerms(rates, request, scheduler, pairs).expand()
-    yield range(len(pairs)), expansion
-    failed = np.flatnonzero(expansion.errors == math.inf).tolist()
-    if failed and rates.table.dtype != np.float64:
-        with rates.in_precision(np.float64) as precise:
-            again = [pairs[number] for number in failed]
-            expansion = PairTerms(precise, request, scheduler, again).expand()
-        yield failed, expansion
-
-
-def expand_in_pools(
     rates: RateTable,
     requests: Sequence[AccuracyRequest],
-    scheduler: Scheduler,
     pairs: Sequence[Pair],
+    *,
+    scheduler: Scheduler,
     keep: Callable[[PairExpansion], _Result],
+    in_batch: bool = False,
 ) -> list[tuple[Sequence[int], _Result]]:
-    """``expand`` for pools of pairs with equal requests. Of each expansion, it gives ``keep``."""
-    by_request: dict[AccuracyRequest, list[list[int]]] = {}
-    for number, (request, pair) in enumerate(zip(requests, pairs, strict=True)):
-        own = by_request.setdefault(request, [[]])
-        if len(own[-1]) * len(pair.start) > _SITES_IN_A_POOL:
-            own.append([])
-        own[-1].append(number)
+    """Expand pairs in pools, and again in float64 those whose series failed in float32.
 
-    def expand_pool(pool: list[int], inner: Scheduler) -> list[tuple[Sequence[int], _Result]]:
-        found = expand(rates, requests[pool[0]], inner, [pairs[number] for number in pool])
-        return [([pool[at] for at in numbers], keep(expansion)) for numbers, expansion in found]
+    The result is ``keep`` of each expansion, with the numbers of its pairs. The requests may differ
+    in all but the tolerance and ``for_other_models``.
+    """
 
-    pools = [pool for own in by_request.values() for pool in own]
+    def expand_pool(
+        pool: list[int], inner: Scheduler, rates: RateTable = rates
+    ) -> list[tuple[Sequence[int], _Result]]:
+        own_requests, own_pairs = [requests[at] for at in pool], [pairs[at] for at in pool]
+        expansion = PairTerms(rates, own_requests, inner, own_pairs, in_batch=in_batch).expand()
+        found: list[tuple[Sequence[int], _Result]] = [(pool, keep(expansion))]
+        failed = list(itertools.compress(pool, expansion.errors == math.inf))
+        if failed and rates.table.dtype != np.float64:
+            with rates.in_precision(np.float64) as precise:
+                found += expand_pool(failed, inner, precise)
+        return found
+
+    # Pairs of like times share the most windows, and their series are as long.
+    most_sites = _SITES_IN_A_POOL_ON_AN_ACCELERATOR if on_accelerator() else _SITES_IN_A_POOL
+    pools, num_sites = list[list[int]](), math.inf
+    for number in sorted(range(len(pairs)), key=requests.__getitem__):
+        if num_sites > most_sites:
+            pools.append([])
+            num_sites = 0
+        pools[-1].append(number)
+        num_sites += len(pairs[number].start)
     return [one for found in map_pools(expand_pool, pools, scheduler) for one in found]
 
 
@@ -186,31 +185,37 @@ class PairTerms:
     def __init__(
         self,
         rates: RateTable,
-        request: AccuracyRequest,
+        requests: Sequence[AccuracyRequest],
         scheduler: Scheduler,
         pairs: Sequence[Pair],
+        *,
+        in_batch: bool = False,
     ) -> None:
-        self._rates, self._request, self._scheduler = rates, request, scheduler
+        self._requests, self._scheduler = requests, scheduler
         self._layout = layout = lay_out(pairs, rates)
-        self._scale = scale_time(request.time, rates)
-        events = request.time * rates.fastest
-        self._times = _times_to_check(request, events)
+        times, all_shorter, _, truncations, _, efforts = np.array(requests, float).T
+        self._solver = WindowSolver(rates, times, truncations, in_batch=in_batch)
+        self._kinds = kinds_of(requests)
+        events = times * rates.fastest
+        self._num_checks = np.where(all_shorter, _count_checks(events), 1)
+        self._shares = _CHECK_RATIO ** -np.arange(self._num_checks.max())
         self._runs = solve_runs(layout.symbols, layout.mutated, layout.firsts, rates)
+        for_other_models = requests[0].for_other_models
         self.inputs = ForecastInputs(
             max_width=layout.max_width,
             firsts=layout.firsts,
             mutated=layout.mutated,
             unknown=allows_several(unpack(layout.symbols).allowed) & ~layout.mutated,
             speedup=layout.speedup,
-            events=events,
+            events=events.astype(np.float32).take(layout.pairs),
             radius=rates.radius,
             roughness=rates.roughness,
-            for_other_models=request.for_other_models,
-            wide_runs=self._runs.as_unsolved(added=not request.for_other_models),
+            for_other_models=for_other_models,
+            wide_runs=self._runs.as_unsolved(added=not for_other_models),
         )
         sizes = np.array([len(pair.start) for pair in pairs])
-        budget = request.effort * _BUDGET_A_PAIR + _BUDGET_A_SITE * sizes
-        self._budget = budget / max(1, events / _USUAL_EVENTS)
+        budget = efforts * (_BUDGET_A_PAIR + _BUDGET_A_SITE * sizes)
+        self._budget = budget / np.maximum(1, events / _USUAL_EVENTS)
         self._spent = np.zeros(len(pairs))
         self.failed = np.zeros(len(pairs), bool)
         # A window's weight depends on the two widths above it.
@@ -222,17 +227,15 @@ class PairTerms:
 
     def expand(self) -> PairExpansion:
         """Solve every window up to ``radius + 1`` wide, and then refine."""
-        table, max_width = self._rates.table, self._layout.max_width
-        usual = min(self.inputs.direct_width, _USUAL_WIDTH, max_width.max())
-        compile_ahead(table.shape, table.dtype, usual)
-        narrow = range(1, self._rates.radius + 2)
+        max_width = self._layout.max_width
+        compile_ahead(self._solver, min(self.inputs.direct_width, _USUAL_WIDTH, max_width.max()))
+        narrow = range(1, self.inputs.radius + 2)
         self._solve({width: np.flatnonzero(max_width >= width) for width in narrow})
-        errors, _ = refine(self, self._request.tolerance)
+        errors, _ = refine(self, self._requests[0].tolerance)
         return PairExpansion(
-            rates=self._rates,
-            request=self._request,
+            requests=self._requests,
             layout=self._layout,
-            scale=self._scale,
+            solver=self._solver,
             terms=self.by_width,
             errors=errors,
             counted={width: self._counted(width) for width in sorted(self.by_width)},
@@ -247,42 +250,37 @@ class PairTerms:
     def add(self, widths: Int[np.ndarray, "window"], starts: Int[np.ndarray, "window"]) -> None:
         wanted = dict(with_inner_windows(self, widths, starts))
         for width, own in wanted.items():
-            counts = np.bincount(self.inputs.items_at(own), minlength=len(self._spent))
+            counts = np.bincount(self._layout.pairs[own], minlength=len(self._spent))
             self._spent += counts * width * BASES**width
         allowed = self.may_continue
         if not allowed.all():
             for width, own in wanted.items():
-                wanted[width] = own[allowed[self.inputs.items_at(own)]]
+                wanted[width] = own[allowed[self._layout.pairs[own]]]
         self._solve(wanted)
 
     def _solve(self, wanted: dict[int, Int[np.ndarray, "window"]]) -> None:
         """Solve the windows with these widths and starts, and record their terms."""
         layout = self._layout
         wanted = {width: wanted[width] for width in sorted(wanted) if len(wanted[width])}
-        patterns, symbols = {}, []
+        patterns, lists = {}, []
         for width, starts in wanted.items():
             # A single site costs about as much as a window of two.
             if len(starts) * BASES ** max(width, 2) > _WORTH_HASHING:
-                examples, patterns[width] = layout.patterns_of(starts, width)
-                symbols.append(layout.symbols_of(starts[examples], width))
+                examples, patterns[width] = layout.patterns_of(starts, width, self._kinds)
+                lists.append(layout.windows_at(starts[examples], width))
             else:
                 patterns[width] = np.arange(len(starts))
-                symbols.append(layout.symbols_of(starts, width))
-        found = solve_windows(
-            self._rates.table,
-            symbols,
-            scale=self._scale,
-            truncation=self._request.truncation,
-            scheduler=self._scheduler,
-        )
+                lists.append(layout.windows_at(starts, width))
+        found = self._solver.solve(lists, self._scheduler)
         for (width, starts), polynomials in zip(wanted.items(), found, strict=True):
-            first = sum(len(earlier.decay) for earlier in self._polynomials)
+            first = sum(len(earlier.events) for earlier in self._polynomials)
             self._polynomials.append(polynomials)
             entry = (starts, patterns[width] + first)
             self._starts_and_patterns.setdefault(width, []).append(entry)
             # Taken relative to no jump at all, a single site's value tells its activity.
-            values = polynomials.at(self._times, self._scale.unit.item()).take(patterns[width], 1)
-            values += self._times[:, None] * layout.leaving_around(starts, width)
+            times = self._solver.times.take(layout.pairs.take(starts))
+            values = polynomials.at(self._shares).take(patterns[width], 1)
+            values += self._shares[:, None] * (times * layout.leaving_around(starts, width))
             self._record(width, starts, values)
 
     def _record(
@@ -293,22 +291,28 @@ class PairTerms:
     ) -> None:
         """Turn windows' log p, relative to no jump at all, into terms by inclusion and exclusion.
 
-        These terms guide the forecasts. The answer is summed from the counted windows.
+        These terms guide the forecasts. The answer is summed from the counted windows. Of a term
+        that is checked at several times, the largest size is kept.
         """
         if width not in self.by_width:
-            shape = (len(self._times), len(self._layout.symbols))
-            self._values[width] = np.zeros(shape)
-            self.by_width[width] = np.zeros(shape)
+            self._values[width] = np.zeros((len(values), len(self._layout.symbols)))
+            self.by_width[width] = np.zeros((1, len(self._layout.symbols)))
+        pairs = self._layout.pairs.take(starts)
         self.solved[width, starts] = True
-        self._values[width][:, starts] = values
-        self.failed[self.inputs.items_at(starts[np.isnan(values[0])])] = True
+        for stored, own in zip(self._values[width], values, strict=True):
+            stored[starts] = own
+        self.failed[pairs[np.isnan(values[0])]] = True
         with np.errstate(invalid="ignore"):  # Its frozen neighbours can make a window impossible.
             if width > 1:
                 inner = self._values[width - 1]
                 values = values - inner.take(starts, 1) - inner.take(starts + 1, 1)
             if width > 2:
                 values += self._values[width - 2].take(starts + 1, 1)
-        self.by_width[width][:, starts] = values
+        if len(values) > 1:
+            checked = np.arange(len(values))[:, None] < self._num_checks.take(pairs)
+            sizes = np.where(checked, np.abs(values) if width > 1 else values, -np.inf)
+            values = sizes.max(0, keepdims=True)
+        self.by_width[width][0, starts] = values[0]
 
     def _counted(self, width: int) -> CountedWindows:
         """How often the sum of the solved terms holds each window's log p.
@@ -325,9 +329,14 @@ class PairTerms:
         return CountedWindows(starts[used], patterns[used], weights[used])
 
 
-def _times_to_check(request: AccuracyRequest, events: float) -> Float[np.ndarray, "time"]:
+def kinds_of(requests: Sequence[AccuracyRequest]) -> Int[np.ndarray, "pair"]:
+    """A number for each pair, which it shares with those whose equal windows have equal series."""
+    numbers: dict[tuple[float, float], int] = {}
+    kinds = [numbers.setdefault((one.time, one.truncation), len(numbers)) for one in requests]
+    return np.array(kinds)
+
+
+def _count_checks(events: Float[np.ndarray, "pair"]) -> Int[np.ndarray, "pair"]:
     """Once even the fastest rate seldom acts, shorter times hold no larger term."""
-    count = 1
-    if request.all_shorter:
-        count = min(math.ceil(math.log(max(events, 1), _CHECK_RATIO)) + 1, _MOST_CHECKS)
-    return request.time / _CHECK_RATIO ** np.arange(count)
+    counts = np.ceil(np.log(np.maximum(events, 1)) / math.log(_CHECK_RATIO)) + 1
+    return np.minimum(counts, _MOST_CHECKS).astype(int)
