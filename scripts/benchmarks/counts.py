@@ -13,7 +13,7 @@ from .measuring import Row
 
 _NO_PLUGIN = (
     "skipped: it needs JAX's CUDA plugin; install jaxsmc[cuda12], or run make test-gpu and set "
-    "PYTHONPATH=.venv/cuda"
+    "PYTHONPATH=.venv/cuda JAX_PLATFORMS=cpu"
 )
 
 
@@ -50,7 +50,7 @@ def _count(name: str, case: Any, *, in_model: bool = False, **options: Any) -> R
         f"{case.name}, {name}",
         None,
         f"counted: {cost.launches:,} launches, {cost.bytes_moved / 1e9:.3g} GB moved, "
-        f"{cost.waits:,} waits for the host, {memory / 2**20:,.0f} MiB; modelled: {modelled}",
+        f"{cost.waits:,} waits for the host, {memory / 2**20:,.1f} MiB; modelled: {modelled}",
     )
 
 
