@@ -1,7 +1,6 @@
 """The divergence time of a pair: its maximum likelihood, profile interval and posterior."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Callable
 from statistics import NormalDist
@@ -325,10 +324,10 @@ def _posterior(
         return log_likelihood + prior.reshape(times.shape) + np.log(times)
 
     sketches = search.explore(np.array([number]), log_mass, _POSTERIOR_DROP)
+    problems += solutions.solve(sketches.numbers, sketches.times).get(number, [])
     if not solutions.alive[number]:
         raise solutions.failures[number]
     (coarse,), (values,) = sketches.times, sketches.values
-    problems += itertools.chain(*solution.solve(np.unique(coarse))[1])
     times = np.geomspace(coarse[0], coarse[-1], _POSTERIOR_POINTS)
     log_density = log_mass(times, solution.at(times).log_likelihood) - np.log(times)
     if log_density.max() == -np.inf:

@@ -1,52 +1,82 @@
-"""The windows' programs for an accelerator, run on whatever device is here."""
+"""The programs of pairs' windows for an accelerator, run on whatever device is here."""
 
 import chex
 import jax
 import numpy as np
 import pytest
-from plain import cpg_model
-from plain_trees import CHAIN
+from plain import cpg_model, kmer_model
 
 import jaxsmc
-from jaxsmc import trees
+from jaxsmc.solvers.windows.pairs import solving
 
 KEY, MODEL = jax.random.key(0), cpg_model()
 X, Y, TIME = "ACG", "ATA", 0.2
-TREE, ROWS = "((a:0.1,b:0.2):0.05,c:0.1);", {"a": "CG", "b": "TG", "c": "CA"}
-CLOSELY = {"method": "windows", "root_transitions": CHAIN, "tolerance": 1e-3}
+PAIRS = [(X, Y), ("CG", "CN"), ("TCG", "TCG")]
 
 
-def pair_function():
-    f = jaxsmc.log_likelihood_fn(MODEL, X, Y, max_time=TIME, tolerance=1e-3)
-    return jax.value_and_grad(f, (1, 2)), TIME
-
-
-def tree_function():
-    f = trees.log_likelihood_fn(MODEL, TREE, ROWS, **CLOSELY)
-    return jax.value_and_grad(f, (1, 2)), np.nan_to_num(jaxsmc.io.read_tree(TREE).lengths)
+def exact(model, times, index):
+    values = [
+        jaxsmc.exact_log_likelihood(model, *PAIRS[at], times[k]) for k, at in enumerate(index)
+    ]
+    return sum(weight * value for weight, value in enumerate(values, 1))
 
 
 @pytest.mark.statistical
-def test_estimates_and_gradients_are_the_exact_ones(accelerator_windows):
-    exact = jax.value_and_grad(jaxsmc.exact_log_likelihood, (3, 0))(MODEL, X, Y, TIME)
-    pair = jaxsmc.estimate(KEY, MODEL, X, Y, TIME, method="windows", tolerance=1e-3)
-    assert pair.log_likelihood == pytest.approx(float(exact[0]), abs=2e-5)
-    function, time = pair_function()
-    chex.assert_trees_all_close(function(KEY, time, MODEL), exact, rtol=1e-4, atol=2e-5)
+@pytest.mark.parametrize("index", [None, [0, 0, 0]], ids=["every pair", "the largest thrice"])
+def test_a_batch_has_the_exact_values_and_gradients(index, accelerator_windows):
+    f = jaxsmc.batch_log_likelihood_fn(MODEL, PAIRS, max_time=TIME, tolerance=1e-3)
+    times = np.array([TIME, 1e-5, 0.05], np.float32)
 
-    tree = trees.estimate(KEY, MODEL, TREE, ROWS, **CLOSELY)
-    exact_tree = trees.estimate(KEY, MODEL, TREE, ROWS, **CLOSELY | {"method": "exact"})
-    assert tree.log_likelihood == pytest.approx(exact_tree.log_likelihood, abs=2e-5)
-    np.testing.assert_allclose(tree.gradient, exact_tree.gradient, rtol=1e-4, atol=1e-4)
+    def weighted(model, times):
+        return f(KEY, times, model, index) @ np.arange(1.0, 4.0)
+
+    for model in (MODEL, cpg_model(strength=15.0)):
+        expected = jax.value_and_grad(exact, (0, 1))(model, times, index or range(3))
+        found = jax.value_and_grad(weighted, (0, 1))(model, times)
+        chex.assert_trees_all_close(found, expected, rtol=2e-4, atol=5e-5)
 
 
-@pytest.mark.parametrize(
-    "plan", [pair_function, pytest.param(tree_function, marks=pytest.mark.statistical)]
-)
-def test_only_a_cpu_has_loops_that_stop_on_the_data(plan, accelerator_windows, monkeypatch):
+@pytest.mark.statistical
+def test_a_series_that_is_too_short_is_solved_again(accelerator_windows, monkeypatch):
+    monkeypatch.setattr(solving, "_USUAL_SHARE_OF_FASTEST", 0)
+    lengths, solve = [], solving._solve_one_width
+
+    def watch(table, *arguments, loop):
+        lengths.append((loop.max_length, table.dtype))
+        return solve(table, *arguments, loop=loop)
+
+    monkeypatch.setattr(solving, "_solve_one_width", watch)
+    result = jaxsmc.estimate(KEY, MODEL, X, Y, 1.5, method="windows", tolerance=1e-3)
+    assert set(lengths) == {(16, np.dtype("float32")), (64, np.dtype("float32"))}
+    assert result.log_likelihood == pytest.approx(
+        jaxsmc.exact_log_likelihood(MODEL, X, Y, 1.5), abs=2e-5
+    )
+
+
+@pytest.mark.statistical
+def test_whole_calls_answer_as_on_a_cpu(monkeypatch):
+    model, random = kmer_model(k=3, spread=0.7), np.random.default_rng(3)
+    rows = ["".join(random.choice(list("ACGT"), 60)) for _ in range(6)]
+    pairs = [(x, jaxsmc.simulate(KEY, model, x, 0.01 * 1.5**at)) for at, x in enumerate(rows)]
+
+    def answers(kind):
+        monkeypatch.setenv("JAXSMC_LOOPS", kind)
+        fits = [row.result for row in jaxsmc.fit_time_many(KEY, model, pairs)]
+        assert {(fit.method, fit.status) for fit in fits} == {("windows", "ok")}
+        short = jaxsmc.estimate(KEY, model, X, Y, 1e-9)
+        assert short.log_likelihood == pytest.approx(
+            jaxsmc.exact_log_likelihood(model, X, Y, 1e-9), abs=2e-5
+        )
+        sites = jaxsmc.site_profile(model, X, Y, TIME)
+        return [(fit.time, *fit.interval, fit.log_likelihood) for fit in fits], sites.substitutions
+
+    chex.assert_trees_all_close(answers("accelerator"), answers("cpu"), rtol=1e-4, atol=1e-5)
+
+
+def test_only_a_cpu_has_loops_that_stop_on_the_data(accelerator_windows, monkeypatch):
     def has_while():
-        function, times = plan()
-        return "while[" in str(jax.make_jaxpr(function)(KEY, times, MODEL))
+        f = jaxsmc.log_likelihood_fn(MODEL, "AC", "AT", max_time=TIME)
+        return "while[" in str(jax.make_jaxpr(jax.value_and_grad(f, (1, 2)))(KEY, TIME, MODEL))
 
     assert not has_while()
     monkeypatch.setenv("JAXSMC_LOOPS", "cpu")

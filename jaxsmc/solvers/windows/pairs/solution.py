@@ -32,7 +32,7 @@ from jaxsmc.solvers.windows.refinement import give_up_or_warn
 
 # A first guess of T is short by about the share of changed sites, since hot spots are used up.
 _GUESS_MARGIN = 1.01
-_MOST_SHORTFALL = 0.1
+_MOST_SHORTFALL = 0.15
 _ROUNDING_WARNING = 2  # tolerances; a total error beyond this is due to rounding
 
 
