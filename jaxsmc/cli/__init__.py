@@ -32,6 +32,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """
     if arguments is None:
         gc.set_threshold(100_000)  # Importing and tracing make many objects, and little garbage.
+        # Batches already keep every core busy, and NumPy's own threads would only wait for them.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if arguments is None and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         # Python would first wait for the pairs being computed. The output is safe against a kill.
         signal.signal(signal.SIGINT, signal.SIG_DFL)

@@ -55,9 +55,12 @@ class PairLayout(NamedTuple):
 
         Only pairs of the same kind share patterns.
         """
-        spans = sliding_window_view(self.symbols.view(np.uint32), width + 4 * self.radius)
-        factors = HASH_FACTORS[: spans.shape[1]]
-        keys = np.einsum("ij,j->i", spans[starts - 2 * self.radius], factors)
+        factors, corners = HASH_FACTORS[: width + 4 * self.radius], starts - 2 * self.radius
+        if _DENSE_SPACING * len(starts) > len(self.symbols):
+            keys = np.correlate(self.symbols.astype(np.uint64), factors).take(corners)
+        else:
+            spans = sliding_window_view(self.symbols.view(np.uint32), len(factors))
+            keys = np.einsum("ij,j->i", spans[corners], factors)
         if kinds.any():
             keys += (kinds.astype(np.uint64) * HASH_FACTORS[-1])[self.pairs[starts]]
         return find_patterns(keys)

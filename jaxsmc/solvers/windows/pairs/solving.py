@@ -48,6 +48,8 @@ _SIZE_STEP = 4
 _USUAL_SHARE_OF_FASTEST = 0.4
 _LENGTH_STEP = 4
 _LEAST_LENGTH = 16  # Lengths double from here, so that like pairs share their programs.
+# NumPy shares a product of more multiply-adds among threads, which is slow when the cores are busy.
+_MOST_IN_A_PRODUCT = 2**18
 
 # The rows of a series, as it comes from the device in one array.
 _LENGTH_ROW, _EXPONENT_ROW, _FASTEST_ROW, _FIRST_COEFFICIENT_ROW = range(4)
@@ -69,8 +71,10 @@ class Polynomials(NamedTuple):
 
     def at(self, shares: Float[np.ndarray, "time"]) -> Float[np.ndarray, "time window"]:
         powers = shares[:, None] ** np.arange(self.coefficients.shape[1])
+        step = _MOST_IN_A_PRODUCT // powers.size
+        firsts = range(0, len(self.coefficients), step)
         with np.errstate(divide="ignore", invalid="ignore"):
-            sums = powers @ self.coefficients.T
+            sums = np.hstack([powers @ self.coefficients[at : at + step].T for at in firsts])
             return np.log(sums) + self.offset - shares[:, None] * self.events
 
 
