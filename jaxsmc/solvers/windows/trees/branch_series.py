@@ -21,8 +21,7 @@ from jaxsmc.solvers.windows.generator import (
 )
 from jaxsmc.solvers.windows.series import SeriesLoop, differentiate
 
-# Each turn of a fixed loop costs a launch. With more orders, XLA copies out the rates in each turn.
-ORDERS_A_TURN = 4
+ORDERS_A_TURN = 4  # of a fixed loop, each of whose turns costs a launch of its own
 
 
 class BranchSeries(NamedTuple):
@@ -35,16 +34,17 @@ class BranchSeries(NamedTuple):
 
     def carry_up(self, vector: Float[Array, "*state lane"]) -> tuple[Array, Array]:
         """The partial likelihoods at the upper end, and their product with the generator."""
+        moves = self._for_loop(self.generator.moves)
 
         def add_order(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             sums = carry[1]
-            return sums, self._horner(self.generator.moves, vector, self.last_order - done, sums)
+            return sums, self._horner(moves, vector, self.last_order - done, sums)
 
         return self._repeat(self.last_order + 1, add_order, (vector, vector))
 
     def carry_down(self, vector: Float[Array, "*state lane"]) -> Array:
         """The mass at the lower end."""
-        moves = transposed(self.generator.moves)
+        moves = self._for_loop(transposed(self.generator.moves))
         count = self.last_order + self.loop.fixed  # A fixed loop has a turn to spare.
 
         def add_order(done: Array, sums: Array) -> Array:
@@ -57,11 +57,12 @@ class BranchSeries(NamedTuple):
     ) -> tuple[GeneratorGradient, Array]:
         """The gradient of ``above . carry_up(below)``, and the work array ``vectors`` for reuse."""
         generator, count = self.generator, self.last_order + 1
+        moves = self._for_loop(generator.moves)
 
         def keep(order: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             vector, vectors = carry
             factor = per_lane(self.length / (order + 1).astype(vector.dtype), vector)
-            following = multiply(generator.moves, generator.stay, vector) * factor
+            following = self._multiply(moves, vector) * factor
             return following, with_row(vectors, order, vector)
 
         _, vectors = self._repeat(count, keep, (below, vectors))
@@ -77,10 +78,17 @@ class BranchSeries(NamedTuple):
         )
         return gradient, vectors
 
-    def _horner(self, moves: list[Array], vector: Array, order: Array, sums: Array) -> Array:
+    def _for_loop(self, moves: list[Array]) -> list[Any]:
+        """Taken apart by new base for a fixed loop. XLA would else copy the parts in each turn."""
+        return [list(rates) for rates in moves] if self.loop.fixed else moves
+
+    def _multiply(self, moves: list[Any], vector: Array) -> Array:
+        return multiply([jnp.asarray(rates) for rates in moves], self.generator.stay, vector)
+
+    def _horner(self, moves: list[Any], vector: Array, order: Array, sums: Array) -> Array:
         """One step of Horner's rule. At order 0, after the last, it only multiplies."""
         factor = jnp.where(order > 0, self.length / jnp.maximum(order, 1).astype(sums.dtype), 1.0)
-        product = multiply(moves, self.generator.stay, sums) * per_lane(factor, sums)
+        product = self._multiply(moves, sums) * per_lane(factor, sums)
         return vector * (order > 0).astype(sums.dtype) + product
 
     def _repeat(self, count: Array, body: Callable[[Array, Any], Any], state: Any) -> Any:

@@ -94,10 +94,15 @@ def split_into_calls(
     order = np.argsort(-with_joins, kind="stable")
     edges, edges_with_joins = (np.append(0, one[order].cumsum()) for one in (sizes, with_joins))
     steps += np.repeat(firsts[order] - edges[:-1], sizes[order])
-    least = MOST_STATES // BASES**width if accelerator else _steps_on_a_cpu(width)
+    most = MOST_STATES // BASES**width
     first = 0
     while first < len(order):
-        room = _grown(least, with_joins[order[first]])
+        room = most
+        if not accelerator:  # Deep pieces fill their rows only if enough of them go side by side.
+            depth = _depths(_parents(pieces, steps[edges[first] : edges[first + 1]])).max()
+            to_fill_rows = min(2 * int(depth) * _LANES_ON_A_CPU.get(width, 1), most // _GROWTH)
+            room = _grown(_steps_on_a_cpu(width), to_fill_rows)
+        room = _grown(room, with_joins[order[first]])
         stop = int(np.searchsorted(edges_with_joins, edges_with_joins[first] + room, "right")) - 1
         yield steps[edges[first] : edges[stop]]
         first = stop
@@ -115,8 +120,8 @@ def order_steps(
     Within a level they follow their series' ``orders``, since a row is as slow as its longest.
     The pass down also takes the leaves that are ``open``.
     """
-    count, to_parent = len(numbers), pieces.to_parent[numbers]
-    parents, owners = _resolve_polytomies(np.where(to_parent > 0, np.arange(count) - to_parent, -1))
+    count = len(numbers)
+    parents, owners = _resolve_polytomies(_parents(pieces, numbers))
     depths = _depths(parents)
     levels = np.full(len(parents), _CERTAIN_LEAVES)
     levels[:count] = np.where(is_open, _OPEN_LEAVES, _CERTAIN_LEAVES)
@@ -142,6 +147,12 @@ def order_steps(
         children=children[:, :-1],
         level_sizes=np.bincount(levels),
     )
+
+
+def _parents(pieces: Pieces, numbers: Int[np.ndarray, "step"]) -> Int[np.ndarray, "step"]:
+    """Each step's parent among these steps, or -1."""
+    to_parent = pieces.to_parent[numbers]
+    return np.where(to_parent > 0, np.arange(len(numbers)) - to_parent, -1)
 
 
 def _resolve_polytomies(parents: Int[np.ndarray, "step"]) -> tuple[np.ndarray, np.ndarray]:
