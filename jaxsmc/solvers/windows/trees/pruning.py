@@ -10,6 +10,7 @@ comes down to the branch, so a leaf needs no second series.
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -109,11 +110,9 @@ class _Call(NamedTuple):
 
 
 class _PassUp(NamedTuple):
-    messages: Float[Array, "cell *state"]  # partial likelihoods at the upper end, which sum to 1
+    messages: Float[Array, "cell *state"]  # the scaled partial likelihoods at the upper end
     changes: Float[Array, "cell *state"]  # the generator times each, before it was scaled
-    scales: Float[
-        Array, "2 cell"
-    ]  # the factors that brought the sums to 1, at the lower and upper end
+    scales: Float[Array, "2 cell"]  # the factors that brought the sums near 1, at the two ends
     fastest: Float[Array, "cell"]
     converges: Bool[Array, "cell"]
     last_sums: Float[Array, "*state lane"]
@@ -163,10 +162,12 @@ def _pass_up(call: _Call) -> _PassUp:
         first, stop = _cells(rows.edges, skipped + done, 2)
         step, branch = call.read(first, jnp.arange(shape.lanes) < stop - first)
         below = _children_product(call, up, step) * branch.below
-        lower_scale = 1 / _sum_states(below)
+        lower_scale = 1 / _nearest_power_of_two(_sum_states(below))
         message, change = branch.series.carry_up(below * per_lane(lower_scale, below))
         message *= branch.above
-        upper_scale = 1 / _sum_states(message)
+        total = _sum_states(message)
+        # Powers of two add no rounding. Only at the top of a piece must the sum be just 1.
+        upper_scale = 1 / jnp.where(step.parents == 0, total, _nearest_power_of_two(total))
         return _PassUp(
             messages=_with_vectors(up.messages, first, message * per_lane(upper_scale, message)),
             changes=_with_vectors(up.changes, first, change * branch.above),
@@ -244,6 +245,12 @@ def _slopes(call: _Call, up: _PassUp, masses: Float[Array, "cell *state"]) -> Fl
 
     count = (call.rows.edges[-1] - shape.first_cell + size - 1) // size
     return repeat(count, 1, add_run, jnp.zeros_like(up.fastest), fixed=call.loop.fixed)
+
+
+def _nearest_power_of_two(values: Array) -> Array:
+    info = jnp.finfo(values.dtype)
+    bits = lax.bitcast_convert_type(lax.stop_gradient(values) * math.sqrt(2), f"int{info.bits}")
+    return lax.bitcast_convert_type(bits >> info.nmant << info.nmant, values.dtype)
 
 
 def _children_product(call: _Call, up: _PassUp, step: PruningSteps) -> Float[Array, "*state lane"]:
