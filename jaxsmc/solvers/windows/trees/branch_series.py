@@ -21,7 +21,7 @@ from jaxsmc.solvers.windows.generator import (
 )
 from jaxsmc.solvers.windows.series import SeriesLoop, differentiate
 
-ORDERS_A_TURN = 4  # of a fixed loop, each of whose turns costs a launch of its own
+_ORDERS_A_TURN = 4  # of an unrolled loop, each of whose turns costs a launch of its own
 
 
 class BranchSeries(NamedTuple):
@@ -79,8 +79,8 @@ class BranchSeries(NamedTuple):
         return gradient, vectors
 
     def _for_loop(self, moves: list[Array]) -> list[Any]:
-        """Taken apart by new base for a fixed loop. XLA would else copy the parts in each turn."""
-        return [list(rates) for rates in moves] if self.loop.fixed else moves
+        """An unrolled loop takes them apart by new base, or XLA copies the parts in each turn."""
+        return [list(rates) for rates in moves] if self.loop.unrolled else moves
 
     def _multiply(self, moves: list[Any], vector: Array) -> Array:
         return multiply([jnp.asarray(rates) for rates in moves], self.generator.stay, vector)
@@ -94,5 +94,6 @@ class BranchSeries(NamedTuple):
     def _repeat(self, count: Array, body: Callable[[Array, Any], Any], state: Any) -> Any:
         if self.loop.fixed:
             stop = np.int32(self.loop.max_length)
-            return lax.fori_loop(np.int32(0), stop, body, state, unroll=ORDERS_A_TURN)
+            unroll = _ORDERS_A_TURN if self.loop.unrolled else 1
+            return lax.fori_loop(np.int32(0), stop, body, state, unroll=unroll)
         return lax.fori_loop(jnp.int32(0), count, body, state)

@@ -32,7 +32,7 @@ from jaxsmc.solvers.kmer_table import COLUMNS, LEAVE, Table, tabulate
 from jaxsmc.solvers.numerics import Data, as_float, lookup
 from jaxsmc.solvers.windows.error_model import combined_error
 from jaxsmc.solvers.windows.reach import Reach, growth, plan_reach
-from jaxsmc.solvers.windows.series import SeriesLoop
+from jaxsmc.solvers.windows.series import SeriesLoop, unrolled_loop
 from jaxsmc.solvers.windows.symbols import unpack
 from jaxsmc.solvers.windows.trees.layout import Pieces, join_pieces
 from jaxsmc.solvers.windows.trees.pruning import PruningSteps, PruningTables, Rows, prune
@@ -111,7 +111,7 @@ def _plan_calls(
     if on_accelerator():
         shapes = [shape_on_an_accelerator(calls, width)] * len(calls)
         events = max(_EVENTS_MARGIN * solver.most_events(width), _LEAST_EVENTS)
-        loop = SeriesLoop(solver.series_length(pieces, width, events), fixed=True)
+        loop = unrolled_loop(solver.series_length(pieces, width, events), solver.tables.rates.dtype)
     else:
         shapes = [shape_on_a_cpu(ordered, width) for ordered in calls]
         events = _EVENTS_MARGIN_ON_A_CPU * solver.most_events(width)

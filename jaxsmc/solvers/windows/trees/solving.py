@@ -13,7 +13,7 @@ from jaxsmc.backend.device import on_accelerator
 from jaxsmc.backend.programs import program
 from jaxsmc.backend.scheduler import Scheduler
 from jaxsmc.solvers.kmer_table import BASES
-from jaxsmc.solvers.windows.series import SeriesLoop, limits_of
+from jaxsmc.solvers.windows.series import SeriesLoop, limits_of, unrolled_loop
 from jaxsmc.solvers.windows.symbols import (
     ANY_BASE,
     HASH_FACTORS,
@@ -23,7 +23,6 @@ from jaxsmc.solvers.windows.symbols import (
     pack,
     span_of,
 )
-from jaxsmc.solvers.windows.trees.branch_series import ORDERS_A_TURN
 from jaxsmc.solvers.windows.trees.layout import (
     IS_ROOT,
     AncestralGuess,
@@ -84,8 +83,9 @@ class PieceSolver:
     ) -> None:
         self.layout = layout
         self._accelerator = on_accelerator()
-        # An accelerator's last shape and loop, by width. All copies of the solver share them.
-        self._compiled: dict[int, tuple[CallShape, SeriesLoop]] = {}
+        # An accelerator's last shape and series length, by width, which all copies share.
+        self._compiled: dict[int, tuple[CallShape, int]] = {}
+        # Solved pieces, by their width and whether they have ancestors.
         self._kept: dict[tuple[int, bool], tuple[Pieces, SolvedSteps]] = {}
         self._set_guess(guess)
         self._set_lengths(lengths, truncation)
@@ -142,10 +142,10 @@ class PieceSolver:
         return float(self.layout.fastest[width] * self.lengths.max())
 
     def series_length(self, pieces: Pieces, width: int, events: float) -> int:
-        """In whole turns, a length that holds these steps' series at so many events."""
+        """A length that holds these steps' series at so many events."""
         jumps = self._count_jumps(pieces.nodes, pieces.starts, width).max()
-        length = int(np.searchsorted(self.tables.thresholds, events, "right") + jumps) + 2
-        return min(length + -length % ORDERS_A_TURN, len(self.tables.thresholds))
+        # Order 0 counts too, and one order is spare against the rounding of the events.
+        return int(np.searchsorted(self.tables.thresholds, events, "right") + jumps) + 2
 
     def solve(
         self, wanted: dict[int, Pieces], scheduler: Scheduler, *, ancestors: bool
@@ -219,11 +219,11 @@ class PieceSolver:
             loop = SeriesLoop(len(self.tables.thresholds), fixed=False)
             return [(ordered, shape_on_a_cpu(ordered, width), loop) for ordered in calls]
         # Later calls are mostly smaller, and their idle work costs far less than a new program.
-        earlier, loop = self._compiled.get(width, (None, SeriesLoop(0, fixed=True)))
+        earlier, length = self._compiled.get(width, (None, 0))
         shape = shape_on_an_accelerator(calls, width, earlier)
-        length = self.series_length(pieces, width, self.most_events(width))
-        loop = loop._replace(max_length=max(length, loop.max_length))
-        self._compiled[width] = shape, loop
+        length = max(length, self.series_length(pieces, width, self.most_events(width)))
+        self._compiled[width] = shape, length
+        loop = unrolled_loop(length, self.tables.rates.dtype)
         return [(ordered, shape, loop) for ordered in calls]
 
     def _marginals_at_guess(self, pieces: Pieces, width: int) -> np.ndarray:
