@@ -22,6 +22,7 @@ _FEWEST_SITES = 50  # to be called saturated; a shorter pair is quick to solve, 
 _LEAST_SHARE = 0.75  # of the differences of unrelated sequences, to be called saturated
 _SATURATED_ERRORS = 2  # within which the differences lie of those of unrelated sequences, likewise
 _CROWDED_SHARE = 0.35  # of the sites; the most mutated antibodies have a little less
+_DENSE_SHARE = 0.25  # of the sites, from which particles need far more than their usual number
 _FEWEST_CROWDED = 12  # differences; fewer are quick to solve, however close they lie
 _IS_RESIDUE = ~np.isin(np.arange(256), list((GAPS + BREAK).encode()))
 
@@ -266,6 +267,11 @@ def describe_crowding(pair: Pair) -> str | None:
     if differences < max(_CROWDED_SHARE * count, _FEWEST_CROWDED):
         return None
     return f"x and y differ at {differences} of {count} sites, too many to solve among other pairs"
+
+
+def is_dense(pair: Pair) -> bool:
+    differences, count = _count_differences(pair)
+    return differences >= max(_DENSE_SHARE * count, _FEWEST_CROWDED)
 
 
 def _count_differences(pair: Pair) -> tuple[int, int]:

@@ -164,7 +164,7 @@ class TimeSearch:
         below, above = np.maximum(below, times[:, 0]), np.minimum(above, times[:, -1])
 
         def has_valley(start: Times, stop: Times) -> Bool[np.ndarray, "curve"]:
-            return (outside & (times > start[:, None]) & (times < stop[:, None])).any(1)
+            return np.any(outside & (times > start[:, None]) & (times < stop[:, None]), axis=1)
 
         inner_low = np.where(has_valley(below, best), lowest, best)
         inner_high = np.where(has_valley(best, above), highest, best)
@@ -211,7 +211,7 @@ def _span(
 
 def _joined(parts: list[Sketches]) -> Sketches:
     if not parts:
-        return Sketches(np.empty(0, int), *np.empty((2, 0, 1)), np.empty(0, int))
+        return Sketches(np.empty(0, int), np.empty((0, 1)), np.empty((0, 1)), np.empty(0, int))
     points = np.arange(max(part.times.shape[1] for part in parts))
     widened = [
         (numbers, times.take(points, 1, mode="clip"), values.take(points, 1, mode="clip"), counts)

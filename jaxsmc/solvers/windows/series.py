@@ -195,7 +195,8 @@ def _all_orders(
         return vectors[-1], (jnp.stack(coefficients), jnp.stack(vectors[:-1]))
 
     orders = jnp.arange(1, length + 1, dtype=unit.dtype).reshape(-1, _ORDERS_AT_ONCE, 1)
-    _, (coefficients, vectors) = lax.scan(add_block, first, unit[None, None] / orders)
+    _, by_block = lax.scan(add_block, first, unit[None, None] / orders)
+    coefficients, vectors = by_block
     return coefficients.reshape(length, -1), vectors.reshape(length, *first.shape)
 
 
@@ -287,9 +288,10 @@ def differentiate(
                 adjoint, later = step_back(adjoint, order)
                 adjoints.append(later)
         else:
-            adjoint, adjoints = lax.scan(step_back, adjoint, orders)
+            adjoint, stacked = lax.scan(step_back, adjoint, orders)
+            adjoints = list(stacked)
         forward = [row(vectors, jnp.clip(order, 0, length - 1)) for order in orders]
-        return adjoint, jax.tree.map(lax.add, gradient, _products(list(adjoints), forward))
+        return adjoint, jax.tree.map(lax.add, gradient, _products(adjoints, forward))
 
     zero = GeneratorGradient(
         moves=[jnp.zeros((len(moves), *stay.shape), stay.dtype) for moves in backward],

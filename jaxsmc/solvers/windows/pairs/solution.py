@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxsmc.data.pair import is_dense
 from jaxsmc.errors import SamplerError
 from jaxsmc.solvers.batch import Solutions
 from jaxsmc.solvers.interface import (
@@ -28,11 +29,12 @@ from jaxsmc.solvers.windows.pairs.terms import (
     request_accuracy,
     round_up_time,
 )
-from jaxsmc.solvers.windows.refinement import give_up_or_warn
+from jaxsmc.solvers.windows.refinement import describe_unsettled, give_up_or_warn
 
 # A first guess of T is short by about the share of changed sites, since hot spots are used up.
 _GUESS_MARGIN = 1.01
 _MOST_SHORTFALL = 0.15
+_NEAR_MISS = 2  # tolerances
 _ROUNDING_WARNING = 2  # tolerances; a total error beyond this is due to rounding
 
 
@@ -88,7 +90,7 @@ class WindowSolution(Solution):
         error = self.curve.error.unsolved if np.isfinite(points.log_likelihood).all() else math.inf
         problems = []
         if error > tolerance:
-            problems.append(give_up_or_warn(error, self.options))
+            problems.append(self._give_up_or_warn(error))
         elif points.standard_error.max() > _ROUNDING_WARNING * tolerance:
             problems.append(
                 f"Rounding keeps the error above {tolerance:g}; raise tolerance, or set "
@@ -104,7 +106,7 @@ class WindowSolution(Solution):
         if error == math.inf or not math.isfinite(self.derivatives_at(time)[0]):
             raise SamplerError(give_up_or_warn(math.inf, self.options))
         if error > self.options.tolerance:
-            give_up_or_warn(error, self.options)
+            self._give_up_or_warn(error)
 
     def sketch(self, times: Float[np.ndarray, "time"]) -> Float[np.ndarray, "time"]:
         (values,) = self.curve.value_and_derivatives(times, 0)
@@ -115,6 +117,14 @@ class WindowSolution(Solution):
 
     def derivatives_at(self, time: float) -> tuple[float, float, float]:
         return tuple(self.curve.value_and_derivatives(np.array([time]), 2)[:, 0].tolist())
+
+    def _give_up_or_warn(self, error: float) -> str:
+        """Within a row's small budget, particles would not settle a dense pair either."""
+        tolerance = self.options.tolerance
+        is_row = self._context.in_batch and self.options.method == "auto"
+        if is_row and error <= _NEAR_MISS * tolerance and is_dense(self.pair):
+            return f"{describe_unsettled(error, tolerance)}; run this pair alone."
+        return give_up_or_warn(error, self.options)
 
     def _cover(self, times: TimeRange) -> None:
         if not self.reachable:
