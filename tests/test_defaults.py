@@ -76,6 +76,18 @@ def test_in_a_batch_a_crowded_pair_is_marked_unless_windows_settle_at_once(narro
     assert solved.result.log_likelihood == pytest.approx(exact(MODEL, apart, 0.3), abs=0.001)
 
 
+def test_in_a_batch_a_dense_pair_that_nearly_settles_keeps_its_windows(narrow_windows):
+    counts = {"CGCA TATA": 4, "GATC GATC": 7}
+    with pytest.warns(SamplerWarning, match="did not settle"):
+        alone = jaxsmc.estimate(KEY, MODEL, *joined(counts), 0.3, method="windows", tolerance=1e-3)
+    pairs = [joined(counts), ("AC", "AT")]
+    with pytest.warns(SamplerWarning, match="did not settle.*run this pair alone"):
+        row, _ = jaxsmc.estimate_many(KEY, MODEL, pairs, 0.3, tolerance=alone.standard_error / 1.4)
+    assert row.result.method == "windows"
+    miss = row.result.log_likelihood - exact(MODEL, counts, 0.3)
+    assert abs(miss) < 2 * row.result.standard_error
+
+
 @pytest.mark.statistical
 def test_a_row_that_particles_take_over_has_a_small_budget(narrow_windows):
     with pytest.warns(SamplerWarning, match="budget ran out"):
