@@ -5,6 +5,7 @@ which takes longer than a typical pair. Only the command line opens the store.
 """
 
 import contextlib
+import contextvars
 import functools
 import hashlib
 import os
@@ -13,7 +14,7 @@ import platform
 import stat
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -49,12 +50,14 @@ class _Store:
             sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_"))),
         )
 
-    def find(self, jitted: Any, arguments: Any, static: dict[str, Any]) -> Callable[..., Any]:
+    def find(
+        self, jitted: Any, arguments: Any, static: dict[str, Any], quick: bool
+    ) -> Callable[..., Any]:
         leaves, structure = jax.tree.flatten(arguments)
         if jax.local_device_count() > 1 and any(getattr(one, "committed", 0) for one in leaves):
             return functools.partial(jitted, **static)  # The arrays decide where it runs.
         device = setting("jax_default_device") or jax.local_devices()[0]
-        place = (device.device_kind, device.id, uses_float64())
+        place = (device.device_kind, device.id, uses_float64(), quick)
         types = tuple(map(jax.typeof, leaves))
         key = (jitted.__name__, jitted.__module__, place, structure, types, tuple(static.items()))
         if key not in self._loaded:
@@ -106,6 +109,19 @@ def open_store(directory: Path, most_bytes: int) -> None:
     _store = _Store(directory, most_bytes)
 
 
+_hurried = contextvars.ContextVar("hurried", default=False)
+
+
+@contextlib.contextmanager
+def compiling_quickly() -> Iterator[None]:
+    """Make every program of this thread ``quick``, for work that is brief beside its compiling."""
+    token = _hurried.set(True)
+    try:
+        yield
+    finally:
+        _hurried.reset(token)
+
+
 def program(function: Callable[..., Any], *, quick: bool = False) -> Callable[..., Any]:
     """Compile a function whose positional arguments are arrays and whose keywords are static.
 
@@ -114,15 +130,20 @@ def program(function: Callable[..., Any], *, quick: bool = False) -> Callable[..
     code = function.__code__
     keywords = code.co_varnames[code.co_argcount : code.co_argcount + code.co_kwonlyargcount]
     nested = jax.jit(function, static_argnames=keywords)
-    options = compiler_options(quick=quick)
-    outermost = jax.jit(function, static_argnames=keywords, compiler_options=options)
+    outermost = {
+        own: jax.jit(
+            function, static_argnames=keywords, compiler_options=compiler_options(quick=own)
+        )
+        for own in (False, True)
+    }
 
     @functools.wraps(function)
     def call(*arguments: Any, **static: Any) -> Any:
         if is_traced(arguments):
             return nested(*arguments, **static)
+        is_quick = quick or _hurried.get()
         if _store is None:
-            return outermost(*arguments, **static)
-        return _store.find(outermost, arguments, static)(*arguments)
+            return outermost[is_quick](*arguments, **static)
+        return _store.find(outermost[is_quick], arguments, static, is_quick)(*arguments)
 
     return call

@@ -4,12 +4,14 @@ Windows go first where they apply, and particles take over if they do not settle
 solvers' modules are imported only when they run, since that takes longer than a typical pair.
 """
 
+import contextlib
 import itertools
 from collections.abc import Callable, Sequence
 from typing import TypeVar, cast
 
 import numpy as np
 
+from jaxsmc.backend.programs import compiling_quickly
 from jaxsmc.data.pair import describe_crowding, describe_saturation
 from jaxsmc.errors import Failure, InputError, SamplerError, UnsuitedMethod, attempt_each
 from jaxsmc.models.base import Model
@@ -140,9 +142,16 @@ class _Pending:
     def finish(
         self, by_windows: Callable[[], _Result], read_sampled: Callable[[Solution], _Result]
     ) -> _Result:
-        return first_to_settle(
-            self._model, self._query.options, by_windows, lambda: read_sampled(self._by_particles())
-        )
+        def by_particles() -> _Result:
+            with compiling_quickly() if self._is_brief else contextlib.nullcontext():
+                return read_sampled(self._by_particles())
+
+        return first_to_settle(self._model, self._query.options, by_windows, by_particles)
+
+    @property
+    def _is_brief(self) -> bool:
+        """Whether particles would get it only after windows gave up, while other pairs wait."""
+        return bool(self.chains) and self._query.context.in_batch
 
     def by_windows(self) -> Solution:
         if self._model is self._query.model:
@@ -156,8 +165,7 @@ class _Pending:
         if self._crowding:
             cause = describe_saturation(query.pair) or self._crowding
             raise SamplerError(f"{cause}; check the alignment, or run it alone.")
-        if self.chains and query.context.in_batch:
-            # Windows gave up, so it may well be hard. Tempering would spend the budget on a pilot.
+        if self._is_brief:  # It may well be hard, and tempering would spend the budget on a pilot.
             query = query.with_effort(BRIEF_EFFORT).with_options(method="smc", num_steps=1)
         return SampledSolution(query)
 
