@@ -32,7 +32,7 @@ class _Recorder:
     def __init__(self) -> None:
         self.calls: list[Call] = []
 
-    def find(self, jitted: Any, _: Any, static: dict[str, Any]) -> Callable[..., Any]:
+    def find(self, jitted: Any, _: Any, static: dict[str, Any], quick: bool) -> Callable[..., Any]:
         def run(*arguments: Any) -> Any:
             started = perf_counter()
             result = jax.block_until_ready(jitted(*arguments, **static))
