@@ -117,9 +117,8 @@ def _update(
     touched = neighbours_of(blocks, chosen)
     draw = choose(accept, fresh, take(particles.draw, chosen))
     terms = choose(accept[None], terms, take(particles.terms, touched))
-    return Particles(
-        put(particles.draw, chosen, draw), put(particles.terms, touched, terms)
-    ), accept
+    moved = Particles(put(particles.draw, chosen, draw), put(particles.terms, touched, terms))
+    return moved, accept
 
 
 def rescore_around(

@@ -144,9 +144,8 @@ def temper(
         if turns is None:
             rows = jnp.arange(len(blocks.required), dtype=jnp.int32)[:, None]
             particles = gather(particles, rows, ancestors[None])
-            num_moves: Array | int = jnp.where(
-                now > 0, schedule.num_moves, 0
-            )  # Fresh draws need none.
+            # Fresh draws need no moves.
+            num_moves: Array | int = jnp.where(now > 0, schedule.num_moves, 0)
         else:
             particles, num_moves = reorder(particles, ancestors), turns.moves
         moves = no_moves(blocks)

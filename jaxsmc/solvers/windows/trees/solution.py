@@ -131,10 +131,10 @@ def _sum_terms(
         left = (tolerance - sums.error) / (count - done)
         share = max(left, _LEAST_STRETCH_SHARE * tolerance / count)
         stretch = slice(first, stop)
-        with np.errstate(invalid="ignore"):  # Unnamed, a stretch is freed before the next is built.
-            TreeTerms(single_sites, stretch, sums, query, for_other_models=for_function).solve(
-                share
-            )
+        with np.errstate(invalid="ignore"):
+            terms = TreeTerms(single_sites, stretch, sums, query, for_other_models=for_function)
+            terms.solve(share)
+            del terms  # Its arrays would stay while the next stretch builds its own.
         if not math.isfinite(sums.error + sums.value):
             return None
         hopeless = sums.error > _HOPELESS * tolerance * (done + 1) / count
