@@ -7,7 +7,15 @@ import jax
 import numpy as np
 import pytest
 from hard_pairs import spread
-from plain import assert_mean, cpg_model, expected_jumps, graph_model, kmer_model, problem_of
+from plain import (
+    FREQUENCIES,
+    assert_mean,
+    cpg_model,
+    expected_jumps,
+    graph_model,
+    kmer_model,
+    problem_of,
+)
 from plain_trees import CHAIN, UNTIDY, UNTIDY_ROWS, dense_log_likelihood
 
 import jaxsmc
@@ -91,11 +99,22 @@ def assert_exact(result, model, x, y, time):
     [
         (graph_model(), {"num_steps": 3, "partition": [0, 0, 1, 1, 2, 2]}),
         (cpg_model(), {"method": "paper", "num_particles": 4096, "num_steps": 4, "num_moves": 7}),
+        (cpg_model(), {"method": "importance", "num_particles": 2**15}),
     ],
-    ids=["tempered", "paper"],
+    ids=["tempered", "paper", "importance"],
 )
 def test_value_and_slope_are_right(model, options):
     assert_exact(jaxsmc.estimate(KEY, model, X, Y, 0.2, **options), model, X, Y, 0.2)
+
+
+@pytest.mark.statistical
+def test_codons_on_a_structure():
+    random = np.random.default_rng(0)
+    solvent, contact = random.normal(size=(2, 20)), random.normal(size=(20, 20))
+    codons = jaxsmc.models.goldman_yang(2.0, 0.5, FREQUENCIES)
+    model = jaxsmc.models.structure(codons, [(0, 1)], solvent, contact + contact.T, 0.5, 0.1)
+    case = model, "GCTAAA", "GTCAGA", 0.3
+    assert_exact(jaxsmc.estimate(KEY, *case, num_particles=2048), *case)
 
 
 @pytest.mark.statistical

@@ -97,6 +97,7 @@ def faults(jitted, *arguments, **static):
         f"{cost.waits} waits for the host": cost.waits > 0,
         f"{cost.launches:,} launches": not 0 < cost.launches <= MOST_LAUNCHES,
         f"{memory:,} bytes of memory": memory > MOST_BYTES,
+        "a host callback": "callback" in source,
         "float64": "f64" in source,
         "a product that may round to TF32": any("HIGHEST" not in line for line in products),
     }
