@@ -1,4 +1,4 @@
-"""Several devices and several processes, each in a fresh interpreter."""
+"""Several devices and several processes, each in a fresh interpreter; and lowering for a GPU."""
 
 import os
 import socket
@@ -6,8 +6,12 @@ import subprocess
 import sys
 import time
 
+import jax
 import numpy as np
 import pytest
+from plain import cpg_model, graph_model, kmer_model
+
+import jaxsmc
 
 X, Y = "ACGTCGATTCGA", "ATGTCAATTTGA"
 COMMAND = [sys.executable, "-m", "jaxsmc", "loglik", "--model", "cpg", "--strength", "6"]
@@ -151,3 +155,23 @@ def test_when_one_process_dies_the_other_stops_and_the_rows_survive(tmp_path, vi
     assert [code for *_, code in resumed] == [0, 0]
     assert output.read_text().startswith(kept[: kept.rindex("\n")])
     assert output.read_text() == alone(arguments, tmp_path)
+
+
+@pytest.mark.distributed
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [(kmer_model(), {"num_steps": 3}), (graph_model(), {}), (cpg_model(), {"method": "paper"})],
+    ids=["tempered", "custom", "paper"],
+)
+def test_loop_and_gradient_lower_for_cuda(model, options, monkeypatch):
+    monkeypatch.setenv("JAXSMC_LOOPS", "accelerator")
+    f = jaxsmc.log_likelihood_fn(model, X[:6], Y[:6], max_time=0.6, num_particles=64, **options)
+    function = jax.jit(jax.value_and_grad(f, (1, 2)))
+    text = jax.export.export(function, platforms=["cuda"])(
+        jax.random.key(0), 0.1, model
+    ).mlir_module()
+    assert "stablehlo.while" in text
+    assert "callback" not in text
+    assert "f64" not in text
+    products = [line for line in text.splitlines() if "dot_general" in line and "f32" in line]
+    assert all("HIGHEST" in line for line in products)

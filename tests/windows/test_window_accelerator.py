@@ -71,13 +71,3 @@ def test_whole_calls_answer_as_on_a_cpu(monkeypatch):
         return [(fit.time, *fit.interval, fit.log_likelihood) for fit in fits], sites.substitutions
 
     chex.assert_trees_all_close(answers("accelerator"), answers("cpu"), rtol=1e-4, atol=1e-5)
-
-
-def test_only_a_cpu_has_loops_that_stop_on_the_data(accelerator_windows, monkeypatch):
-    def has_while():
-        f = jaxsmc.log_likelihood_fn(MODEL, "AC", "AT", max_time=TIME)
-        return "while[" in str(jax.make_jaxpr(jax.value_and_grad(f, (1, 2)))(KEY, TIME, MODEL))
-
-    assert not has_while()
-    monkeypatch.setenv("JAXSMC_LOOPS", "cpu")
-    assert has_while()
